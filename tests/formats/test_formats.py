@@ -8,14 +8,15 @@ import pytest
 import torch
 
 import torchvbsl
-from tests.formats import make
+from tests.formats import make, stages
+from tests.small_problems import Counting
 from torchvbsl.families import CholeskyGaussian
 
-pytestmark = pytest.mark.parametrize(
-    "folder", sorted(Path(__file__).parent.glob("version_*")), ids=lambda p: p.name
-)
+HERE = Path(__file__).parent
+every_version = pytest.mark.parametrize("folder", sorted(HERE.glob("version_*")), ids=lambda p: p.name)
 
 
+@every_version
 @pytest.mark.parametrize("name", make.RUNS)
 def test_a_stored_posterior_gives_the_same_numbers(folder, name):
     expected = json.loads((folder / "expected.json").read_text())[name]
@@ -30,16 +31,35 @@ def test_a_stored_posterior_gives_the_same_numbers(folder, name):
         assert float(posterior.log_prob(make.POINT)) == pytest.approx(expected["log_prob"], abs=1e-5)
 
 
+@every_version
 @pytest.mark.parametrize("name", make.RUNS)
 def test_a_stored_checkpoint_goes_on(folder, name, tmp_path):
     before = torchvbsl.load(folder / f"{name}.posterior.pt")
     shutil.copy(folder / f"{name}.checkpoint.pt", tmp_path / "checkpoint.pt")
+    # With nothing left to spend, only the stored state can give the stored posterior back.
+    same = make.fit(name, tmp_path, make.RUNS[name][1])
+    assert ((same.mean - before.mean) / before.stddev).abs().max() < 0.3
+    assert (same.stddev / before.stddev - 1).abs().max() < 0.25
     after = make.fit(name, tmp_path, 4 * make.RUNS[name][1])
     assert after.num_simulations > before.num_simulations
     assert after.history[0] == before.history[0] and len(after.history) > len(before.history)
     assert (after.mean - torch.tensor([0.4, -0.24])).abs().max() < 0.2
 
 
+@pytest.mark.parametrize("stage", stages.PROBLEMS)
+def test_a_checkpoint_from_any_stage_of_the_first_default_method_goes_on(stage, tmp_path):
+    rows, model = json.loads((HERE / "stages_1" / "rows.json").read_text())[stage], stages.model(stage)
+    shutil.copy(HERE / "stages_1" / f"{stage}.checkpoint.pt", tmp_path / "checkpoint.pt")
+    unpaid = stages.fit(stage, tmp_path, max_simulations=rows["paid"])
+    assert unpaid.history[-1]["pool/size"] == rows["held"]
+    assert max(model.errors(unpaid)) < 0.4
+    simulator = Counting(model.simulator)
+    after = stages.fit(stage, tmp_path, simulator)
+    assert after.converged and model.accurate(after)
+    assert after.num_simulations - rows["paid"] == pytest.approx(simulator.rows, abs=2)  # 2 identify the code
+
+
+@every_version
 @pytest.mark.parametrize("name", make.OPTIMIZERS)
 def test_a_stored_optimizer_takes_the_same_next_step(folder, name):
     stored = torch.load(folder / "optimizers.pt", weights_only=True)[name]
