@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import field_models
 import numpy as np
 import public_tasks
 import torch
@@ -24,14 +25,22 @@ BUDGETS = {
     "stable": 5_000,
     "cell": 25_000,
     "toad": 50_000,
-    "ma2": 200_000,
+    "ma2": 30_000,
     "linear_20": 30_000,
     "gaussian_linear": 10_000,
     "sir": 10_000,
     "bernoulli_glm": 100_000,
+    "influenza": 15_000,
+    "ricker": 15_000,
+    "ricker_raw": 50_000,
+    "clean": 10_000,
+    "outliers": 10_000,
+    "angle": 10_000,
 }
 MEAN_LIMITS = {"cell": 0.3, "gaussian_linear": 0.35, "sir": 0.35, "bernoulli_glm": 0.35}
+MEAN_LIMITS |= {"influenza": 0.35, "ricker": 0.35}
 SD_LIMIT = 0.15
+SD_LIMITS = {"influenza": 0.2, "ricker": 0.2}
 
 
 class Score(NamedTuple):
@@ -48,6 +57,7 @@ class Problem:
     mean: Tensor
     sd: Tensor
     mean_limit: float = 0.25
+    sd_limit: float = SD_LIMIT
 
     def fit(self, **arguments: Any) -> torchvbsl.Posterior:
         with warnings.catch_warnings():
@@ -57,7 +67,7 @@ class Problem:
     def score(self, mean: Tensor, sd: Tensor) -> Score:
         mean_error = float(((mean - self.mean) / self.sd).abs().max())
         sd_error = float((sd / self.sd - 1).abs().max())
-        return Score(mean_error, sd_error, mean_error <= self.mean_limit and sd_error <= SD_LIMIT)
+        return Score(mean_error, sd_error, mean_error <= self.mean_limit and sd_error <= self.sd_limit)
 
 
 def add_sources(parser: argparse.ArgumentParser) -> None:
@@ -89,11 +99,12 @@ def _load(name: str, number: int, data: Path, sbibm: Path) -> Problem:
     limit = MEAN_LIMITS.get(name, 0.25)
     if name.startswith("linear_"):
         return linear(int(name.removeprefix("linear_")))
+    if name in field_models.PROBLEMS:
+        build, mean, sd = field_models.PROBLEMS[name]
+        return Problem(build(), torch.tensor(mean), torch.tensor(sd), limit, SD_LIMITS.get(name, SD_LIMIT))
     if name in public_tasks.TASKS:
         wheel = public_tasks.Wheel(sbibm)
         draws = wheel.reference_draws(name, number)
-        if name == "bernoulli_glm":
-            draws = public_tasks.bernoulli_glm_synthetic_draws(wheel, number)
         return Problem(public_tasks.TASKS[name](wheel, number), draws.mean(0), draws.std(0), limit)
     reference = json.loads(Path(__file__).with_name("references.json").read_text())[name]["parameters"]
     mean, sd = torch.tensor([[row["mean"], row["sd"]] for row in reference.values()], dtype=torch.float64).T

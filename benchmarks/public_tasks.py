@@ -4,6 +4,7 @@ Observations and reference draws are read from the benchmark's wheel: `pip downl
 """
 
 import bz2
+import dataclasses
 import io
 import math
 import zipfile
@@ -28,10 +29,11 @@ class Wheel:
         text = bz2.decompress(content) if name.endswith(".bz2") else content
         return torch.from_numpy(np.loadtxt(io.BytesIO(text), delimiter=",", skiprows=1))
 
-    def observation(self, task: str, number: int) -> Tensor:
-        return self.table(task, number, "observation.csv")
+    def observation(self, task: str, number: int, variant: str = "") -> Tensor:
+        return self.table(task, number, f"observation{variant}.csv")
 
     def reference_draws(self, task: str, number: int) -> Tensor:
+        task = task.removesuffix("_raw").removesuffix("_distractors")
         return self.table(task, number, "reference_posterior_samples.csv.bz2")
 
     def design_matrix(self) -> Tensor:
@@ -96,24 +98,10 @@ def bernoulli_glm(wheel: Wheel, number: int) -> Model:
     return Model(lambda theta: torch.bernoulli((theta @ design.T).sigmoid()) @ design, prior, observed)
 
 
-def bernoulli_glm_synthetic_draws(wheel: Wheel, number: int) -> Tensor:
-    """Draws from the posterior under the exact Gaussian synthetic likelihood, by importance resampling."""
-    model, design = bernoulli_glm(wheel, number), wheel.design_matrix()
-    products = (design[:, :, None] * design[:, None]).flatten(1)
-    draws = wheel.reference_draws("bernoulli_glm", number)
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        for _ in range(3):
-            proposal = MultivariateNormal(draws.mean(0), 1.4 * draws.T.cov())
-            theta = proposal.sample((60_000,))
-            chance = (theta @ design.T).sigmoid()
-            covariance = ((chance * (1 - chance)) @ products).view(-1, 10, 10)
-            likelihood = MultivariateNormal(chance @ design, covariance, validate_args=False)
-            weights = (
-                model.prior.log_prob(theta) + likelihood.log_prob(model.observed) - proposal.log_prob(theta)
-            )
-            draws = theta[torch.multinomial(weights.softmax(0), 60_000, replacement=True)]
-    return draws
+def bernoulli_glm_raw(wheel: Wheel, number: int) -> Model:
+    design, observed = wheel.design_matrix(), wheel.observation("bernoulli_glm", number, "_raw")
+    prior = bernoulli_glm(wheel, number).prior
+    return Model(lambda theta: torch.bernoulli((theta @ design.T).sigmoid()), prior, observed)
 
 
 def slcp(wheel: Wheel, number: int) -> Model:
@@ -138,7 +126,65 @@ def two_moons(wheel: Wheel, number: int) -> Model:
     return Model(simulate, _box(2, 1.0), wheel.observation("two_moons", number))
 
 
+def slcp_distractors(wheel: Wheel, number: int) -> Model:
+    """With 92 summaries of pure noise, from 20 multivariate t distributions, shuffled among the 8."""
+    numbers, plain = np.random.RandomState(42), slcp(wheel, number)
+    centres = torch.from_numpy(15 * numbers.normal(size=(20, 92)))
+    factors = [np.tril(numbers.normal(size=(92, 92))) + np.diag(np.exp(numbers.normal(size=92))) for _ in centres]
+    order = torch.from_numpy(numbers.permutation(100))
+    observed = wheel.observation("slcp", number, "_distractors")
+    assert torch.allclose(observed[order.argsort()[:8]], plain.observed)
+
+    def simulate(theta: Tensor) -> Tensor:
+        picks, noise = torch.randint(20, (len(theta),)), torch.randn(len(theta), 92, dtype=theta.dtype)
+        noise /= torch.empty_like(noise[:, :1]).exponential_().sqrt()
+        for pick in picks.unique().tolist():
+            noise[picks == pick] = centres[pick] + 3 * noise[picks == pick] @ torch.from_numpy(factors[pick]).T
+        return torch.cat([plain.simulator(theta), noise], 1)[:, order]
+
+    return dataclasses.replace(plain, simulator=simulate, observed=observed)
+
+
+def gaussian_mixture(wheel: Wheel, number: int) -> Model:
+    def simulate(theta: Tensor) -> Tensor:
+        return theta + torch.where(torch.rand_like(theta[:, :1]) < 0.5, 1.0, 0.1) * torch.randn_like(theta)
+
+    return Model(simulate, _box(2, 10.0), wheel.observation("gaussian_mixture", number))
+
+
+@numba.njit
+def _log_populations(rates: np.ndarray) -> np.ndarray:
+    """Prey, then predators, at times 0, 2.1, ..., 18.9, by Runge-Kutta on their logs."""
+    logs, step = np.empty((len(rates), 20)), 0.025
+    for row, (birth, predation, death, growth) in enumerate(rates):
+        x, y = math.log(30.0), 0.0
+        for visit in range(10):
+            logs[row, visit], logs[row, 10 + visit] = x, y
+            for _ in range(84):
+                dx = dy = total_x = total_y = 0.0
+                for ahead, weight in ((0.0, 1.0), (0.5, 2.0), (0.5, 2.0), (1.0, 1.0)):
+                    dx, dy = (
+                        birth - predation * math.exp(y + ahead * step * dy),
+                        growth * math.exp(x + ahead * step * dx) - death,
+                    )
+                    total_x, total_y = total_x + weight * dx, total_y + weight * dy
+                x, y = x + step * total_x / 6, y + step * total_y / 6
+    return logs
+
+
+def lotka_volterra(wheel: Wheel, number: int) -> Model:
+    def simulate(theta: Tensor) -> Tensor:
+        logs = torch.from_numpy(_log_populations(theta.numpy())).clamp(math.log(1e-10), math.log(1e4))
+        return (logs + 0.1 * torch.randn_like(logs)).exp()
+
+    prior = LogNormal(torch.tensor([-0.125, -3.0, -0.125, -3.0]).double(), 0.5)
+    return Model(simulate, prior, wheel.observation("lotka_volterra", number))
+
+
 TASKS: dict[str, Callable[[Wheel, int], Model]] = {
     task.__name__: task
-    for task in (gaussian_linear, gaussian_linear_uniform, sir, bernoulli_glm, slcp, two_moons)
+    for task in (
+        *(gaussian_linear, gaussian_linear_uniform, bernoulli_glm, bernoulli_glm_raw, sir, lotka_volterra),
+        *(gaussian_mixture, two_moons, slcp, slcp_distractors),
+    )
 }

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from torchvbsl.posterior import Posterior, load
     from torchvbsl.run.run import InferenceWarning
     from torchvbsl.simulation.seeded import per_draw
-    from torchvbsl.variational.auto import Auto
+    from torchvbsl.auto import Auto
     from torchvbsl.variational.vbil import VBIL
     from torchvbsl.variational.vbsl import VBSL
 
@@ -20,7 +20,7 @@ __version__ = "0.1.0"
 # Loaded on first use, so that `import torchvbsl.optim` costs no more than torch.
 _HOMES = {
     "ABC": "baselines",
-    "Auto": "variational.auto",
+    "Auto": "auto",
     "BSLMCMC": "baselines",
     "Estimated": "likelihoods",
     "InferenceWarning": "run.run",
@@ -36,7 +36,7 @@ _HOMES = {
     "load": "posterior",
     "per_draw": "simulation.seeded",
 }
-_PACKAGES = ("families", "gradients", "likelihoods", "models", "optim", "parts")
+_PACKAGES = ("emulators", "families", "gradients", "likelihoods", "models", "optim", "parts")
 __all__ = [
     "ABC",
     "BSLMCMC",

@@ -11,6 +11,8 @@ from typing import Any
 import torch
 
 from torchvbsl.arguments import check_choice, check_count, check_positive
+from torchvbsl.auto import Auto
+from torchvbsl.likelihoods.pooled import PoolWanted
 from torchvbsl.parts import METHODS
 from torchvbsl.posterior import Posterior
 from torchvbsl.posterior.approximations import Density
@@ -27,6 +29,7 @@ from torchvbsl.simulation.workers import open_workers
 from torchvbsl.variational.assembly import Parts
 from torchvbsl.variational.method import Estimate, Method
 from torchvbsl.variational.trainer import TrainerSettings
+from torchvbsl.variational.vbsl import VBSL
 from torchvbsl.verdict import conclude
 
 _SMALLEST_BUDGET = 8
@@ -121,7 +124,8 @@ def fit(
                 with open_workers(workers, job) as pool:
                     experiment = Experiment(job, data, free_prior, run, pool, chunk_size, summary_names)
                     problem = Problem(free_prior, first, experiment)
-                    estimate = _pilot(experiment, problem) or method.run(problem, parts, run)
+                    estimate = _pilot(experiment, problem, method.most_screened(parts))
+                    estimate = estimate or _run(method, problem, parts, run)
             posterior = conclude(estimate, problem, run, name, parts.names())
             if folder is not None:
                 from torchvbsl.posterior.report import write_report  # matplotlib is slow to import
@@ -132,14 +136,25 @@ def fit(
     return posterior
 
 
-def _pilot(experiment: Experiment, problem: Problem) -> Estimate | None:
+def _pilot(experiment: Experiment, problem: Problem, most_screened: float) -> Estimate | None:
     """Prepare the experiment. If that is cut short, the best posterior so far is the start."""
     try:
-        experiment.prepare(problem.start.sample)
+        experiment.prepare(problem.start.sample, most_screened)
     except (BudgetExhausted, KeyboardInterrupt) as stop:
         q = torch.distributions.MultivariateNormal(problem.start.loc, scale_tril=problem.start.scale_tril)
         return Estimate(Density(q, problem.prior.map), converged=False, unfinished=str(stop) or INTERRUPTED)
     return None
+
+
+def _run(method: Method, problem: Problem, parts: Parts, run: Run) -> Estimate:
+    """A method that asks for the pooled likelihood gets the default loop, then steps with its own parts."""
+    try:
+        return method.run(problem, parts, run)
+    except PoolWanted as wanted:
+        if not isinstance(method, VBSL | Auto):
+            raise ValueError("The pooled likelihood needs a variational method.") from None
+        parts = dataclasses.replace(parts, likelihood=wanted.settings)
+        return Auto(method.tolerance).emulate(problem, parts, run, getattr(method, "iterations", None))
 
 
 def _resolve_method(method: Any) -> tuple[str, Method]:

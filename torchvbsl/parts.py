@@ -1,8 +1,9 @@
 """Every part that has a name, the same in Python and on the command line. Light to import."""
 
 from torchvbsl.baselines import ABC, BSLMCMC
+from torchvbsl.emulators import EMULATORS
 from torchvbsl.likelihoods import LIKELIHOODS
-from torchvbsl.variational.auto import Auto
+from torchvbsl.auto import Auto
 from torchvbsl.variational.choices import FAMILIES, GRADIENTS, OPTIMIZERS
 from torchvbsl.variational.method import Method
 from torchvbsl.variational.trainer import TrainerSettings
@@ -17,4 +18,4 @@ METHODS: dict[str, type[Method]] = {
     "abc": ABC,
 }
 
-__all__ = ["FAMILIES", "GRADIENTS", "LIKELIHOODS", "METHODS", "OPTIMIZERS", "TrainerSettings"]
+__all__ = ["EMULATORS", "FAMILIES", "GRADIENTS", "LIKELIHOODS", "METHODS", "OPTIMIZERS", "TrainerSettings"]

@@ -25,6 +25,10 @@ class Source(Protocol):
     @property
     def labels(self) -> list[str]: ...
 
+    @property
+    def data_shape(self) -> tuple[int, ...] | None:
+        """Of one data set, if the summaries are the flattened data."""
+
     def to_natural(self, free: Tensor) -> Tensor:
         """`[B, p]` in the user's own units, in float64."""
 
@@ -69,7 +73,7 @@ class LikelihoodSettings(ABC):
 
     needs_simulator: ClassVar[bool] = True
     pooled: ClassVar[bool] = False
-    """True if the likelihood is learnt around a `q`, which MCMC does not have."""
+    """True if an emulator stands in for the likelihood, so that steps cost no simulations."""
 
     @abstractmethod
     def build(self, source: Source, simulations_per_draw: int) -> Likelihood: ...

@@ -3,6 +3,7 @@
 from torchvbsl.models.base import Data, Model, ModelSettings
 from torchvbsl.models.cell import Cell
 from torchvbsl.models.g_and_k import GAndK, exchange_rate_returns
+from torchvbsl.models.influenza import Influenza
 from torchvbsl.models.ma2 import MA2
 from torchvbsl.models.normal_location import NormalLocation
 from torchvbsl.models.stable import Stable
@@ -15,6 +16,7 @@ MODELS: dict[str, type[ModelSettings]] = {
     "cell": Cell,
     "ma2": MA2,
     "toad": Toad,
+    "influenza": Influenza,
 }
 
 __all__ = [
@@ -23,6 +25,7 @@ __all__ = [
     "Cell",
     "Data",
     "GAndK",
+    "Influenza",
     "Model",
     "ModelSettings",
     "NormalLocation",

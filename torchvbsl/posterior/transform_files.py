@@ -9,6 +9,7 @@ from torch.distributions import Transform
 from torchvbsl.problem.parameter_map import Block, ParameterMap
 from torchvbsl.problem.prior_factor import converted
 from torchvbsl.problem.transforms import TRANSFORMS
+from torchvbsl.problem.warp import Warp
 
 _STORABLE = {
     kind.__name__: kind
@@ -32,7 +33,8 @@ class NotStorable(Exception):
 def on_cpu(mapping: ParameterMap) -> ParameterMap:
     blocks = [Block(b.free_size, b.size, converted(b.transforms, "cpu")) for b in mapping.blocks]
     tensors = (t.cpu() for t in (mapping.loc, mapping.scale, mapping.lower, mapping.upper))
-    return ParameterMap(list(mapping.names), blocks, *tensors, mapping.dtype)  # type: ignore[call-arg, arg-type]
+    warp = None if mapping.warp is None else Warp(*(t.cpu() for t in mapping.warp))
+    return ParameterMap(list(mapping.names), blocks, *tensors, mapping.dtype, warp)  # type: ignore[call-arg, arg-type]
 
 
 def encode_map(mapping: ParameterMap) -> dict[str, Any]:
@@ -40,14 +42,15 @@ def encode_map(mapping: ParameterMap) -> dict[str, Any]:
         {"free_size": b.free_size, "size": b.size, "transforms": [_encode(t) for t in b.transforms]}
         for b in mapping.blocks
     ]
-    return {**vars(mapping), "blocks": blocks}
+    return {**vars(mapping), "blocks": blocks, "warp": mapping.warp and list(mapping.warp)}
 
 
 def decode_map(content: dict[str, Any]) -> ParameterMap:
     blocks = [
         Block(b["free_size"], b["size"], [_decode(t) for t in b["transforms"]]) for b in content["blocks"]
     ]
-    return ParameterMap(**{**content, "blocks": blocks})
+    warp = content.get("warp")  # version 1 has none
+    return ParameterMap(**{**content, "blocks": blocks, "warp": warp and Warp(*warp)})
 
 
 def _encode(transform: Transform) -> dict[str, Any]:

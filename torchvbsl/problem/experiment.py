@@ -65,8 +65,15 @@ class Experiment(Stateful):
         """How messages refer to each summary in use."""
         return [self._all_labels[index] for index in self.kept]
 
-    def prepare(self, draw: Draw) -> None:
-        """`draw(count, generator)` gives the pilot's free coordinates."""
+    @property
+    def data_shape(self) -> tuple[int, ...] | None:
+        """Of one data set, if the summaries are the flattened data."""
+        if self._calls.job.summary is not None:
+            return None
+        return tuple(self.row_shape) if len(self.kept) == len(self._all_observed) else (len(self.kept),)
+
+    def prepare(self, draw: Draw, most_screened: float = math.inf) -> None:
+        """`draw(count, generator)` gives the pilot's free coordinates. See `Method.most_screened`."""
         if self._calls.job.summary is None:
             self._observe(self._data.flatten().double())
         if self.run.checkpoint.track("experiment", self):
@@ -80,7 +87,7 @@ class Experiment(Stateful):
         probes = [self._summarize(chunk, raw) for chunk, raw in zip(chunks, data, strict=True)]
         observation.refuse_mixing_rows(self._calls.job, self._data, data[0])
 
-        pilot = run_pilot(self._calls, self.run, draw, self.to_user, self._all_observed, self._all_labels)
+        pilot = run_pilot(self._calls, self.run, draw, self.to_user, self._all_observed, self._all_labels, most_screened)
         self.kept, self.constant = pilot.kept, pilot.constant
         succeeded = pilot.summaries.isfinite().all(1)
         self.failures += int((~succeeded).sum())

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform
 
+from torchvbsl.problem.warp import Warp
+
 
 @dataclass(frozen=True)
 class Block:
@@ -46,9 +48,12 @@ class ParameterMap:
     lower: Tensor
     upper: Tensor
     dtype: torch.dtype
+    warp: Warp | None = None
+    """A bend that comes first, fitted to one posterior."""
 
     def unscaled(self, free: Tensor) -> tuple[Tensor, ...]:
         """Each block's input."""
+        free = free if self.warp is None else self.warp.forward(free)
         return (self.loc + self.scale * free).split([block.free_size for block in self.blocks], -1)
 
     def to_natural(self, free: Tensor) -> Tensor:
@@ -62,11 +67,16 @@ class ParameterMap:
     def to_free(self, theta: Tensor) -> Tensor:
         pieces = theta.double().split([block.size for block in self.blocks], -1)
         unscaled = torch.cat([b.inverse(y) for b, y in zip(self.blocks, pieces, strict=True)], -1)
-        return (unscaled - self.loc) / self.scale
+        free = (unscaled - self.loc) / self.scale
+        return free if self.warp is None else self.warp.inverse(free)
 
     def log_abs_det(self, free: Tensor) -> Tensor:
         terms = [b.log_abs_det(x) for b, x in zip(self.blocks, self.unscaled(free), strict=True)]
-        return torch.stack(terms).sum(0) + self.scale.log().sum()
+        return torch.stack(terms).sum(0) + self.log_stretch(free)
+
+    def log_stretch(self, free: Tensor) -> Tensor:
+        """The log determinant of `unscaled`."""
+        return self.scale.log().sum() + (0.0 if self.warp is None else self.warp.log_abs_det(free))
 
     def contains(self, theta: Tensor) -> Tensor:
         """`[B, p]` to `[B]`: inside the bounds, and on the image of each joint transform."""

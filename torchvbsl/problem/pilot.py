@@ -13,6 +13,7 @@ from torchvbsl.problem.screening import Findings, screen, takes_few_values
 from torchvbsl.run.run import Run
 
 _CONFIRMING_PAIRS = 256
+_FEW_PAIRS = 32
 _MOST_PAIRS = 4096
 _SECTIONS = 8
 
@@ -34,10 +35,12 @@ def run_pilot(
     to_user: Callable[[Tensor], Tensor],
     observed: Tensor,
     labels: list[str],
+    most_screened: float,
 ) -> Pilot:
     remaining = run.budget.remaining
     affordable = int(min(max(_MOST_PAIRS, 2 * len(observed)), max(2, remaining / 6)))
-    wanted, valid_pairs = len(observed) + 12, 0
+    # Finding the mixes among the summaries takes a pair for each.
+    wanted, valid_pairs = len(observed) + 12 if len(observed) <= most_screened else _FEW_PAIRS, 0
     free: list[Tensor] = []
     first = second = observed.new_zeros(0, len(observed))
     findings = Findings([], [], [])

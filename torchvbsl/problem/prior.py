@@ -1,5 +1,7 @@
 """The user's prior, as a density over free coordinates."""
 
+import copy
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +12,7 @@ from torch.distributions import Distribution
 from torchvbsl.problem.limits import MAX_PARAMETERS
 from torchvbsl.problem.parameter_map import ParameterMap
 from torchvbsl.problem.prior_factor import PriorFactor, tensors_in
+from torchvbsl.problem.warp import Warp
 from torchvbsl.simulation.seeds import globals_preserved, seed_globals
 
 
@@ -52,7 +55,13 @@ class Prior:
     def log_prob(self, free: Tensor) -> Tensor:
         """`[B, dim]` to `[B]`, Jacobian included."""
         terms = [f.log_prob(x) for f, x in zip(self._factors, self.map.unscaled(free), strict=True)]
-        return torch.stack(terms).sum(0) + self.map.scale.log().sum()
+        return torch.stack(terms).sum(0) + self.map.log_stretch(free)
+
+    def warped(self, warp: Warp | None) -> "Prior":
+        """The same density over bent coordinates, for `log_prob` and `map`."""
+        other = copy.copy(self)
+        other.map = dataclasses.replace(self.map, warp=warp)
+        return other
 
     def sample(self, count: int, seed: int) -> Tensor:
         """`[count, dim]` exact draws, in free coordinates."""

@@ -17,6 +17,7 @@ class NoSimulator:
         self.run = run
         self.observed = self.resolution = prior.scale_tril.new_zeros(0)
         self.labels: list[str] = []
+        self.data_shape: tuple[int, ...] | None = None
         self.pilot: tuple[Tensor, Tensor] | None = None
         self._map = prior.map
 

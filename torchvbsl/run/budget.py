@@ -32,10 +32,15 @@ class Budget(Stateful):
     def elapsed(self) -> float:
         return time.monotonic() - self._started
 
+    @property
+    def exhausted(self) -> str:
+        """The start of a sentence that says that no simulations are left."""
+        return f"The budget of max_simulations={self.max_simulations} ran out"
+
     def require(self, simulations: int = 0) -> None:
         """Call it where stopping is safe: a Ctrl-C that was held back comes out here."""
         self.interruption.deliver()
         if simulations > self.remaining:
-            raise BudgetExhausted(f"The budget of max_simulations={self.max_simulations} ran out")
+            raise BudgetExhausted(self.exhausted)
         if self.max_time is not None and self.elapsed > self.max_time:
             raise BudgetExhausted(f"The budget of max_time={self.max_time:g} seconds ran out")

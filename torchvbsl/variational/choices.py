@@ -13,7 +13,6 @@ from torchvbsl.arguments import check_count
 from torchvbsl.families import Family
 from torchvbsl.families.mixture import DEFAULT_COMPONENTS
 from torchvbsl.gradients import GradientEstimator
-from torchvbsl.likelihoods.pooled.region import reach
 from torchvbsl.variational.damping import Damping
 
 Schedule = LRScheduler | Damping
@@ -40,6 +39,12 @@ class LeastSquaresSettings(GradientSettings):
 
     def build(self) -> GradientEstimator:
         return gradients.LeastSquares(self.reuse)
+
+
+@dataclass
+class ImportanceSettings(GradientSettings):
+    def build(self) -> GradientEstimator:
+        return gradients.Importance()
 
 
 @dataclass
@@ -126,9 +131,8 @@ class TrustRegionSettings(OptimizerSettings):
     lr: float = 1.0
 
     def build(self, q: Family, summary_count: int) -> Optimizer:
-        return optim.TrustRegion(
-            _separately(q), reach(q.dim) if self.max_kl is None else self.max_kl, self.lr
-        )
+        max_kl = 1 + q.dim / 4 if self.max_kl is None else self.max_kl
+        return optim.TrustRegion(_separately(q), max_kl, self.lr)
 
     def schedule(self, optimizer: Optimizer, q: Family) -> Schedule:
         assert isinstance(optimizer, optim.TrustRegion)
@@ -159,6 +163,7 @@ def _separately(q: Family) -> list[Family]:
 GRADIENTS: dict[str, type[GradientSettings]] = {
     "score_function": ScoreFunctionSettings,
     "least_squares": LeastSquaresSettings,
+    "importance": ImportanceSettings,
 }
 FAMILIES: dict[str, type[FamilySettings]] = {
     "cholesky": CholeskySettings,

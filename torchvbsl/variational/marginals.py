@@ -3,9 +3,9 @@
 import torch
 
 from torchvbsl.families import Family
+from torchvbsl.gradients import ScoreFunction
 from torchvbsl.gradients.base import fixed_normals
 from torchvbsl.gradients.whitening import whitening_of
-from torchvbsl.likelihoods.pooled.region import fixed_draws
 from torchvbsl.problem.parameter_map import ParameterMap
 
 
@@ -26,7 +26,7 @@ class Marginals:
         if (whitening := whitening_of(q)) is not None:
             free = whitening.color(self._z)
         else:
-            free = fixed_draws(q, 1024)
+            free = ScoreFunction(quasi_random=True).draw(q, 1024, torch.Generator().manual_seed(0))
         sds, means = (
             moment.tolist() for moment in torch.std_mean(self._map.to_natural(free), 0, correction=0)
         )

@@ -1,5 +1,6 @@
 """The seam between `fit` and a method of inference."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any
@@ -40,6 +41,10 @@ class Method(ABC):
     @abstractmethod
     def complete(self, parts: Parts) -> Parts:
         """Fill in the default parts, and refuse those that make no sense, before anything is simulated."""
+
+    def most_screened(self, parts: Parts) -> float:
+        """With more summaries than this, the pilot need not look for those that are mixes of others."""
+        return math.inf
 
     @abstractmethod
     def run(self, problem: Problem, parts: Parts, run: Run) -> Estimate:

@@ -1,7 +1,6 @@
 """The one LightningModule. Every variational method is a choice of its parts."""
 
 import math
-from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -37,19 +36,17 @@ class VariationalBayes(LightningModule):
         bound = -float(loss.detach()) if not impossible.all() else -math.inf
         if not impossible.all():
             stage.stopping.observe(self.q, bound)
-            self._step(free, log_joint)
+            self._step()
         stage.note_iteration(bound, free, log_joint)
         # Steps that simulated nothing cost nothing to take again.
-        if run.budget.spent > spent or stage.finished:
+        if stage.resumable and (run.budget.spent > spent or stage.finished):
             run.checkpoint.save()
         self.trainer.should_stop = stage.finished
 
-    def _step(self, free: Tensor, log_joint: Tensor) -> None:
+    def _step(self) -> None:
         if self.gradient_clip_val is not None:
             torch.nn.utils.clip_grad_norm_(self.q.parameters(), self.gradient_clip_val)
-        safeguard = self.stage.safeguard
-        with nullcontext() if safeguard is None else safeguard.around_step(free, log_joint):
-            self.stage.optimizer.step()
+        self.stage.optimizer.step()
         if self.stage.scheduler is not None:
             self.stage.scheduler.step()
 

@@ -1,17 +1,14 @@
 """One optimisation with one choice of parts: its state, its curves and its result."""
 
 import copy
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchvbsl.families import Family
-from torchvbsl.gradients import GradientEstimator, LeastSquares
+from torchvbsl.gradients import GradientEstimator
 from torchvbsl.likelihoods import Likelihood
-from torchvbsl.likelihoods.pooled import PooledLikelihood
-from torchvbsl.optim import TrustRegion
 from torchvbsl.posterior.approximations import Density
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
@@ -20,15 +17,13 @@ from torchvbsl.stateful import Stateful
 from torchvbsl.variational.assembly import Parts
 from torchvbsl.variational.marginals import Marginals
 from torchvbsl.variational.method import Estimate
-from torchvbsl.variational.pooled_stopping import PooledReview
-from torchvbsl.variational.safeguard import Safeguard
 from torchvbsl.variational.shape_record import ShapeRecord
 from torchvbsl.variational.stopping import AveragedSteps, StoppingRule
 from torchvbsl.variational.trainer import train
 
 
 class Stage(Stateful):
-    """Resumes from the run's checkpoint if that holds a stage of this `name`."""
+    """Resumes from the run's checkpoint if that holds a stage of this `name`. With none, it is not saved."""
 
     saved = (
         "q",
@@ -44,7 +39,7 @@ class Stage(Stateful):
 
     def __init__(
         self,
-        name: str,
+        name: str | None,
         problem: Problem,
         parts: Parts,
         run: Run,
@@ -65,23 +60,15 @@ class Stage(Stateful):
         """The running share of draws whose likelihood was estimated as zero."""
         self.shape = ShapeRecord()
         self._marginals = Marginals(problem.prior.map)
-        if isinstance(stopping, PooledReview):
-            stopping.slow_optimizer = not isinstance(self.optimizer, TrustRegion)
-        self.safeguard = None
-        if (
-            isinstance(likelihood, PooledLikelihood)
-            and isinstance(gradient, LeastSquares)
-            and isinstance(self.optimizer, TrustRegion)
-            and gradient.noise_free
-        ):
-            self.safeguard = Safeguard(q, likelihood, self.prior.log_prob, partial(gradient.draw, q, draws))
-        run.checkpoint.track(name, self)
+        self.resumable = name is not None
+        if name is not None:
+            run.checkpoint.track(name, self)
 
     @property
     def finished(self) -> bool:
         if self.iterations is not None:
             return self.iteration >= self.iterations
-        return self.stopping.converged or self.stopping.abandoned
+        return self.stopping.converged
 
     def note_iteration(self, bound: float, free: Tensor, log_joint: Tensor) -> None:
         self.iteration += 1
@@ -104,17 +91,16 @@ class Stage(Stateful):
         final = copy.deepcopy(self.q)  # a checkpoint must keep the iterate, so that a resume is exact
         bound, mc_error = self.stopping.conclude(final)
         concerns = self.likelihood.concerns()
-        if self.impossible > 0.02:
+        if self.resumable and self.impossible > 0.02:
             concerns.append(
                 f"At {self.impossible:.0%} of the final draws the likelihood was estimated as zero, so the "
                 "posterior is approximate. If a region is impossible, leave it out of the prior."
             )
         if not self.stopping.converged and unfinished is None:
-            limit = "useful simulations" if self.stopping.abandoned else f"{self.iteration} iterations"
-            unfinished = f"The limit of {limit} was reached"
+            unfinished = f"The limit of {self.iteration} iterations was reached"
         with torch.no_grad():
             approximation = Density(final(), self.prior.map)
-            if mc_error is not None and (sentence := self.shape.warning(final(), self.prior.map)):
+            if self.resumable and mc_error is not None and (sentence := self.shape.warning(final(), self.prior.map)):
                 concerns.append(sentence)
         details: dict[str, Any] = {"lower_bound": bound, "iterations": self.iteration, "draws": self.draws}
         return Estimate(

@@ -25,8 +25,6 @@ _NEAR = 0.25
 
 class StoppingRule(Stateful, ABC):
     converged = False
-    abandoned = False
-    """True when going on cannot help."""
 
     @abstractmethod
     def observe(self, q: Family, bound: float) -> None:
@@ -40,6 +38,20 @@ class StoppingRule(Stateful, ABC):
 class Conclusion(NamedTuple):
     bound: float
     mc_error: Tensor | None
+
+
+class FixedSteps(StoppingRule):
+    """For a `q` that starts at its optimum, but for noise that a few steps remove."""
+
+    def __init__(self, steps: int) -> None:
+        self.steps, self.bound = steps, math.nan
+
+    def observe(self, q: Family, bound: float) -> None:
+        self.steps, self.bound = self.steps - 1, bound
+        self.converged = self.steps <= 0
+
+    def conclude(self, q: Family) -> Conclusion:
+        return Conclusion(self.bound, None)
 
 
 class _Window(NamedTuple):

@@ -2,20 +2,17 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 
 from torchvbsl.arguments import check_count, check_positive
 from torchvbsl.families import GaussianMixture
-from torchvbsl.likelihoods.pooled import PooledLikelihood
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.run import Run
 from torchvbsl.variational.assembly import Parts
 from torchvbsl.variational.method import Estimate, Method
 from torchvbsl.variational.mixture import MixtureStage
-from torchvbsl.variational.pooled_stopping import PooledReview
 from torchvbsl.variational.sizes import Sizes
 from torchvbsl.variational.stage import Stage
-from torchvbsl.variational.stopping import AveragedSteps, StoppingRule
+from torchvbsl.variational.stopping import AveragedSteps
 
 
 @dataclass
@@ -51,9 +48,7 @@ class VBSL(Method):
         name: str,
         problem: Problem,
         parts: Parts,
-        run: Run,
-        fallback_cost: float = math.inf,
-        parent: PooledLikelihood | None = None,
+        run: Run
     ) -> Stage:
         gradient, q = parts.build_gradient(), parts.build_family(problem.start)
         # Most of a mixture's starts are dropped on the way.
@@ -69,7 +64,7 @@ class VBSL(Method):
             iterations=self.iterations,
         )
         run.checkpoint.track(f"{name}.sizes", sizes)
-        new_likelihood = partial(parts.likelihood.build, problem.source, sizes.simulations_per_draw)
+        likelihood = parts.likelihood.build(problem.source, sizes.simulations_per_draw)
         if isinstance(q, GaussianMixture):
             return MixtureStage(
                 name,
@@ -77,18 +72,13 @@ class VBSL(Method):
                 parts,
                 run,
                 q=q,
-                new_likelihood=new_likelihood,
+                likelihood=likelihood,
                 gradient=gradient,
                 tolerance=self.tolerance,
                 average=self.average,
                 draws=sizes.draws,
                 iterations=self.iterations,
-                parent=parent,
             )
-        likelihood = new_likelihood()
-        stopping: StoppingRule = AveragedSteps(self.tolerance, self.average, gradient.overlap)
-        if isinstance(likelihood, PooledLikelihood):
-            stopping = PooledReview(likelihood, self.tolerance, fallback_cost)
         return Stage(
             name,
             problem,
@@ -97,7 +87,7 @@ class VBSL(Method):
             q=q,
             likelihood=likelihood,
             gradient=gradient,
-            stopping=stopping,
+            stopping=AveragedSteps(self.tolerance, self.average, gradient.overlap),
             draws=sizes.draws,
             iterations=self.iterations,
         )

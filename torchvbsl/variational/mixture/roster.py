@@ -7,16 +7,13 @@ from torch import Tensor
 
 from torchvbsl.families import GaussianMixture
 from torchvbsl.gradients import Stratified
-from torchvbsl.likelihoods.pooled.components import ComponentPools
 from torchvbsl.stateful import Stateful, StatefulList
 from torchvbsl.variational.mixture import shapes
-from torchvbsl.variational.mixture.progress import DirectProgress, PooledProgress, Progress
+from torchvbsl.variational.mixture.progress import Progress
 from torchvbsl.variational.stopping import AveragedSteps
 
 _NEGLIGIBLE = 1e-3
 _SMALLEST_TO_SPLIT = 0.02
-_SHAPE_KNOWN = 0.15
-"""With larger errors, in sds, a misfit may be the likelihood's noise and not the posterior's shape."""
 
 
 class Roster(Stateful):
@@ -25,10 +22,10 @@ class Roster(Stateful):
     saved = ("progress", "splits")
 
     def __init__(
-        self, q: GaussianMixture, gradient: Stratified, pools: ComponentPools | None, average: bool
+        self, q: GaussianMixture, gradient: Stratified, average: bool
     ) -> None:
-        self.q, self.gradient, self.pools, self._average = q, gradient, pools, average
-        self.progress = StatefulList(self._new_progress(slot) for slot in range(len(q.gaussians)))
+        self.q, self.gradient, self._average = q, gradient, average
+        self.progress = StatefulList(self._new_progress() for _ in range(len(q.gaussians)))
         self.splits = 0
 
     def active(self) -> dict[int, Progress]:
@@ -38,7 +35,7 @@ class Roster(Stateful):
         """For components whose target has changed."""
         for slot in slots:
             self.gradient.forget(slot)
-            self.progress[slot] = self._new_progress(slot)
+            self.progress[slot] = self._new_progress()
         self.q.zero_grad()
 
     def drop(self, slots: list[int]) -> bool:
@@ -46,9 +43,6 @@ class Roster(Stateful):
             self.q.weights.assign(
                 {slot: logit for slot, logit in self._logits().items() if slot not in slots}
             )
-            if self.pools is not None:
-                for slot in slots:
-                    self.pools.clear(slot)
             self.restart(slots)
         return bool(slots)
 
@@ -69,16 +63,16 @@ class Roster(Stateful):
             < bar
         ]
 
-    def duplicates(self, error: float, separation: float) -> list[int]:
-        """Those closer than `separation` to another, whose place is known within `error` sds."""
+    def duplicates(self, separation: float) -> list[int]:
+        """Those closer than `separation` to another that rests."""
         active = self.active()
         kept: list[int] = []
         repeated = []
-        for slot in sorted(active, key=lambda s: (not active[s].known_within(error), -active[s].level)):
+        for slot in sorted(active, key=lambda s: (not active[s].resting, -active[s].level)):
             component = self.q.component(slot)
             if any(shapes.separation(self.q.component(other), component) < separation for other in kept):
                 repeated.append(slot)
-            elif active[slot].known_within(error):
+            elif active[slot].resting:
                 kept.append(slot)
         return repeated
 
@@ -88,25 +82,23 @@ class Roster(Stateful):
         unused = [slot for slot in range(len(self.progress)) if slot not in self.q.active]
         return unused[: max(0, 2 * len(self.progress) - self.splits)]
 
-    def split(self, worthwhile: float, most: int | None = None) -> bool:
+    def split(self, worthwhile: float) -> bool:
         """Halve the components whose misfit costs the whole over `worthwhile` nats, the worst first."""
-        room = self.room[:most]
+        room = self.room
         if not room:
             return False
         shares, logits, mixture = self.q.weights.shares().tolist(), self._logits(), self.q()
         costs: dict[int, tuple[float, Tensor]] = {}
         for slot, one in self.active().items():
-            if one.known_within(_SHAPE_KNOWN) and one.draws is not None and shares[slot] > _SMALLEST_TO_SPLIT:
+            if one.resting and one.draws is not None and shares[slot] > _SMALLEST_TO_SPLIT:
                 theta, log_joint = one.draws
                 gaps = log_joint - mixture.log_prob(theta)
-                found = shapes.misfit(self.q.component(slot), theta, gaps, self.gradient.noise_free)
+                found = shapes.misfit(self.q.component(slot), theta, gaps)
                 if shares[slot] * found.nats > worthwhile:
                     costs[slot] = shares[slot] * found.nats, found.axis
         for parent, child in zip(sorted(costs, key=lambda slot: -costs[slot][0]), room, strict=False):
             shapes.split(self.q.component(parent), self.q.component(child), costs[parent][1])
             logits[parent] = logits[child] = logits[parent] - math.log(2)
-            if self.pools is not None:
-                self.pools.inherit(child, self.pools.pools[parent])
             self.splits += 1
         if costs:
             self.q.weights.assign(logits)
@@ -114,7 +106,7 @@ class Roster(Stateful):
         return bool(costs)
 
     def level_error(self, slot: int) -> float:
-        return self.progress[slot].level_error(self.q.component(slot))
+        return self.progress[slot].level_error()
 
     def weight_error(self) -> float:
         """The largest Monte Carlo error of a weight."""
@@ -127,7 +119,5 @@ class Roster(Stateful):
     def _logits(self) -> dict[int, float]:
         return dict(zip(self.q.active, self.q.weights.logits[self.q.active].tolist(), strict=True))
 
-    def _new_progress(self, slot: int) -> Progress:
-        if self.pools is not None:
-            return PooledProgress(self.pools.pools[slot])
-        return DirectProgress(AveragedSteps(math.inf, self._average, self.gradient.overlap))
+    def _new_progress(self) -> Progress:
+        return Progress(AveragedSteps(math.inf, self._average, self.gradient.overlap))

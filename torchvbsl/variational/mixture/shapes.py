@@ -30,18 +30,17 @@ def separation(one: CholeskyGaussian, other: CholeskyGaussian) -> float:
     return float(((offset @ axes).square() / variances).sum() / 8 + (variances / lengths).log().sum() / 2)
 
 
-def misfit(component: CholeskyGaussian, theta: Tensor, gaps: Tensor, noise_free: bool) -> Misfit:
+def misfit(component: CholeskyGaussian, theta: Tensor, gaps: Tensor) -> Misfit:
     """From the part of `gaps = log joint - log q` at the component's draws that no quadratic explains."""
     z = Whitening(*component.moments()).whiten(theta)
     design = quadratic_design(z)
-    residuals, chance = gaps - _projected(gaps, design), 0.0
-    if not noise_free:
-        # Only what smooth terms of degree 3 and 4 explain, beyond chance, can be told from noise.
-        higher = design[:, 1:] * z.square().sum(1, keepdim=True)
-        basis = torch.linalg.qr(torch.cat([design, higher], 1)).Q[:, design.shape[1] :]
-        noise = (residuals.square() @ basis.square()).sum() / len(z)
-        chance = float(noise) * (1 + 5 * math.sqrt(2 / higher.shape[1]))
-        residuals = basis @ (residuals @ basis)
+    residuals = gaps - _projected(gaps, design)
+    # Only what smooth terms of degree 3 and 4 explain, beyond chance, can be told from noise.
+    higher = design[:, 1:] * z.square().sum(1, keepdim=True)
+    basis = torch.linalg.qr(torch.cat([design, higher], 1)).Q[:, design.shape[1] :]
+    noise = (residuals.square() @ basis.square()).sum() / len(z)
+    chance = float(noise) * (1 + 5 * math.sqrt(2 / higher.shape[1]))
+    residuals = basis @ (residuals @ basis)
     squares = residuals.square()
     axis = torch.linalg.eigh((z.T * squares) @ z).eigenvectors[:, -1]
     return Misfit((float(squares.mean()) - chance) / 2, axis)

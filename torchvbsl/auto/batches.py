@@ -1,0 +1,49 @@
+"""How many simulations the next batch gets."""
+
+import math
+from dataclasses import dataclass
+
+_MOST_NUMBERS = 6e7
+_MOST_ROWS = 2_000_000
+_MOST_FOR_NETWORKS = 120_000
+_FEWEST_FOR_NETWORKS = 400
+SMALLEST = 8
+
+
+@dataclass(frozen=True)
+class Batches:
+    dim: int
+    summary_count: int
+    fewest: int
+    """The rows that the first emulator needs."""
+    budget: float
+
+    @property
+    def first(self) -> int:
+        """Enough for one step towards the posterior."""
+        size = 50 + 8 * self.dim + 3 * min(self.summary_count, self.fewest)
+        return int(max(self.fewest, min(size, self.budget / 16)))
+
+    def plenty(self, rows: int) -> bool:
+        """Whether that is more than most fits need."""
+        return rows > 20 * self.first
+
+    def on_the_way(self, stored: int) -> int:
+        return max(self.first, stored // 8)
+
+    def for_precision(self, near: int, needed: float, local: bool, rejections: int) -> int:
+        """To go from `near` rows to `needed`, in a batch that is large enough to check the fit before it."""
+        least, most = (0.3, 2.0) if local else (0.5, 1.0)
+        growth = min(most, max(least, 0.5 * rejections, 1.1 * needed / max(near, 1) - 1))
+        smallest = self.first if local else max(self.first, min(_FEWEST_FOR_NETWORKS, self.budget / 6))
+        return int(max(smallest, growth * near))
+
+    def room(self, stored: int, local: bool) -> float:
+        """How many more rows memory holds, and the emulator can use."""
+        most = min(_MOST_ROWS if local else _MOST_FOR_NETWORKS, _MOST_NUMBERS / self.summary_count)
+        return max(most, 8 * self.fewest) - stored
+
+
+def within(size: int, available: float) -> int:
+    """A remainder too small for a batch of its own joins this one."""
+    return math.floor(available) if available < 1.4 * size else size

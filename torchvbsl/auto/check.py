@@ -1,0 +1,77 @@
+"""The one test of an emulator, on simulations that it was not fitted to.
+
+The fresh rows are dealt into small groups, and the emulator says which θ of its group made each data set.
+The log chance that it gives to the right one is a held-out log posterior, comparable between emulators
+whatever summaries they use. If it is right, the true θ lies on average at the mean of its choice. What is
+left over, among data sets that resemble the observation, estimates the error of the posterior itself.
+"""
+
+import math
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchvbsl.emulators.base import Emulator, moment_weights
+
+_GROUP = 24
+_MOST_ROWS = 6000
+_MOST_NUMBERS = 1e6
+_NUMBERS_A_BLOCK = 1e6
+_GUESSING = 0.01
+"""The share of a choice that is left to chance, so that one wild row cannot decide a score."""
+_FALSE_ALARMS = 0.01
+
+
+class Check(NamedTuple):
+    scores: Tensor
+    """`[n]`: for each valid row, the nats gained over a guess."""
+    shift: Tensor
+    """`[2p]`: how far the fresh rows would move each mean, in sds, and each log sd."""
+    shift_error: Tensor
+
+    def passes(self, own_error: Tensor, tolerance: float) -> bool:
+        """False if a shift is both beyond chance and large enough to matter."""
+        return agrees(self.shift, self.shift_error.hypot(own_error), tolerance)
+
+    def lead(self, other: "Check") -> tuple[float, float]:
+        """By how many nats a row it beats `other`, and the standard error of that."""
+        gaps = self.scores - other.scores
+        return float(gaps.mean()), float(gaps.std()) / math.sqrt(len(gaps))
+
+
+def agrees(shift: Tensor, error: Tensor, tolerance: float) -> bool:
+    limit = -NormalDist().inv_cdf(_FALSE_ALARMS / (2 * len(shift)))
+    return bool((shift.abs() <= (limit * error).clamp_min(1.5 * tolerance)).all())
+
+
+def check(
+    emulator: Emulator, free: Tensor, summaries: Tensor, draws: Tensor, tick: Callable[[], None]
+) -> Check | None:
+    """`free` and `summaries` are the fresh rows, and `draws` the posterior's. None if too few are valid."""
+    count = int(min(len(free), _MOST_ROWS, max(1000, _MOST_NUMBERS / summaries.shape[1])))
+    size = min(_GROUP, count)
+    free, summaries = (rows[: count - count % size].unflatten(0, (-1, size)) for rows in (free, summaries))
+    valid = summaries[..., 0].isfinite()
+    if valid.sum() < 8:
+        return None
+    block, logits = int(max(1, _NUMBERS_A_BLOCK // (size**2 * summaries.shape[2]))), []
+    for thetas, data, usable in zip(free.split(block), summaries.split(block), valid.split(block), strict=True):
+        tick()
+        data = data.where(usable[..., None], emulator.observed)
+        logits.append(emulator.log_prob(thetas[:, None], data[:, :, None]).nan_to_num(-1e300, -1e300, -1e300))
+    choices = torch.cat(logits).softmax(2)
+    scores = ((1 - _GUESSING) * size * choices.diagonal(dim1=1, dim2=2) + _GUESSING).log()[valid]
+
+    features = moment_weights(free, draws.mean(0), draws.std(0)).clamp(-8, 8)
+    expected = choices @ features
+    variances = choices @ features.square() - expected.square()
+    observed = emulator.log_likelihood(free.flatten(0, 1)).clamp_min(-1e300).view(-1, size, 1).softmax(1)
+    likeness = (choices @ observed) * valid[..., None]
+    misses, information = likeness * (features - expected), (likeness * variances).sum((0, 1)) + 1e-12
+    noise = misses.square().sum((0, 1)).maximum((likeness.square() * variances).sum((0, 1))) + 1e-12
+    # A tilt of the likelihood by a feature moves that feature's mean by its variance.
+    spread = moment_weights(draws, draws.mean(0), draws.std(0)).clamp(-8, 8).var(0) / information
+    return Check(scores, spread * misses.sum((0, 1)), spread * noise.sqrt())

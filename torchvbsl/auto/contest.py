@@ -1,0 +1,65 @@
+"""Which emulators may describe a simulator, and which of them does it best."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torchvbsl.auto.check import Check
+from torchvbsl.emulators import Emulator, EmulatorSettings, Neural, Polynomial, Rows
+from torchvbsl.emulators.neural import LearnedSummaries
+from torchvbsl.emulators.polynomial import RankPolynomial
+
+TRAVELLER = "ranks"
+"""The entrant that leads from the start to the posterior, and takes no part in contests."""
+MOST_FOR_A_COVARIANCE = 600
+"""With more summaries than this, only learned ones are used unless the user asks otherwise."""
+_FEWEST_ROWS = 150
+_CLOSE = 3.0
+"""In standard errors."""
+
+
+@dataclass(frozen=True)
+class Field:
+    """The entrants by name, the cheapest first."""
+
+    entrants: dict[str, EmulatorSettings]
+
+    @classmethod
+    def of(cls, chosen: EmulatorSettings | None, learn: bool | None, summary_count: int) -> "Field":
+        long = summary_count > MOST_FOR_A_COVARIANCE
+        entrants: dict[str, EmulatorSettings] = {}
+        if not (long and learn is not False):
+            entrants[TRAVELLER] = RankPolynomial()
+        networks = chosen is None or type(chosen) is Neural
+        if learn or (long and learn is None):
+            return cls(entrants | {"learned": LearnedSummaries(None if networks else chosen)})
+        given = {"polynomial": Polynomial(), "neural": Neural()} if chosen is None else {"chosen": chosen}
+        return cls(entrants | given | ({"learned": LearnedSummaries()} if networks and learn is None else {}))
+
+    @property
+    def contenders(self) -> list[str]:
+        return [name for name in self.entrants if name != TRAVELLER]
+
+    def hold(
+        self,
+        leader: str,
+        standing: Check,
+        due: dict[str, int],
+        rows: Rows,
+        judge: Callable[[Emulator], Check | None],
+    ) -> tuple[str, Check, dict[str, int]]:
+        """Fits each entrant that is `due` at this many rows, and returns the winner, its check and new dues."""
+        checks = {leader: standing}
+        for name in self.contenders:
+            settings = self.entrants[name]
+            fewest = max(_FEWEST_ROWS, settings.fewest_rows(rows.region.dim, len(rows.observed)))
+            if name != leader and len(rows.free) >= due.get(name, 0) and rows.useful >= fewest:
+                checks[name] = judge(settings.fit(rows)) or standing
+        if len(checks) == 1:
+            return leader, standing, due
+        winner, *others = (name for name in self.contenders if name in checks)
+        for name in others:
+            lead, error = checks[name].lead(checks[winner])
+            winner = name if lead > 0.5 * error else winner
+        leads = {name: checks[winner].lead(found) for name, found in checks.items()}
+        waits = {name: 3.5 if lead > _CLOSE * error else 1.8 for name, (lead, error) in leads.items()}
+        return winner, checks[winner], due | {name: int(wait * len(rows.free)) for name, wait in waits.items()}

@@ -1,0 +1,129 @@
+"""Fitting the variational family to the emulated posterior, under Lightning, from where SMC left it."""
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from torchvbsl.auto.mixtures import Mixture, fit_mixture
+from torchvbsl.auto.sampling import Sampled, log_likelihood
+from torchvbsl.auto.warping import fit_warp
+from torchvbsl.emulators import Emulator
+from torchvbsl.families import Family, GaussianMixture
+from torchvbsl.gradients import Importance, Stratified
+from torchvbsl.likelihoods import Likelihood
+from torchvbsl.problem.problem import Problem
+from torchvbsl.problem.start import Start
+from torchvbsl.problem.warp import Warp
+from torchvbsl.run.run import Run
+from torchvbsl.variational.assembly import Parts
+from torchvbsl.variational.choices import MixtureSettings
+from torchvbsl.variational.method import Estimate
+from torchvbsl.variational.stage import Stage
+from torchvbsl.variational.stopping import AveragedSteps, FixedSteps, StoppingRule
+
+_DRAWS_FOR_A_MIXTURE = 8192
+_WORTHWHILE = 0.005
+_WRONG_SHIFT, _WRONG_SPREAD = 0.2, 0.12
+
+
+class Emulated(Likelihood):
+    """A fitted emulator as a likelihood, in coordinates that `warp` may bend. It never simulates."""
+
+    def __init__(self, emulator: Emulator, warp: Warp | None) -> None:
+        self._emulator, self._warp = emulator, warp
+
+    @torch.no_grad()
+    def __call__(self, free: Tensor, q: Family | None = None) -> Tensor:
+        free = free if self._warp is None else self._warp.forward(free)
+        return log_likelihood(self._emulator, free).clamp_min(-math.inf)
+
+
+def fit_family(
+    sampled: Sampled, problem: Problem, parts: Parts, run: Run, tolerance: float, iterations: int | None
+) -> Estimate:
+    """Not converged if the family cannot take the particles' shape."""
+    draws, warp, gradient = sampled.draws, None, parts.build_gradient()
+    count = gradient.default_draws(problem.prior.dim)
+    stopping: StoppingRule
+    most = _most_components(parts)
+    if most is None:
+        region = sampled.posterior.region()
+        q, stopping = parts.build_family(Start(region.loc, region.scale)), AveragedSteps(tolerance / 2)
+    else:
+        plain = len(sampled.posterior.locs) == 1 and sampled.emulator.local
+        draws = sampled.more_draws(2048 if plain else _DRAWS_FOR_A_MIXTURE)
+        mixture, warp = _bent_mixture(draws, most, run)
+        q, stopping = _as_family(mixture, parts), FixedSteps(2 + min(2 * len(mixture.locs), 10))
+        if isinstance(gradient, Importance):
+            count = count if len(mixture.locs) == 1 else max(count, _DRAWS_FOR_A_MIXTURE)
+        else:
+            gradient = Stratified(gradient, len(q.gaussians))
+    stage = Stage(
+        None,
+        dataclasses.replace(problem, prior=problem.prior.warped(warp)),
+        parts,
+        run,
+        q=q,
+        likelihood=Emulated(sampled.emulator, warp),
+        gradient=gradient,
+        stopping=stopping,
+        draws=count,
+        iterations=iterations,
+    )
+    estimate = stage.fit()
+    if isinstance(q, GaussianMixture):
+        estimate.details["components"] = len(q.active)
+    if sentence := _misfit(estimate.approximation.reference_draws(), draws, problem, parts):
+        estimate.converged = False
+        estimate.concerns.append(sentence)
+    return estimate
+
+
+def _most_components(parts: Parts) -> int | None:
+    if isinstance(parts.family, MixtureSettings):
+        return parts.family.components
+    return len(parts.family.gaussians) if isinstance(parts.family, GaussianMixture) else None
+
+
+def _bent_mixture(draws: Tensor, most: int, run: Run) -> tuple[Mixture, Warp | None]:
+    """The bend is fitted under a coarse mixture, or fine components would do its work and do it worse."""
+    tick = run.budget.require
+    coarse = fit_mixture(draws[:2048], most, 0.05 * max(1, draws.shape[1] / 2), tick)
+    warp = fit_warp(draws[:4096], coarse, tick)
+    bent = draws if warp is None else warp.inverse(draws)
+    mixture = fit_mixture(bent, most, _WORTHWHILE, tick)
+    return mixture, warp
+
+
+def _as_family(mixture: Mixture, parts: Parts) -> GaussianMixture:
+    q = parts.family
+    if not isinstance(q, GaussianMixture):
+        q = GaussianMixture(mixture.locs.shape[1], components=len(mixture.locs))
+    q.to(mixture.locs.device, torch.float64)
+    for slot, (loc, scale_tril) in enumerate(zip(mixture.locs, mixture.scale_trils, strict=True)):
+        q.component(slot).reset(loc, scale_tril)
+    q.weights.assign(dict(enumerate(mixture.log_weights.tolist())))
+    return q
+
+
+def _misfit(fitted: Tensor, draws: Tensor, problem: Problem, parts: Parts) -> str | None:
+    """Compares `fitted`, in the user's units, with the particles."""
+    mapping = problem.prior.map
+    theta = mapping.to_natural(draws).cpu()
+    # Clipped, since a heavy tail makes a sample's sd too noisy to compare.
+    low, high = theta.quantile(theta.new_tensor([0.002, 0.998]), dim=0)
+    (sd, mean), (own_sd, own_mean) = (torch.std_mean(x.clamp(low, high), 0) for x in (theta, fitted))
+    shift, ratio = (own_mean - mean) / sd, own_sd / sd
+    noise = 2 / math.sqrt(len(draws))
+    excess = torch.maximum((shift.abs() - noise) / _WRONG_SHIFT, (ratio.log().abs() - noise) / _WRONG_SPREAD)
+    if not excess.max() > 1:
+        return None
+    worst = int(excess.argmax())
+    default = {"family", "gradient", "optimizer"} <= parts.defaulted
+    advice = "Use a smaller tolerance." if default else "Leave the family, gradient and optimizer to the default method."
+    return (
+        f"The fitted distribution is off in {mapping.names[worst]}: its mean by {float(shift[worst]):+.2f} sd "
+        f"and its sd by {float(ratio[worst]) - 1:+.0%}. {advice}"
+    )

@@ -1,0 +1,236 @@
+"""The default method's one loop.
+
+          ┌──────────────────────── proposal ◀──────────────────┐
+          ▼                                                     │
+    simulator ──▶ store ──▶ emulator ──▶ SMC ──▶ posterior ──▶ check on the next batch
+
+A round is a function of the store and the `State` alone, so a checkpoint holds no emulator and a resumed
+fit ends where an unbroken one does.
+"""
+
+import dataclasses
+import math
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchvbsl.auto import batches
+from torchvbsl.auto.check import agrees, check
+from torchvbsl.auto.contest import TRAVELLER, Field
+from torchvbsl.auto.mixtures import Mixture, single
+from torchvbsl.auto.sampling import Sampled, sample_posterior
+from torchvbsl.auto.state import State
+from torchvbsl.emulators import Emulator, Rows
+from torchvbsl.emulators.neural.features import LONG
+from torchvbsl.problem.mismatch import mismatch_warning
+from torchvbsl.problem.problem import Problem
+from torchvbsl.run.budget import BudgetExhausted
+from torchvbsl.run.run import Run
+from torchvbsl.simulation.seeds import derive_seed
+from torchvbsl.simulation.store import Store
+
+_MOST_FREE_ROUNDS = 30
+_CONFIRMED_SHARE = 0.97
+
+
+class Round(NamedTuple):
+    name: str
+    rows: Rows
+    sampled: Sampled
+    error: Tensor | None
+    """`[2p]`: of each mean in sds, then of each log sd. None while the posterior is on its way."""
+    confirmed: bool
+    """Whether fresh rows bore the last emulator out, and this posterior lies where they were made."""
+
+
+class Loop:
+    def __init__(self, problem: Problem, run: Run, field: Field, tolerance: float, widening: float) -> None:
+        self._problem, self._run, self._field = problem, run, field
+        self._tolerance, self._widening = tolerance, widening
+        self._start, leader = single(*problem.start), next(iter(field.entrants))
+        dim, count = problem.prior.dim, problem.summary_count
+        fewest = field.entrants[leader].fewest_rows(dim, count)
+        self._batches = batches.Batches(dim, count, fewest, run.budget.max_simulations or math.inf)
+        assert problem.source.pilot is not None
+        self.store = Store(*problem.source.pilot)
+        self.state = State(leader, self._start, self._start.widened(widening))
+        self.latest: Round | None = None
+        run.checkpoint.track("auto.store", self.store)
+        run.checkpoint.track("auto.state", self)
+
+    @torch.no_grad()
+    def run(self) -> str | None:
+        """None once `latest` has converged, else why it ended. May raise `BudgetExhausted`."""
+        while True:
+            now = self.latest = self._fit(self._enough_rows())
+            if len(self.store) == self.state.fitted:  # else the checkpoint already holds this round's batch
+                self._run.record(self._figures(now))
+                if now.confirmed and self._excess(now) <= 1:
+                    return None
+                size = self._batch_size(now)
+                if size and (limit := self._limit(now)) is not None:
+                    return limit
+                self._simulate(now.sampled.proposal, size, self._available(now))
+            self.state = self._judge(now)
+            self._run.checkpoint.save()
+
+    def _enough_rows(self) -> Rows:
+        """The store as this round sees it. It is topped up if the leading emulator could not be fitted."""
+        state, size = self.state, 0
+        fewest = self._field.entrants[state.leader].fewest_rows(self._problem.prior.dim, self._batches.summary_count)
+        wanted = max(fewest, self._batches.first * 3 // 4) if state.rounds == 0 else fewest
+        while True:
+            rows = self._rows(state.fitted or len(self.store), state.proposal)
+            if rows.useful >= (wanted if self._run.budget.remaining >= batches.SMALLEST else fewest):
+                self.state = dataclasses.replace(state, fitted=len(rows.free))
+                return rows
+            size = max(self._batches.first if state.rounds == 0 else batches.SMALLEST, wanted - rows.useful, 2 * size)
+            if size > self._batches.room(len(self.store), local=False):
+                raise BudgetExhausted("Nearly all simulations failed")
+            self._run.budget.require(batches.SMALLEST)
+            state = self.state = dataclasses.replace(state, fitted=0)
+            self._simulate(state.proposal, size, self._run.budget.remaining)
+
+    def _fit(self, rows: Rows) -> Round:
+        state = self.state
+        emulator = self._field.entrants[state.leader].fit(rows)
+        sampled = sample_posterior(emulator, rows, self._problem.prior, self._start, state.posterior, self._widening)
+        if state.leader == TRAVELLER or not sampled.arrived:
+            return Round(state.leader, rows, sampled, None, False)
+        draws, error = sampled.draws, emulator.error(sampled.draws)
+        if sampled.doubtful:
+            error = error.maximum(Emulator.error(emulator, draws) / _sd_weights(error))
+        confirmed = state.passed and (bool(state.due) or not self._wants_contest(sampled))
+        if confirmed:
+            assert state.moments is not None and state.error is not None
+            (mean, sd), noise = state.moments, 2.5 / math.sqrt(len(draws))
+            move = torch.cat([(draws.mean(0) - mean) / sd, (draws.std(0) / sd).log()])
+            confirmed = agrees(move, (state.error.square() + noise**2).sqrt(), self._tolerance)
+            confirmed &= float(state.proposal.covers(draws).double().mean()) > _CONFIRMED_SHARE
+        return Round(state.leader, rows, sampled, error, confirmed)
+
+    def _judge(self, now: Round) -> State:
+        """The next round's state, from the batch that `now` has not seen."""
+        state, sampled = self.state, now.sampled
+        free, summaries = self.store.free[state.fitted :], self.store.summaries[state.fitted :]
+        onward = dataclasses.replace(
+            state,
+            posterior=sampled.posterior,
+            proposal=sampled.proposal,
+            fitted=len(self.store),
+            rounds=state.rounds + 1,
+            free_rounds=0 if len(free) else state.free_rounds + 1,
+            passed=False,
+        )
+        if state.leader == TRAVELLER:
+            settled = sampled.arrived or self._batches.plenty(2 * now.rows.useful)
+            return dataclasses.replace(onward, leader=self._field.contenders[0]) if settled else onward
+        judge = partial(check, free=free, summaries=summaries, draws=sampled.draws, tick=self._run.budget.require)
+        found = judge(sampled.emulator) if len(free) else None
+        if found is None:
+            return onward
+        error = sampled.emulator.error(sampled.draws) if now.error is None else now.error
+        leader, due = state.leader, state.due
+        if due or state.rejections or self._wants_contest(sampled) or not found.passes(error, self._tolerance):
+            rows = self._rows(state.fitted, sampled.proposal)
+            leader, found, due = self._field.hold(leader, found, due, rows, judge)
+        agreed = found.passes(error, self._tolerance)
+        return dataclasses.replace(
+            onward,
+            leader=leader,
+            due=due,
+            # The last scraps of a budget are too few to confirm anything.
+            passed=agreed and now.error is not None and (state.passed or len(free) >= sampled.emulator.size / 5),
+            rejections=state.rejections + (not agreed),
+            score=float(found.scores.mean()),
+            moments=(sampled.draws.mean(0), sampled.draws.std(0)),
+            error=error,
+        )
+
+    def _wants_contest(self, sampled: Sampled) -> bool:
+        """With many summaries, or many rows and no end, a Gaussian may miss what no residual shows."""
+        many = self._batches.summary_count >= LONG or self._batches.plenty(sampled.emulator.size)
+        return len(self._field.contenders) > 1 and (many or not sampled.emulator.local or sampled.doubtful)
+
+    def _excess(self, now: Round) -> float:
+        """How many times its rows the tolerance asks for."""
+        return math.inf if now.error is None else (float((now.error * _sd_weights(now.error)).max()) / self._tolerance) ** 2
+
+    def _batch_size(self, now: Round) -> int:
+        sampled, state = now.sampled, self.state
+        near = int(sampled.proposal.covers(self.store.free).sum())
+        if now.error is not None:
+            needed = self._excess(now) * sampled.emulator.size * len(self.store.free[now.rows.near]) / now.rows.useful
+            return self._batches.for_precision(near, needed, sampled.emulator.local, state.rejections)
+        # Rows that are already stored can carry the posterior on for nothing.
+        spent = self._run.budget.remaining < batches.SMALLEST
+        if state.free_rounds < _MOST_FREE_ROUNDS and near >= (2 * self._batches.fewest if spent else 4 * self._batches.first):
+            return 0
+        return self._batches.on_the_way(len(self.store))
+
+    def _available(self, now: Round) -> float:
+        return min(self._run.budget.remaining, self._batches.room(len(self.store), now.sampled.emulator.local))
+
+    def _limit(self, now: Round) -> str | None:
+        if self._run.budget.remaining < batches.SMALLEST:
+            return self._run.budget.exhausted
+        if self._available(now) < batches.SMALLEST:
+            return "The limit of useful simulations was reached"
+        if self._batches.plenty(now.sampled.emulator.size) and self._excess(now) > 3 and self.mismatch(now):
+            return ""
+        return None
+
+    def mismatch(self, now: Round) -> str | None:
+        source = self._problem.source
+        if now.error is None:
+            return None
+        predictive = now.sampled.emulator.sample(now.sampled.draws)
+        return mismatch_warning(predictive, source.observed, source.resolution, source.labels)
+
+    def _simulate(self, proposal: Mixture, size: int, available: float) -> None:
+        if size:
+            free = proposal.sample(batches.within(size, available), self._run.generator())
+            free = free[torch.randperm(len(free), generator=self._run.generator(), device="cpu")]
+            if self._problem.prior.has_holes:
+                free = free[self._problem.prior.log_prob(free) > -math.inf]
+            self.store.add(free, self._problem.source.simulate(free))
+            self._run.checkpoint.save()
+
+    def _rows(self, count: int, proposal: Mixture) -> Rows:
+        source, free = self._problem.source, self.store.free[:count]
+        return Rows(
+            free,
+            self.store.summaries[:count],
+            proposal.covers(free),
+            proposal.region(),
+            source.observed,
+            source.resolution,
+            source.to_natural,
+            source.data_shape,
+            derive_seed(derive_seed(self._run.seed, 0), self.state.rounds),
+            self._run.budget.require,
+        )
+
+    def _figures(self, now: Round) -> dict[str, float]:
+        state, mapping = self.state, self._problem.prior.map
+        figures = {"pool/size": float(len(self.store)), "pool/rejections": float(state.rejections)}
+        if now.error is not None:
+            figures["pool/mc_error"] = float(now.error.chunk(2)[0].max())
+        if state.score is not None:
+            figures["pool/held_out_score"] = state.score
+        sds, means = torch.std_mean(mapping.to_natural(now.sampled.draws), 0)
+        for kind, values in (("mean", means), ("sd", sds)):
+            figures |= {f"{kind}/{name}": v for name, v in zip(mapping.names, values.tolist(), strict=True)}
+        return figures
+
+    def state_dict(self) -> dict:
+        return self.state.encode()
+
+    def load_state_dict(self, state: dict) -> None:
+        self.state = State.decode(state)
+
+
+def _sd_weights(error: Tensor) -> Tensor:
+    return error.new_tensor([1.0, 1.5]).repeat_interleave(len(error) // 2)

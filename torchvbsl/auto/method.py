@@ -1,0 +1,133 @@
+"""The default method's settings, and its way from a problem to an estimate."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torchvbsl.arguments import check_choice, check_positive
+from torchvbsl.auto.contest import MOST_FOR_A_COVARIANCE, TRAVELLER, Field
+from torchvbsl.auto.family import fit_family
+from torchvbsl.auto.loop import Loop
+from torchvbsl.emulators import EMULATORS, EmulatorSettings, Polynomial
+from torchvbsl.families.mixture_normal import MixtureNormal
+from torchvbsl.likelihoods import Estimated, Pooled
+from torchvbsl.likelihoods.pseudo_marginal import PseudoMarginalSettings
+from torchvbsl.posterior.approximations import Density
+from torchvbsl.problem.problem import Problem
+from torchvbsl.run.budget import BudgetExhausted
+from torchvbsl.run.run import INTERRUPTED, Run
+from torchvbsl.variational.assembly import Parts
+from torchvbsl.variational.choices import MixtureSettings, TrustRegionSettings
+from torchvbsl.variational.method import Estimate, Method
+from torchvbsl.variational.vbil import VBIL
+from torchvbsl.variational.vbsl import VBSL
+
+_MOST_COMPONENTS = 48
+_MIXTURE_STEP = 0.1
+"""In nats. SMC has started each component near its place."""
+
+
+@dataclass
+class Auto(Method):
+    """Few simulations and nothing to tune."""
+
+    tolerance: float = 0.07
+    """The Monte Carlo error of each mean, in posterior sds, at which the fit stops."""
+    emulator: Any = None
+    """A name from `parts.EMULATORS`, or an `EmulatorSettings`. None: held-out simulations choose."""
+    learn_summaries: bool | None = None
+    """None: held-out simulations choose."""
+
+    def __post_init__(self) -> None:
+        check_positive("tolerance", self.tolerance)
+        if not isinstance(self.learn_summaries, bool | None):
+            raise TypeError(f"learn_summaries must be True, False or None, not {self.learn_summaries!r}.")
+        self._chosen_emulator()
+
+    def complete(self, parts: Parts) -> Parts:
+        direct = parts.likelihood is not None and not parts.likelihood.pooled
+        if direct and (self.emulator is not None or self.learn_summaries):
+            raise ValueError(
+                f"likelihood={parts.names()['likelihood']} simulates at every draw, so it uses no emulator and "
+                "no learned summaries. Leave the likelihood out, or those settings."
+            )
+        if _is_pseudo_marginal(parts):
+            return VBIL().complete(parts)
+        if not direct and parts.family is None and parts.gradient is None and parts.optimizer is None:
+            parts = parts.with_defaults(family=MixtureSettings(_MOST_COMPONENTS))
+        if not direct and parts.names().get("family") in ("mixture", "GaussianMixture"):
+            parts = parts.with_defaults(gradient="importance", optimizer=TrustRegionSettings(_MIXTURE_STEP))
+        parts = parts.with_defaults(likelihood="pooled", gradient="least_squares", optimizer="trust_region")
+        # Only the natural-gradient optimizers can keep the natural family valid.
+        natural = parts.names()["optimizer"] in ("trust_region", "adaptive_natural", "natural")
+        return parts.with_defaults(family="natural" if natural else "cholesky")
+
+    def most_screened(self, parts: Parts) -> float:
+        needs_covariance = "likelihood" not in parts.defaulted or self.learn_summaries is False
+        return super().most_screened(parts) if needs_covariance else MOST_FOR_A_COVARIANCE
+
+    def run(self, problem: Problem, parts: Parts, run: Run) -> Estimate:
+        if _is_pseudo_marginal(parts):
+            return VBIL(tolerance=self.tolerance).run(problem, parts, run)
+        if not parts.likelihood.pooled:
+            return VBSL(tolerance=self.tolerance).stage("auto", problem, parts, run).fit()
+        return self.emulate(problem, parts, run)
+
+    def emulate(self, problem: Problem, parts: Parts, run: Run, iterations: int | None = None) -> Estimate:
+        """The loop, then the family, in `iterations` steps if those are given."""
+        chosen, learn = self._chosen_emulator(), self.learn_summaries
+        if "likelihood" not in parts.defaulted and chosen is None:
+            chosen, learn = Polynomial(), bool(learn)
+        widening = parts.likelihood.widening if isinstance(parts.likelihood, Pooled) else Pooled.widening
+        loop = Loop(problem, run, Field.of(chosen, learn, problem.summary_count), self.tolerance, widening)
+        estimate = None
+        try:
+            ending = loop.run()
+            assert loop.latest is not None
+            if loop.latest.sampled.arrived:
+                estimate = fit_family(loop.latest.sampled, problem, parts, run, self.tolerance, iterations)
+        except (BudgetExhausted, KeyboardInterrupt) as stop:
+            ending = str(stop) or INTERRUPTED
+        now = loop.latest
+        if estimate is None:
+            mixture = loop.state.posterior if now is None else now.sampled.posterior
+            estimate = Estimate(Density(MixtureNormal(*mixture), problem.prior.map), converged=False)
+        estimate.unfinished = ending or estimate.unfinished
+        estimate.converged &= ending is None
+        estimate.mc_error = None if now is None or now.error is None else now.error.chunk(2)[0]
+        if now is not None and (sentence := loop.mismatch(now)):
+            estimate.converged = False
+            estimate.concerns.append(f'{sentence} To discount that summary, use likelihood="robust_variance".')
+        name = loop.state.leader if now is None else now.name
+        estimate.details |= {
+            "emulator": _public_name(name, chosen),
+            "learned_summaries": name == "learned",
+            "batches": loop.state.rounds + 1,
+            "rejected_checks": loop.state.rejections,
+        }
+        return estimate
+
+    def _chosen_emulator(self) -> EmulatorSettings | None:
+        chosen = self.emulator
+        if isinstance(chosen, str):
+            check_choice("emulator", chosen, EMULATORS)
+            chosen = EMULATORS[chosen]
+        if isinstance(chosen, type) and issubclass(chosen, EmulatorSettings):
+            chosen = chosen()
+        if not isinstance(chosen, EmulatorSettings | None):
+            raise TypeError(
+                f"emulator must be a name ({', '.join(EMULATORS)}) or an EmulatorSettings, not {chosen!r}."
+            )
+        return chosen
+
+
+def _public_name(entrant: str, chosen: EmulatorSettings | None) -> str:
+    if entrant == TRAVELLER:
+        return "polynomial"
+    if chosen is None:
+        return "neural" if entrant == "learned" else entrant
+    return next((name for name, kind in EMULATORS.items() if type(chosen) is kind), type(chosen).__name__)
+
+
+def _is_pseudo_marginal(parts: Parts) -> bool:
+    """The log of such an estimate is biased by its variance, which only VBIL holds constant."""
+    return isinstance(parts.likelihood, Estimated | PseudoMarginalSettings)

@@ -1,0 +1,139 @@
+"""A Gaussian mixture through particles, by EM, with as many components as they pay for."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchvbsl.emulators.region import Region
+from torchvbsl.families.mixture_normal import MixtureNormal
+from torchvbsl.gradients.base import fixed_normals, standard_normal
+from torchvbsl.likelihoods.gaussian import LOG_2PI
+
+_MOST_STEPS = 30
+
+
+class Mixture(NamedTuple):
+    """`[K]` log weights, `[K, p]` means and `[K, p, p]` covariance factors, in free coordinates."""
+
+    log_weights: Tensor
+    locs: Tensor
+    scale_trils: Tensor
+
+    def joint(self, free: Tensor) -> Tensor:
+        """`[B, p]` to `[K, B]`: the log density of each component and point together."""
+        z = (free - self.locs[:, None]) @ torch.linalg.inv(self.scale_trils).mT
+        log_det = self.scale_trils.diagonal(dim1=1, dim2=2).log().sum(1) + free.shape[1] * LOG_2PI / 2
+        return (self.log_weights - log_det)[:, None] - z.square().sum(2) / 2
+
+    def log_prob(self, free: Tensor) -> Tensor:
+        return torch.cat([self.joint(part).logsumexp(0) for part in free.split(16_384)])
+
+    def sample(self, count: int, generator: torch.Generator) -> Tensor:
+        z = standard_normal(count, 1 + self.locs.shape[1], True, generator)
+        return MixtureNormal(*self).color(z.to(self.locs.device))
+
+    def fixed_draws(self, count: int) -> Tensor:
+        return MixtureNormal(*self).color(fixed_normals(count, 1 + self.locs.shape[1]).to(self.locs.device))
+
+    def covers(self, free: Tensor) -> Tensor:
+        """`[B, p]` to `[B]`: whether each point lies where nearly all of its draws do."""
+        return self.log_prob(free) >= self.log_prob(self.fixed_draws(1024)).min()
+
+    def widened(self, factor: float, flattening: float = 1.0) -> "Mixture":
+        """With its sds times `factor`, and its weights to the power `flattening`."""
+        return Mixture((flattening * self.log_weights).log_softmax(0), self.locs, factor * self.scale_trils)
+
+    def beside(self, other: "Mixture") -> "Mixture":
+        """Half of each."""
+        log_weights, locs, scale_trils = (torch.cat(pair) for pair in zip(self, other, strict=True))
+        return Mixture(log_weights - math.log(2), locs, scale_trils)
+
+    def region(self) -> Region:
+        """With its mean and covariance. By QR, since forming the covariance squares the condition number."""
+        weights = self.log_weights.exp()
+        mean = weights @ self.locs
+        roots = torch.cat([self.scale_trils.mT, (self.locs - mean)[:, None]], 1) * weights.sqrt()[:, None, None]
+        upper = torch.linalg.qr(roots.flatten(0, 1)).R
+        return Region(mean, upper.T * upper.diagonal().sign())
+
+
+def single(loc: Tensor, scale_tril: Tensor) -> Mixture:
+    return Mixture(loc.new_zeros(1), loc[None], scale_tril[None])
+
+
+def fit_mixture(points: Tensor, most: int, worthwhile: float, tick: Callable[[], None]) -> Mixture:
+    """Splits its components for as long as that gains `worthwhile` nats a point, beyond chance."""
+    best = mixture = from_shares(points, points.new_ones(1, len(points)))
+    best_score, misses = _score(mixture, points), 0
+    while len(mixture.locs) < most and misses < 2:
+        shares = _split(points, mixture, most, worthwhile)
+        if len(shares) == len(mixture.locs):
+            break
+        grown = refine(points, shares, worthwhile / 10, tick)
+        score = _score(grown, points)
+        # A ring gains little from two halves, and much from four.
+        misses = 0 if score > best_score + worthwhile else misses + 1 + (score <= best_score)
+        if len(grown.locs) <= len(mixture.locs):
+            misses = 2
+        mixture = grown
+        if misses == 0:
+            best, best_score = mixture, score
+    return best
+
+
+def refine(points: Tensor, shares: Tensor, precision: float, tick: Callable[[], None]) -> Mixture:
+    """EM from `[K, n]` responsibilities. Components that hold too few points for a covariance are dropped."""
+    level = -math.inf
+    for _ in range(_MOST_STEPS):
+        tick()
+        counts = shares.sum(1)
+        mixture = from_shares(points, shares[counts >= min(2 * points.shape[1] + 4, float(counts.max()))])
+        joint = mixture.joint(points)
+        total = joint.logsumexp(0)
+        shares, previous, level = (joint - total).clamp_min(-60).exp(), level, float(total.mean())
+        if abs(level - previous) < precision:
+            break
+    return mixture
+
+
+def from_shares(points: Tensor, shares: Tensor) -> Mixture:
+    counts, dim = shares.sum(1), points.shape[1]
+    locs = shares @ points / counts[:, None]
+    offsets = points - locs[:, None]
+    covariances = (offsets * shares[..., None]).mT @ offsets / counts[:, None, None]
+    # One more point's worth of the components' average keeps copies of a particle from collapsing one.
+    average = torch.tensordot(counts / counts.sum(), covariances, 1)
+    average = average + (1e-10 * average.diagonal() + 1e-26).diag()
+    covariances = covariances + average / counts[:, None, None]
+    return Mixture((counts / counts.sum()).log(), locs, torch.linalg.cholesky(covariances.view(-1, dim, dim)))
+
+
+def _score(mixture: Mixture, points: Tensor) -> float:
+    """The mean log density, less twice Akaike's penalty, since particles are not independent."""
+    count, dim = points.shape
+    return float(mixture.log_prob(points).mean()) - len(mixture.locs) * (dim + 1) * (dim + 2) / count
+
+
+def _split(points: Tensor, mixture: Mixture, most: int, worthwhile: float) -> Tensor:
+    """Responsibilities with each component that is not Gaussian cut in two, across its least Gaussian axis."""
+    shares, dim = mixture.joint(points).softmax(0), points.shape[1]
+    counts = shares.sum(1)
+    principal = torch.linalg.svd(mixture.scale_trils).U
+    axes = torch.cat([torch.eye(dim).to(points).expand_as(principal), principal], 2)
+    z = (points - mixture.locs[:, None]) @ axes
+    weights = (shares / counts[:, None])[:, None]
+    z = z / (weights @ z.square()).sqrt()
+    squares = z.square()
+    # About the nats that a Gaussian loses. The last term sees a bend, such as a banana's.
+    lost = (weights @ (squares * z)).square() / 12 + (weights @ squares.square() - 3).square() / 48
+    bends = ((squares[..., dim:] * weights.mT).mT @ z[..., dim:]).square().sum(2) / 4
+    lost = lost[:, 0] + torch.cat([torch.zeros_like(bends), bends], 1)
+    worst, axis = lost.max(1)
+    gains = (worst - (4 + dim) / counts) * counts / len(points)
+    chosen = gains.topk(min(len(gains), most - len(gains))).indices
+    chosen = chosen[gains[chosen] > worthwhile / (4 * len(gains))]
+    upper = shares[chosen] * (3 * z[chosen, :, axis[chosen]]).sigmoid()
+    return torch.cat([shares.index_add(0, chosen, -upper).clamp_min(0), upper])

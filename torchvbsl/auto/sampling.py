@@ -1,0 +1,72 @@
+"""From a fitted emulator to the posterior so far, and to where the next batch should go."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchvbsl.auto.mixtures import Mixture, fit_mixture
+from torchvbsl.auto.smc import Particles, Sampler
+from torchvbsl.emulators import Emulator, Rows
+from torchvbsl.problem.prior import Prior
+
+# Targets, as powers of the starting mixture, the prior and the likelihood.
+_SOURCE, _BLUNTED, _POSTERIOR = (1.0, 0.0, 0.0), (0.0, 1.0, 0.5), (0.0, 1.0, 1.0)
+_MOST_COMPONENTS = 16
+_WORTHWHILE = 0.06
+
+
+class Sampled(NamedTuple):
+    emulator: Emulator
+    sampler: Sampler
+    particles: Particles
+    arrived: bool
+    """False if the posterior lies beyond what the emulator knows, and the particles are on their way."""
+    posterior: Mixture
+    proposal: Mixture
+
+    @property
+    def draws(self) -> Tensor:
+        return self.particles.free
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether a local emulator may fall short: by its own rows, or since one ellipsoid fits no such shape."""
+        return self.emulator.local and (len(self.posterior.locs) > 1 or self.emulator.doubtful)
+
+    def more_draws(self, count: int) -> Tensor:
+        if not self.arrived or count <= len(self.draws):
+            return self.draws
+        copies = self.sampler.resample(self.particles, torch.ones_like(self.draws[:, 0]), count)
+        return self.sampler.move(copies, self.draws.new_tensor(_POSTERIOR), 3).free
+
+
+def log_likelihood(emulator: Emulator, free: Tensor) -> Tensor:
+    """`[B, p]` to `[B]`. An emulator invents modes where it has no rows, so it is zero there."""
+    return emulator.log_likelihood(free).where(emulator.believed(free), -math.inf)
+
+
+def sample_posterior(
+    emulator: Emulator, rows: Rows, prior: Prior, start: Mixture, previous: Mixture, widening: float
+) -> Sampled:
+    """A local emulator goes on from the `previous` posterior. Any other searches the whole `start` again."""
+    source = previous if emulator.local else start.beside(previous.widened(widening))
+    generator, dim = rows.generator(), prior.dim
+
+    def terms(free: Tensor) -> Tensor:
+        rows.tick()
+        return torch.stack([source.log_prob(free), prior.log_prob(free), log_likelihood(emulator, free)], 1)
+
+    sampler = Sampler(terms, generator)
+    particles = sampler.start(source.sample(max(1024 if emulator.local else 2048, 64 * dim), generator))
+    if emulator.local:
+        particles, arrived = sampler.temper(particles, _SOURCE, _POSTERIOR, reach=1.2 + dim / 4)
+        posterior = fit_mixture(particles.free, _MOST_COMPONENTS, _WORTHWHILE, rows.tick)
+        return Sampled(emulator, sampler, particles, arrived, posterior, posterior.widened(widening, 0.5))
+    # The blunted posterior holds the tails and the light modes, which fresh rows must confirm or refute.
+    blunted, _ = sampler.temper(particles, _SOURCE, _BLUNTED)
+    particles, arrived = sampler.temper(blunted, _BLUNTED, _POSTERIOR)
+    posterior = fit_mixture(particles.free, _MOST_COMPONENTS, _WORTHWHILE, rows.tick)
+    wide = fit_mixture(blunted.free, _MOST_COMPONENTS, _WORTHWHILE, rows.tick)
+    return Sampled(emulator, sampler, particles, arrived, posterior, wide.beside(posterior).widened(1.15))

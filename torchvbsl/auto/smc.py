@@ -1,0 +1,108 @@
+"""Tempered sequential Monte Carlo, which carries particles to every mode of an emulated posterior."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_KEPT_SHARE = 0.45
+"""The effective share of the particles that one step of tempering leaves."""
+_MOST_STEPS = 200
+
+
+class Particles(NamedTuple):
+    free: Tensor
+    """`[n, p]`, equally weighted."""
+    terms: Tensor
+    """`[n, T]`: the log densities at each, of which every target is a weighted sum."""
+
+
+class Sampler:
+    """`terms` maps `[B, p]` to `[B, T]`. A target is given by its `T` powers."""
+
+    def __init__(self, terms: Callable[[Tensor], Tensor], generator: torch.Generator) -> None:
+        self._terms, self._generator = terms, generator
+
+    def start(self, free: Tensor) -> Particles:
+        return Particles(free, self._terms(free))
+
+    def temper(
+        self, particles: Particles, source: Sequence[float], target: Sequence[float], reach: float = math.inf
+    ) -> tuple[Particles, bool]:
+        """From `source` towards `target`, for at most `reach` nats. Also returns whether they arrived."""
+        first, last = particles.free.new_tensor(source), particles.free.new_tensor(target)
+        done = log_normaliser = 0.0
+        for _ in range(_MOST_STEPS):
+            gain = _weighted(particles.terms, last - first)
+            if not gain.isfinite().any():
+                break
+            level = gain[gain.isfinite()].max()
+            steps = (1 - done) * 0.7 ** torch.arange(64, device=gain.device).to(gain)
+            if done == 0:  # a vague prior can need a first step of any smallness
+                steps *= (1e3 / (level - gain[gain.isfinite()].median()).clamp_min(1e-300)).clamp_max(1)
+            log_weights = steps[:, None] * (gain - level)
+            weights = log_weights.softmax(1)
+            increments = log_weights.logsumexp(1) - math.log(len(gain)) + steps * level
+            mean_gain = weights @ gain.nan_to_num(neginf=0.0)
+            travelled = (done + steps) * mean_gain - log_normaliser - increments
+            even = 1 / weights.square().sum(1) >= _KEPT_SHARE * gain.isfinite().sum()
+            within = travelled <= reach - math.log(float(gain.isfinite().double().mean()))
+            index = int(torch.cat([(even & within)[:-1], even.new_ones(1)]).int().argmax())
+            done, log_normaliser = done + float(steps[index]), log_normaliser + float(increments[index])
+            arrived, stopped = done > 1 - 1e-12, index > 0 and not bool(within[index - 1])
+            powers = last if arrived else first.lerp(last, done)
+            particles = self.move(self.resample(particles, weights[index], len(gain)), powers, 1 + arrived)
+            if arrived or stopped:
+                return particles, arrived
+        return particles, False
+
+    def resample(self, particles: Particles, weights: Tensor, count: int) -> Particles:
+        """Systematically, and then shuffled."""
+        offset, order = self._uniform(1, like=weights), self._order(count, weights)
+        picks = torch.searchsorted(weights.cumsum(0), (order + offset) / count * weights.sum(), right=True)
+        picks = picks.clamp_max(int(weights.nonzero().max()))
+        return Particles(particles.free[picks], particles.terms[picks])
+
+    def move(self, particles: Particles, powers: Tensor, effort: float) -> Particles:
+        """Metropolis steps until the particles have forgotten their places, `effort` times over."""
+        (free, terms), (count, dim) = particles, particles.free.shape
+        height, mean = _weighted(terms, powers), free.mean(0)
+        covariance = (free - mean).T @ (free - mean) / count
+        factor = torch.linalg.cholesky(covariance + (1e-12 * covariance.diagonal() + 1e-30).diag())
+        whitener = torch.linalg.inv(factor).T
+        mixed, size = 0.0, 1 / math.sqrt(dim)
+        for step in range(int(effort * (9 + dim))):
+            if step % 3 == 0:  # afresh from their Gaussian, which is enough for one plain mode
+                z = torch.randn(count, dim, generator=self._generator, dtype=free.dtype, device="cpu").to(free)
+                new, worth = mean + z @ factor.T, 1.0
+                bias = (z.square().sum(1) - ((free - mean) @ whitener).square().sum(1)) / 2
+            else:  # along the difference of two others: whole to jump between modes, or a part to explore one
+                u = self._uniform(count, like=free)[:, None]
+                gains = torch.where(u < 0.25, 1.0, 1.7 * size * 4 ** (1.2 - 2.4 * u))
+                new = free + gains * (free[self._order(count, free)] - free[self._order(count, free)])
+                worth, bias = min(0.7, 2 / dim), height.new_zeros(())
+            new_terms = self._terms(new)
+            new_height = _weighted(new_terms, powers)
+            taken = self._uniform(count, like=free).log() < new_height - height + bias
+            free, terms = new.where(taken[:, None], free), new_terms.where(taken[:, None], terms)
+            height, rate = new_height.where(taken, height), float(taken.double().mean())
+            if step % 3:
+                size *= math.exp(2 * (rate - 0.3))
+            mixed += worth * -math.log1p(-min(rate, 0.99))
+            if mixed > effort:
+                break
+        return Particles(free, terms)
+
+    def _uniform(self, count: int, like: Tensor) -> Tensor:
+        return torch.rand(count, generator=self._generator, dtype=like.dtype, device="cpu").to(like.device)
+
+    def _order(self, count: int, like: Tensor) -> Tensor:
+        return torch.randperm(count, generator=self._generator, device="cpu").to(like.device)
+
+
+def _weighted(terms: Tensor, powers: Tensor) -> Tensor:
+    """A point where any term is zero is out, whatever that term's power."""
+    total = terms @ powers
+    return total.where(total.isfinite(), -math.inf)

@@ -1,0 +1,124 @@
+"""A mixture density of the summaries, whose every part is a small network of the parameters.
+
+    e = T(θ) (y - m(θ)) / σ(θ),    e ~ Σ_k w_k(θ) t(μ_k(θ), L_k, τ_k(θ))
+
+`y` is the summaries in soft units, and `T` and each `L_k` are triangular. The components share `m`, `σ` and
+`T`, so that summaries which are in fact Gaussian pay little for them.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import logsigmoid
+
+from torchvbsl.arguments import check_count
+from torchvbsl.emulators.base import Emulator, EmulatorSettings, Rows
+from torchvbsl.emulators.neural.ensemble import MEMBERS, EnsembleEmulator, Folds, Networks, train
+from torchvbsl.emulators.neural.screening import informative
+from torchvbsl.emulators.neural.units import ParameterUnits, SummaryUnits, typical_rows
+
+_FREEDOM = 50.0
+"""Of each component. Slightly heavy tails keep a wild row from ruling a step."""
+_MOST_FOR_VARYING_CORRELATION = 12
+_MOST_SUMMARIES = 64
+_UNSCREENED = 20
+_ATOM_WIDTH = 0.02
+_BATCH = 128
+
+
+@dataclass
+class Neural(EmulatorSettings):
+    """Any shape of summaries, over the whole prior."""
+
+    components: int = 5
+    width: int = 48
+
+    def __post_init__(self) -> None:
+        check_count("emulator.components", self.components)
+        check_count("emulator.width", self.width)
+
+    def fit(self, rows: Rows) -> Emulator:
+        return DensityEmulator(rows, self)
+
+
+class DensityEmulator(EnsembleEmulator):
+    def __init__(self, rows: Rows, settings: Neural) -> None:
+        super().__init__(rows)
+        generator, device = rows.generator(), rows.free.device
+        self.columns = torch.arange(len(rows.observed), device=device)
+        if len(self.columns) > _UNSCREENED:
+            self.columns = informative(rows, _MOST_SUMMARIES)
+        summaries, resolution = rows.summaries[:, self.columns], rows.resolution[self.columns]
+        self._inputs = ParameterUnits(rows)
+        self._outputs = SummaryUnits(typical_rows(rows)[:, self.columns], resolution)
+        z, valid = self._inputs(rows.free), rows.valid
+        y = self._spread_out(summaries, resolution, generator).nan_to_num()
+        self._mixture = _Mixture(z.shape[1], y.shape[1], settings, generator).to(device)
+        self._can_fail = not bool(valid.all())
+
+        def loss(indices: Tensor) -> Tensor:
+            log_density, logit = self._mixture(z[indices], y[indices])
+            if not self._can_fail:
+                return -log_density
+            return -torch.where(valid[indices], log_density + logsigmoid(logit), logsigmoid(-logit))
+
+        steps = int(min(4000, 18 * math.sqrt(int(rows.near.sum()))))
+        train(self._mixture, loss, Folds(rows.near, generator), rows, steps, _BATCH, generator)
+
+    def members(self, free: Tensor, summaries: Tensor) -> Tensor:
+        z = self._inputs(free.reshape(-1, free.shape[-1])).reshape(*free.shape[:-1], -1)
+        y = self._outputs(summaries[..., self.columns])
+        log_density, logit = self._mixture(z.expand(MEMBERS, *z.shape), y)
+        return log_density + logsigmoid(logit) if self._can_fail else log_density
+
+    def _spread_out(self, summaries: Tensor, resolution: Tensor, generator: torch.Generator) -> Tensor:
+        """In soft units, with counts spread over their cells and atoms blurred, so that both have a density."""
+        noise = torch.rand(summaries.shape, generator=generator, dtype=torch.float64, device="cpu")
+        noise = noise.to(summaries.device) - 0.5
+        ordered, order = summaries.sort(0)
+        tied = torch.zeros_like(summaries, dtype=torch.bool)
+        tied[1:] = ordered[1:] == ordered[:-1]
+        atoms = torch.zeros_like(tied).scatter(0, order, tied) & (resolution == 0)
+        return self._outputs(summaries + resolution * noise) + (_ATOM_WIDTH * noise * atoms).float()
+
+
+class _Mixture(nn.Module):
+    pairs: Tensor
+    lower: Tensor
+
+    def __init__(self, inputs: int, dim: int, settings: Neural, generator: torch.Generator) -> None:
+        super().__init__()
+        count = settings.components
+        pairs = torch.tril_indices(dim, dim, -1, device="cpu")
+        self.register_buffer("pairs", pairs[:, : None if dim <= _MOST_FOR_VARYING_CORRELATION else 0])
+        self.register_buffer("lower", torch.ones(dim, dim, dtype=torch.float32, device="cpu").tril(-1))
+        self.sizes = [1, dim, dim, self.pairs.shape[1], count, count * dim, count * dim]
+        self.networks = Networks(inputs, sum(self.sizes), settings.width, generator)
+        self.shared_factor = nn.Parameter(self.lower.new_zeros(MEMBERS, dim, dim))
+        self.factors = nn.Parameter(self.lower.new_zeros(MEMBERS, count, dim, dim))
+        self.shifts = nn.Parameter(
+            torch.randn(MEMBERS, 1, count * dim, generator=generator, dtype=torch.float32, device="cpu")
+            * 0.5
+            / dim**0.5
+        )
+
+    def forward(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """`[MEMBERS, ..., inputs]` and `[..., d]` to the log density of `y` and the logit of a valid result."""
+        dim, count = y.shape[-1], self.factors.shape[1]
+        outputs = self.networks(z.flatten(1, -2)).view(*z.shape[:-1], -1)
+        logit, mean, log_sd, coupling, logits, shifts, log_scales = outputs.split(self.sizes, -1)
+        residual, log_sd = y - mean, log_sd.clamp(-9, 4)
+        shape = residual.shape[:-1]
+        if coupling.shape[-1]:
+            residual = residual.index_add(-1, self.pairs[0], 0.3 * coupling * residual[..., self.pairs[1]])
+        e = (residual * (-log_sd).exp()).flatten(1, -2)
+        # One product gives every component's triangular mix of `e`.
+        factors = ((self.shared_factor[:, None] + 0.5 * self.factors) * self.lower).mT + torch.eye(dim).to(e)
+        mixed = torch.baddbmm(self.shifts, e, factors.transpose(1, 2).flatten(2)).view(*shape, -1)
+        log_scales = (0.5 * log_scales).clamp(-6, 4)
+        distance = ((mixed - 0.5 * shifts) * (-log_scales).exp()).square().view(*shape, count, dim).sum(-1)
+        terms = logits.log_softmax(-1) - log_scales.unflatten(-1, (count, dim)).sum(-1)
+        terms = terms - 0.5 * (_FREEDOM + dim) * (distance / _FREEDOM).log1p()
+        return terms.logsumexp(-1) - log_sd.sum(-1), 2 + 3 * logit[..., 0]

@@ -1,0 +1,145 @@
+"""Summaries learned together with their likelihood, an exponential family in them.
+
+    log p(s | θ) = -|φ(θ) - ψ(s)|² / 2 + b(θ) + a term in s alone
+
+The networks learn to pick each row's own θ out of a batch. That needs no density of the data, and holds
+however the θ were chosen.
+"""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from torchvbsl.emulators.base import Emulator, EmulatorSettings, Rows
+from torchvbsl.emulators.neural.ensemble import MEMBERS, EnsembleEmulator, Folds, Networks, train
+from torchvbsl.emulators.neural.features import Features
+from torchvbsl.emulators.neural.units import ParameterUnits
+
+_WIDTH = 48
+_SPARE_SUMMARIES = 8
+_BATCH = 192
+_RIDGES = (1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0)
+
+
+@dataclass
+class LearnedSummaries(EmulatorSettings):
+    """With `then`, that emulator is fitted to one learned summary a parameter."""
+
+    then: EmulatorSettings | None = None
+
+    def fit(self, rows: Rows) -> Emulator:
+        learned = LearnedEmulator(rows)
+        return learned if self.then is None else _OnLearnedSummaries(rows, learned, self.then)
+
+
+class LearnedEmulator(EnsembleEmulator):
+    def __init__(self, rows: Rows) -> None:
+        super().__init__(rows)
+        generator, dim = rows.generator(), rows.region.dim
+        self._inputs, self._features = ParameterUnits(rows), Features(rows, generator)
+        z, x = self._inputs(rows.free), self._encode(rows.summaries)
+        folds = Folds(rows.near, generator)
+        self._critic = _Critic(z.shape[1], x.shape[1], dim, generator).to(z.device)
+        self._critic.start_at_regression(z[:, :dim], x, folds, rows.near & rows.valid)
+
+        def loss(indices: Tensor) -> Tensor:
+            (place, bias), summary = self._critic.of_theta(z[indices]), self._critic.of_data(x[indices])
+            logits = torch.baddbmm((bias - place.square().sum(2) / 2)[:, None], summary, place.mT)
+            return logits.logsumexp(2) - logits.diagonal(dim1=1, dim2=2)
+
+        count = int(rows.near.sum())
+        steps = int(min(3000, 12 * math.sqrt(count)))
+        train(self._critic, loss, folds, rows, steps, min(_BATCH, max(16, count // 4)), generator)
+        self._target = self._summarize(rows.observed[None])[:, 0]
+        place = self._critic.of_theta(z[rows.near][-4000:].expand(MEMBERS, -1, -1))[0]
+        self._trend = (place - place.mean(1, keepdim=True)).mT @ z[rows.near][-4000:, :dim] / place.shape[1]
+
+    def members(self, free: Tensor, summaries: Tensor) -> Tensor:
+        z = self._inputs(free.reshape(-1, free.shape[-1]))
+        place, bias = self._critic.of_theta(z.expand(MEMBERS, -1, -1))
+        if summaries is self.observed:
+            summary = self._target.view(MEMBERS, *[1] * (free.ndim - 1), -1)
+        else:
+            summary = self._summarize(summaries.reshape(-1, summaries.shape[-1]))
+            summary = summary.view(MEMBERS, *summaries.shape[:-1], -1)
+        shape = (MEMBERS, *free.shape[:-1])
+        return bias.view(shape) - (place.view(*shape, -1) - summary).square().sum(-1) / 2
+
+    @torch.no_grad()
+    def reduce(self, summaries: Tensor) -> Tensor:
+        """`[..., d]` to `[..., p]`: how far each data set pulls each parameter. NaN stays NaN."""
+        flat = summaries.reshape(-1, summaries.shape[-1])
+        pulls = torch.cat([(self._summarize(part) @ self._trend).mean(0) for part in flat.split(4096)])
+        return (pulls.double() + 0 * flat[:, :1]).view(*summaries.shape[:-1], -1)
+
+    def _summarize(self, summaries: Tensor) -> Tensor:
+        return self._critic.of_data(self._encode(summaries).expand(MEMBERS, -1, -1))
+
+    def _encode(self, summaries: Tensor) -> Tensor:
+        """A failure is one more outcome, so that its chance enters the likelihood."""
+        failed = summaries[:, :1].isnan()
+        return torch.cat([self._features(summaries).masked_fill_(failed, 0.0), 3 * failed], 1)
+
+
+class _Critic(nn.Module):
+    def __init__(self, inputs: int, features: int, dim: int, generator: torch.Generator) -> None:
+        super().__init__()
+        size = 2 * dim + _SPARE_SUMMARIES
+        self.dim, self.gain = dim, min(1.0, math.sqrt(16 / features))
+        self.theta = Networks(inputs, size + 1, _WIDTH, generator)
+        self.data = Networks(features, size, _WIDTH, generator)
+        self.theta.head.data *= 10  # a summary learns nothing while its partner is flat
+
+    def of_theta(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """`φ` and `b`."""
+        outputs = self.theta(z)
+        # Dividing out a standard normal makes the start, a regression's posterior, a likelihood.
+        return outputs[..., 1:], outputs[..., 0] + z[..., : self.dim].square().sum(-1).clamp_max(50 + 4 * self.dim) / 2
+
+    def of_data(self, x: Tensor) -> Tensor:
+        """`ψ`. The gain keeps a step on many weights from moving it far."""
+        return self.data(self.gain * x)
+
+    @torch.no_grad()
+    def start_at_regression(self, z: Tensor, x: Tensor, folds: Folds, usable: Tensor) -> None:
+        """Of θ on the features, with the ridge that each member's held-out rows prefer."""
+        for member, held_out in enumerate(folds.held_out.to(z.device)):
+            own = ((folds.weights[member] > 0).to(z.device) & usable).nonzero()[-30_000:, 0]
+            centre, level = x[own].mean(0), z[own].mean(0)
+            design = x[own] - centre
+            variances, axes = torch.linalg.eigh((design.T @ design).double() / len(own))
+            moments = axes.T @ (design.T @ (z[own] - level)).double() / len(own)
+            slopes = [(axes @ (moments / (variances.abs()[:, None] + ridge))).float() for ridge in _RIDGES]
+            misses = [z[held_out] - level - (x[held_out] - centre) @ slope for slope in slopes]
+            best = int(torch.stack([miss.square().mean(0).log().sum() for miss in misses]).argmin())
+            residuals = z[own] - level - design @ slopes[best]
+            covariance = residuals.T @ residuals / len(own) + 1e-4 * torch.eye(self.dim).to(z)
+            covariance *= (misses[best].square().mean() / residuals.square().mean()).clamp(1, 100)
+            whitener = torch.linalg.inv(torch.linalg.cholesky(covariance)).T
+            self.theta.linear[member, : self.dim, 1 : 1 + self.dim] = whitener
+            self.data.linear[member, :, : self.dim] = slopes[best] @ whitener / self.gain
+            self.data.offset[member, 0, : self.dim] = (level - centre @ slopes[best]) @ whitener
+
+
+class _OnLearnedSummaries(Emulator):
+    def __init__(self, rows: Rows, learned: LearnedEmulator, settings: EmulatorSettings) -> None:
+        super().__init__(rows)
+        self._learned, observed = learned, learned.reduce(rows.observed)
+        summaries, resolution = learned.reduce(rows.summaries), torch.zeros_like(observed)
+        self._inner = settings.fit(
+            dataclasses.replace(rows, summaries=summaries, observed=observed, resolution=resolution, shape=None)
+        )
+        self.local = self._inner.local
+
+    def log_prob(self, free: Tensor, summaries: Tensor) -> Tensor:
+        reduced = self._inner.observed if summaries is self.observed else self._learned.reduce(summaries)
+        return self._inner.log_prob(free, reduced)
+
+    def believed(self, free: Tensor) -> Tensor:
+        return self._inner.believed(free)
+
+    def error(self, draws: Tensor) -> Tensor:
+        return self._inner.error(draws).maximum(self._learned.error(draws))

@@ -1,0 +1,123 @@
+"""How the covariance changes shape: in whitened summaries it is `exp(A)`, with `A` linear in the basis."""
+
+import torch
+from torch import Tensor
+
+from torchvbsl.emulators.polynomial.shrinkage import Shrinkage
+
+_SCORING_STEPS = 5
+_MOST_TERMS = 14
+_NUMBERS_A_BLOCK = 2**19
+_LARGEST_NORM = 5.0
+
+
+class Shape:
+    """`inner` counts the few leading axes where change is likeliest, and cheapest to learn.
+
+    Each `A` is shrunk in three parts: among those axes, between them and the others, and among the others.
+    A change that all the others share is judged apart.
+    """
+
+    def __init__(self, whitened: Tensor, values: Tensor, groups: Tensor, inner: int) -> None:
+        rows, dim = whitened.shape
+        self.inner = inner
+        outer = dim - inner
+        self.freedoms = [inner * (inner + 1) / 2, inner * outer, outer * (outer + 1) / 2]
+        is_outer = (torch.arange(dim, device=values.device) >= inner).long()
+        self._part = is_outer[:, None] + is_outer[None]
+        self._matrices = whitened.new_zeros(values.shape[1], dim, dim)
+        self._active = groups.new_zeros(0)
+        self._size = dim
+        self.shrinkages: list[Shrinkage] = []
+        self.noises: list[Tensor] = []
+        """For each part, `[C]`: the expected squared norm of the noise in each `A`."""
+        # Single precision halves the time, and its error is far below the sampling noise.
+        whitened, values = whitened.float(), values.float()
+        residuals = whitened
+        for step in range(_SCORING_STEPS):
+            previous = self._matrices
+            update = self._score(residuals, values)
+            # Scoring overshoots where the variance is many times its present estimate.
+            update /= torch.linalg.matrix_norm(update).square().sum().div(dim).sqrt().clamp_min(1)
+            self._set(self._shrunk(previous + update, residuals, values, groups))
+            change = float((self._matrices - previous).square().sum())
+            if (step == 0 and len(self._active) <= 1) or change < 0.002 + 0.2 * dim**2 / rows:
+                break
+            residuals = self.whiten(whitened, values)
+
+    def whiten(self, residuals: Tensor, values: Tensor) -> Tensor:
+        """`exp(-A / 2)` times each row of `[B, d]`, by its series."""
+        if not len(self._active):
+            return residuals
+        size, count = self._size, len(self._active)
+        stacked = self._matrices[self._active, :size, :size].reshape(count * size, size).to(residuals.dtype)
+        weights = self._bounded(values) / -2
+        blocks = []
+        rows = max(64, _NUMBERS_A_BLOCK // (count * size))
+        for block, weight in zip(residuals[:, :size].split(rows), weights.split(rows), strict=True):
+            total = term = block
+            small = 1e-8 * float(block.detach().square().sum())
+            for order in range(1, _MOST_TERMS):
+                term = (weight[:, :, None] * term[:, None]).flatten(1) @ stacked / order
+                total = total + term
+                if float(term.detach().square().sum()) < small:
+                    break
+            blocks.append(total)
+        return torch.cat([torch.cat(blocks), residuals[:, size:]], 1)
+
+    def log_det(self, values: Tensor) -> Tensor:
+        return self._bounded(values) @ self._traces
+
+    def _bounded(self, values: Tensor) -> Tensor:
+        """The active functions, scaled back where `A` would be too large for the series."""
+        weights = values[:, self._active]
+        norm = (
+            ((weights @ self._overlaps.to(weights.dtype)) * weights).sum(1, keepdim=True).clamp_min(0).sqrt()
+        )
+        return weights / (norm / (_LARGEST_NORM * self._spread)).clamp_min(1)
+
+    def _set(self, matrices: Tensor) -> None:
+        self._matrices = matrices
+        varying = matrices[1:]
+        if not varying.any():  # the whitening has already fitted the constant
+            self._matrices = matrices = torch.zeros_like(matrices)
+        elif not varying[:, self.inner :].any():
+            self._matrices = matrices = matrices * (self._part == 0)
+        self._active = matrices.flatten(1).any(1).nonzero().flatten()
+        self._size = len(self._part) if matrices[:, self.inner :].any() else self.inner
+        active = matrices[self._active]
+        self._traces = active.diagonal(dim1=1, dim2=2).sum(1)
+        self._overlaps = active.flatten(1) @ active.flatten(1).T
+        # The ratio of Frobenius to spectral norm, which says over how many axes the change is spread.
+        square = (active @ active)[:, : self._size, : self._size].sum(0)
+        self._spread = 1.0
+        if len(active):
+            self._spread = float((square.trace() / torch.linalg.eigvalsh(square)[-1]).sqrt())
+
+    def _score(self, residuals: Tensor, values: Tensor) -> Tensor:
+        """`[C, d, d]`: the mean of each function times `e eᵀ - I`."""
+        (rows, dim), count = residuals.shape, values.shape[1]
+        total = self._matrices.new_zeros(count * dim, dim)
+        block = max(64, _NUMBERS_A_BLOCK // (count * dim))
+        for e, weight in zip(residuals.split(block), values.split(block), strict=True):
+            total += (weight[:, :, None] * e[:, None]).flatten(1).T @ e
+        identity = torch.eye(dim).to(total)
+        return total.view(count, dim, dim) / rows - values.mean(0)[:, None, None] * identity
+
+    def _shrunk(self, matrices: Tensor, residuals: Tensor, values: Tensor, groups: Tensor) -> Tensor:
+        inner = residuals[:, : self.inner].square().sum(1)
+        outer = residuals[:, self.inner :].square().sum(1)
+        sizes = self.inner, residuals.shape[1] - self.inner
+        norms = [inner * (inner - 2) + sizes[0], 2 * inner * outer, outer * (outer - 2) + sizes[1]]
+        self.noises = list((torch.stack(norms) @ values.square()).double() / len(values) ** 2)
+        is_outer = (self._part.diagonal() == 2).to(matrices.dtype)
+        shared = matrices.diagonal(dim1=1, dim2=2) @ is_outer / max(sizes[1], 1)
+        shared_noise = ((outer / max(sizes[1], 1) - 1).square() @ values.square()) / len(values) ** 2
+        kept = shared * Shrinkage(shared.square() / shared_noise, 1, groups).factor
+        matrices = matrices - shared[:, None, None] * is_outer.diag()
+        self.shrinkages = [
+            Shrinkage((matrices.square() * (self._part == part)).sum((1, 2)) / noise, max(freedom, 1), groups)
+            for part, (noise, freedom) in enumerate(zip(self.noises, self.freedoms, strict=True))
+        ]
+        factors = torch.stack([s.factor for s in self.shrinkages], 1)[:, self._part]
+        return matrices * factors + kept[:, None, None] * is_outer.diag()

@@ -1,0 +1,81 @@
+"""The Monte Carlo error that an emulator's own uncertainty leaves in the posterior.
+
+A change `δ` in the log-likelihood moves the posterior mean of `g` by `Cov(g, δ)`. The emulator's
+coefficients make `δ` a random function with a known covariance between any two points, which gives the
+variance of that move.
+"""
+
+import torch
+from torch import Tensor
+
+from torchvbsl.emulators.base import moment_weights
+from torchvbsl.emulators.polynomial.regression import Prediction, Regression
+
+_POINTS = 256
+
+
+def posterior_error(emulator: Regression, draws: Tensor, observed: Tensor) -> Tensor:
+    """`[2p]`: the error of each mean in sds, then of each log sd."""
+    free = draws[:_POINTS]
+    at = emulator.predict(free)
+    with torch.enable_grad():
+        mean, log_variance = at.mean.clone().requires_grad_(), at.log_variance.clone().requires_grad_()
+        total = emulator.log_prob(at._replace(mean=mean, log_variance=log_variance), observed).sum()
+        by_mean, by_log_variance = torch.autograd.grad(total, (mean, log_variance))
+    by_mean = by_mean @ emulator.means.noise
+    covariance = emulator.means.covariance(at.values) * (by_mean @ by_mean.T)
+    covariance += _from_scales(emulator, at, by_log_variance) + _from_shape(emulator, at, observed)
+    if emulator.validity is not None:
+        by_logit = at.values[:, : emulator.validity_count] * -emulator.log_chance(at).expm1()[:, None]
+        covariance += by_logit @ emulator.validity.covariance @ by_logit.T
+    # A point paired with itself would add the noise of this very integration.
+    covariance.fill_diagonal_(0)
+    weights = moment_weights(free, draws.mean(0), draws.std(0))
+    weights -= weights.mean(0)
+    return ((covariance @ weights) * weights).sum(0).abs().sqrt() / len(free)
+
+
+def _kernel(values: Tensor, variances: Tensor) -> Tensor:
+    used = values[:, : len(variances)]
+    return (used * variances) @ used.T
+
+
+def _from_scales(emulator: Regression, at: Prediction, slope: Tensor) -> Tensor:
+    """Only where the shape is not fitted: where it is, it takes up this error and counts it as its own."""
+    scales = emulator.scales
+    parts = zip(emulator.shape.shrinkages, emulator.shape.freedoms, strict=True)
+    covered = torch.stack([shrinkage.variance for shrinkage, freedom in parts if freedom]).amin(0)
+    uncovered = torch.ones_like(scales.own.variance)
+    shared_count = min(len(covered), len(uncovered))
+    uncovered[:shared_count] -= covered[:shared_count]
+    total = slope.sum(1)
+    shared = (
+        _kernel(at.bounded, scales.shared.variance * uncovered) * total.outer(total) * scales.noise.mean()
+    )
+    return shared + _kernel(at.bounded, scales.own.variance * uncovered) * (
+        slope @ scales.own_noise @ slope.T
+    )
+
+
+def _from_shape(emulator: Regression, at: Prediction, observed: Tensor) -> Tensor:
+    """The log-likelihood's slope in `A` is `(r rᵀ - I) / 2`, for the observation's whitened residual `r`."""
+    shape = emulator.shape
+    misfit = emulator.residuals(at, observed)
+    inner, outer = misfit[:, : shape.inner], misfit[:, shape.inner :]
+    inner_products, outer_products = inner @ inner.T, outer @ outer.T
+
+    def within(products: Tensor, size: int) -> Tensor:
+        return products.square() - products.diagonal() - products.diagonal()[:, None] + size
+
+    slopes = (
+        within(inner_products, inner.shape[1]),
+        2 * inner_products * outer_products,
+        within(outer_products, outer.shape[1]),
+    )
+    covariance = torch.zeros_like(inner_products)
+    for slope, shrinkage, noise, freedom in zip(
+        slopes, shape.shrinkages, shape.noises, shape.freedoms, strict=True
+    ):
+        if freedom:
+            covariance += _kernel(at.bounded, shrinkage.variance * noise / (4 * freedom)) * slope
+    return covariance

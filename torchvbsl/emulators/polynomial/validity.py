@@ -1,0 +1,46 @@
+"""The chance that a simulation is valid, logistic in the basis."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchvbsl.emulators.polynomial.shrinkage import Shrinkage
+
+
+class Validity:
+    def __init__(self, valid: Tensor, values: Tensor, groups: Tensor) -> None:
+        """`valid` is `[n]`, and `values` `[n, C]` with a constant first."""
+        outcome = valid.to(values.dtype)
+        # The faint ridge rounds off a sharp edge, over about a tenth of an sd, however large the pool.
+        ridge = values.new_full((values.shape[1],), 0.02 + 3e-4 * len(values))
+        ridge[0] = 0.02
+        self.coefficients, covariance = _logistic(outcome, values, ridge)
+        # Whole groups that add nothing are dropped, and the rest fitted again.
+        factor = Shrinkage(self.coefficients.square() / covariance.diagonal(), 1, groups).factor
+        ridge = ridge.where((factor > 0) | (groups <= 1), 1e8)
+        self.coefficients, self.covariance = _logistic(outcome, values, ridge)
+
+    def log_chance(self, values: Tensor) -> Tensor:
+        return logsigmoid(values @ self.coefficients)
+
+
+def _logistic(outcome: Tensor, values: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
+    """Newton's method with step halving: the coefficients, and their covariance."""
+
+    def objective(coefficients: Tensor) -> Tensor:
+        fit = logsigmoid((2 * outcome - 1) * (values @ coefficients)).sum()
+        return fit - 0.5 * ridge @ coefficients.square()
+
+    coefficients = torch.zeros_like(ridge)
+    for _ in range(40):
+        chance = (values @ coefficients).sigmoid()
+        slope = values.T @ (outcome - chance) - ridge * coefficients
+        information = values.T @ (values * (chance * (1 - chance))[:, None]) + ridge.diag()
+        step = torch.linalg.solve(information, slope)
+        if step @ slope < 1e-3:
+            break
+        present = objective(coefficients)
+        while objective(coefficients + step) < present and step.abs().max() > 1e-8:
+            step /= 2
+        coefficients = coefficients + step
+    return coefficients, torch.linalg.inv(information)

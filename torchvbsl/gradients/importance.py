@@ -1,0 +1,29 @@
+"""The gradient of `KL(posterior || q)`, by importance sampling from `q`."""
+
+import math
+
+from torch import Tensor
+
+from torchvbsl.families import Family
+from torchvbsl.gradients.base import GradientEstimator, checked_values
+
+
+class Importance(GradientEstimator):
+    """Makes `q` cover the posterior, where the lower bound would let it give up tails and light modes.
+
+    The weights need a `q` that is already near, and values with little noise. A natural-gradient step of
+    size 1 is, to first order, a step of EM. The loss still has the value of minus the lower bound.
+    """
+
+    quasi_random = True
+
+    def default_draws(self, dim: int) -> int:
+        return max(2048, 8 * dim * dim)
+
+    def loss(self, q: Family, theta: Tensor, log_joint: Tensor) -> Tensor:
+        log_q = q().log_prob(theta.detach())
+        gaps = checked_values(theta, log_joint) - log_q.detach()
+        weights = gaps.softmax(0).clamp_max(2 / math.sqrt(len(gaps)))
+        # The score has mean zero, so taking off equal weights leaves no noise where `q` is exact.
+        gain = (weights / weights.sum() - 1 / len(gaps)) @ log_q.double()
+        return gain.detach() - gain - gaps.mean()

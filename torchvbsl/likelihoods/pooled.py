@@ -1,0 +1,32 @@
+"""The setting that asks any variational method for the polynomial emulator in place of direct estimates."""
+
+from dataclasses import dataclass
+
+from torchvbsl.arguments import check_positive
+from torchvbsl.likelihoods.base import Likelihood, LikelihoodSettings, Source
+
+
+@dataclass
+class Pooled(LikelihoodSettings):
+    """One simulation at each of many parameters near the posterior, and a regression through all of them."""
+
+    pooled = True
+
+    widening: float = 1.5
+    """Simulations are drawn from the posterior so far, with its sds times this."""
+
+    def __post_init__(self) -> None:
+        check_positive("likelihood.widening", self.widening)
+        if self.widening < 1:
+            raise ValueError(f"likelihood.widening must be at least 1, not {self.widening}.")
+
+    def build(self, source: Source, simulations_per_draw: int) -> Likelihood:
+        raise PoolWanted(self)
+
+
+class PoolWanted(Exception):
+    """Ends a method that builds `Pooled`, which is learnt before any step. `fit` then runs that loop."""
+
+    def __init__(self, settings: Pooled) -> None:
+        super().__init__("The pooled likelihood is learnt by fit, and cannot be built alone.")
+        self.settings = settings

@@ -1,0 +1,26 @@
+"""The simulations that a fit has paid for."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchvbsl.stateful import Stateful
+
+
+class Store(Stateful):
+    """Append-only `[n, p]` free coordinates and `[n, d]` summaries. A failed simulation's row is all NaN."""
+
+    saved = ("free", "summaries")
+
+    def __init__(self, free: Tensor, summaries: Tensor) -> None:
+        self.free, self.summaries = free[:0], summaries[:0]
+        self.add(free, summaries)
+
+    def __len__(self) -> int:
+        return len(self.free)
+
+    def add(self, free: Tensor, summaries: Tensor) -> None:
+        failed = ~summaries.isfinite().all(1)
+        self.free, self.summaries = torch.cat([self.free, free]), torch.cat([self.summaries, summaries])
+        self.summaries[len(self) - len(free) :][failed] = math.nan
