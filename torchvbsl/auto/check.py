@@ -16,10 +16,10 @@ from torch import Tensor
 
 from torchvbsl.emulators.base import Emulator, moment_weights
 
-_GROUP = 24
-_MOST_ROWS = 6000
+_GROUP = 16
+_MOST_ROWS = 4000
 _MOST_NUMBERS = 1e6
-_NUMBERS_A_BLOCK = 1e6
+_PAIRS_A_BLOCK = 2048
 _GUESSING = 0.01
 """The share of a choice that is left to chance, so that one wild row cannot decide a score."""
 _FALSE_ALARMS = 0.01
@@ -57,7 +57,7 @@ def check(
     valid = summaries[..., 0].isfinite()
     if valid.sum() < 8:
         return None
-    block, logits = int(max(1, _NUMBERS_A_BLOCK // (size**2 * summaries.shape[2]))), []
+    block, logits = _PAIRS_A_BLOCK // size**2, []
     for thetas, data, usable in zip(free.split(block), summaries.split(block), valid.split(block), strict=True):
         tick()
         data = data.where(usable[..., None], emulator.observed)

@@ -13,8 +13,8 @@ TRAVELLER = "ranks"
 MOST_FOR_A_COVARIANCE = 600
 """With more summaries than this, only learned ones are used unless the user asks otherwise."""
 _FEWEST_ROWS = 150
-_CLOSE = 3.0
-"""In standard errors."""
+_CLEAR, _CLOSE = 1.5, 3.0
+"""In standard errors: the lead that displaces the cheapest entrant or the leader, and the lag of one that may yet win."""
 
 
 @dataclass(frozen=True)
@@ -56,10 +56,11 @@ class Field:
                 checks[name] = judge(settings.fit(rows)) or standing
         if len(checks) == 1:
             return leader, standing, due
-        winner, *others = (name for name in self.contenders if name in checks)
+        cheapest = self.contenders[0]
+        winner, *others = sorted(checks, key=lambda name: (name != cheapest, name != leader))
         for name in others:
             lead, error = checks[name].lead(checks[winner])
-            winner = name if lead > 0.5 * error else winner
+            winner = name if lead > _CLEAR * error else winner
         leads = {name: checks[winner].lead(found) for name, found in checks.items()}
-        waits = {name: 3.5 if lead > _CLOSE * error else 1.8 for name, (lead, error) in leads.items()}
+        waits = {name: 5.0 if lead > _CLOSE * error else 2.5 for name, (lead, error) in leads.items()}
         return winner, checks[winner], due | {name: int(wait * len(rows.free)) for name, wait in waits.items()}

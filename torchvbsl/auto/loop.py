@@ -33,6 +33,7 @@ from torchvbsl.simulation.store import Store
 
 _MOST_FREE_ROUNDS = 30
 _CONFIRMED_SHARE = 0.97
+_SLACK = 1.2
 
 
 class Round(NamedTuple):
@@ -163,7 +164,7 @@ class Loop:
         near = int(sampled.proposal.covers(self.store.free).sum())
         if now.error is not None:
             needed = self._excess(now) * sampled.emulator.size * len(self.store.free[now.rows.near]) / now.rows.useful
-            return self._batches.for_precision(near, needed, sampled.emulator.local, state.rejections)
+            return self._batches.for_precision(near, needed, sampled.emulator.local, now.confirmed, state.rejections)
         # Rows that are already stored can carry the posterior on for nothing.
         spent = self._run.budget.remaining < batches.SMALLEST
         if state.free_rounds < _MOST_FREE_ROUNDS and near >= (2 * self._batches.fewest if spent else 4 * self._batches.first):
@@ -204,6 +205,7 @@ class Loop:
             free,
             self.store.summaries[:count],
             proposal.covers(free),
+            proposal.widened(_SLACK).covers,
             proposal.region(),
             source.observed,
             source.resolution,

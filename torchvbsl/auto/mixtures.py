@@ -1,8 +1,9 @@
 """A Gaussian mixture through particles, by EM, with as many components as they pay for."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -15,21 +16,30 @@ from torchvbsl.likelihoods.gaussian import LOG_2PI
 _MOST_STEPS = 30
 
 
-class Mixture(NamedTuple):
+@dataclass(frozen=True)
+class Mixture:
     """`[K]` log weights, `[K, p]` means and `[K, p, p]` covariance factors, in free coordinates."""
 
     log_weights: Tensor
     locs: Tensor
     scale_trils: Tensor
 
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter((self.log_weights, self.locs, self.scale_trils))
+
     def joint(self, free: Tensor) -> Tensor:
         """`[B, p]` to `[K, B]`: the log density of each component and point together."""
-        z = (free - self.locs[:, None]) @ torch.linalg.inv(self.scale_trils).mT
-        log_det = self.scale_trils.diagonal(dim1=1, dim2=2).log().sum(1) + free.shape[1] * LOG_2PI / 2
-        return (self.log_weights - log_det)[:, None] - z.square().sum(2) / 2
+        whiteners, heights = self._constants
+        z = whiteners.bmm(free.T.contiguous() - self.locs[..., None])
+        return (z * z).sum(1).mul_(-0.5).add_(heights[:, None])
+
+    @cached_property
+    def _constants(self) -> tuple[Tensor, Tensor]:
+        log_det = self.scale_trils.diagonal(dim1=1, dim2=2).log().sum(1) + self.locs.shape[1] * LOG_2PI / 2
+        return torch.linalg.inv(self.scale_trils), self.log_weights - log_det
 
     def log_prob(self, free: Tensor) -> Tensor:
-        return torch.cat([self.joint(part).logsumexp(0) for part in free.split(16_384)])
+        return torch.cat([self.joint(part).logsumexp(0) for part in free.split(4096)])
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         z = standard_normal(count, 1 + self.locs.shape[1], True, generator)
@@ -40,7 +50,11 @@ class Mixture(NamedTuple):
 
     def covers(self, free: Tensor) -> Tensor:
         """`[B, p]` to `[B]`: whether each point lies where nearly all of its draws do."""
-        return self.log_prob(free) >= self.log_prob(self.fixed_draws(1024)).min()
+        return self.log_prob(free) >= self._edge
+
+    @cached_property
+    def _edge(self) -> Tensor:
+        return self.log_prob(self.fixed_draws(1024)).min()
 
     def widened(self, factor: float, flattening: float = 1.0) -> "Mixture":
         """With its sds times `factor`, and its weights to the power `flattening`."""
@@ -102,8 +116,8 @@ def refine(points: Tensor, shares: Tensor, precision: float, tick: Callable[[], 
 def from_shares(points: Tensor, shares: Tensor) -> Mixture:
     counts, dim = shares.sum(1), points.shape[1]
     locs = shares @ points / counts[:, None]
-    offsets = points - locs[:, None]
-    covariances = (offsets * shares[..., None]).mT @ offsets / counts[:, None, None]
+    offsets = points.T.contiguous() - locs[..., None]
+    covariances = (offsets * shares[:, None]) @ offsets.mT / counts[:, None, None]
     # One more point's worth of the components' average keeps copies of a particle from collapsing one.
     average = torch.tensordot(counts / counts.sum(), covariances, 1)
     average = average + (1e-10 * average.diagonal() + 1e-26).diag()

@@ -24,6 +24,8 @@ class Rows:
     """`[n, d]`. A failed simulation's row is all NaN."""
     near: Tensor
     """`[n]`: whether each row lies where the posterior may be. The others matter little."""
+    nearby: Callable[[Tensor], Tensor]
+    """The same for any `[B, p]` points, with a margin."""
     region: Region
     """An ellipsoid around that place."""
     observed: Tensor

@@ -31,8 +31,6 @@ class Region:
     def whiten(self, free: Tensor) -> Tensor:
         return (free - self.loc) @ self._whitener
 
-    def holds(self, free: Tensor, slack: float = 1.0) -> Tensor:
-        return self.whiten(free).norm(dim=-1) <= slack * self.radius
 
 
 def chi_square_ratio(freedom: float, score: float) -> float:

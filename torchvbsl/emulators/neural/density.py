@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import hardtanh, logsigmoid
 
 from torchvbsl.arguments import check_count
 from torchvbsl.emulators.base import Emulator, EmulatorSettings, Rows
-from torchvbsl.emulators.neural.ensemble import MEMBERS, EnsembleEmulator, Folds, Networks, train
+from torchvbsl.emulators.neural.ensemble import MEMBERS, Autoregressive, EnsembleEmulator, Folds, Networks, for_members, standard_normals, train
 from torchvbsl.emulators.neural.screening import informative
 from torchvbsl.emulators.neural.units import ParameterUnits, SummaryUnits, typical_rows
 
@@ -26,6 +26,7 @@ _MOST_SUMMARIES = 64
 _UNSCREENED = 20
 _ATOM_WIDTH = 0.02
 _BATCH = 128
+_HISTORY_WIDTH = 40
 
 
 @dataclass
@@ -59,7 +60,7 @@ class DensityEmulator(EnsembleEmulator):
         self._can_fail = not bool(valid.all())
 
         def loss(indices: Tensor) -> Tensor:
-            log_density, logit = self._mixture(z[indices], y[indices])
+            log_density, logit = self._mixture(z[indices].mT, y[indices].mT.contiguous())
             if not self._can_fail:
                 return -log_density
             return -torch.where(valid[indices], log_density + logsigmoid(logit), logsigmoid(-logit))
@@ -70,7 +71,7 @@ class DensityEmulator(EnsembleEmulator):
     def members(self, free: Tensor, summaries: Tensor) -> Tensor:
         z = self._inputs(free.reshape(-1, free.shape[-1])).reshape(*free.shape[:-1], -1)
         y = self._outputs(summaries[..., self.columns])
-        log_density, logit = self._mixture(z.expand(MEMBERS, *z.shape), y)
+        log_density, logit = self._mixture(for_members(z), for_members(y[(None,) * (z.ndim - y.ndim)]))
         return log_density + logsigmoid(logit) if self._can_fail else log_density
 
     def _spread_out(self, summaries: Tensor, resolution: Tensor, generator: torch.Generator) -> Tensor:
@@ -87,38 +88,43 @@ class DensityEmulator(EnsembleEmulator):
 class _Mixture(nn.Module):
     pairs: Tensor
     lower: Tensor
+    identity: Tensor
 
     def __init__(self, inputs: int, dim: int, settings: Neural, generator: torch.Generator) -> None:
         super().__init__()
-        count = settings.components
+        count, identity = settings.components, torch.eye(dim, dtype=torch.float32, device="cpu")
         pairs = torch.tril_indices(dim, dim, -1, device="cpu")
         self.register_buffer("pairs", pairs[:, : None if dim <= _MOST_FOR_VARYING_CORRELATION else 0])
-        self.register_buffer("lower", torch.ones(dim, dim, dtype=torch.float32, device="cpu").tril(-1))
+        self.register_buffer("lower", torch.ones_like(identity).tril(-1))
+        self.register_buffer("identity", identity)
         self.sizes = [1, dim, dim, self.pairs.shape[1], count, count * dim, count * dim]
         self.networks = Networks(inputs, sum(self.sizes), settings.width, generator)
-        self.shared_factor = nn.Parameter(self.lower.new_zeros(MEMBERS, dim, dim))
-        self.factors = nn.Parameter(self.lower.new_zeros(MEMBERS, count, dim, dim))
-        self.shifts = nn.Parameter(
-            torch.randn(MEMBERS, 1, count * dim, generator=generator, dtype=torch.float32, device="cpu")
-            * 0.5
-            / dim**0.5
-        )
+        self.history = Autoregressive(inputs, dim, _HISTORY_WIDTH, generator) if dim > 1 else None
+        self.shared_factor = nn.Parameter(identity.new_zeros(MEMBERS, 1, dim, dim))
+        self.factors = nn.Parameter(identity.new_zeros(MEMBERS, count, dim, dim))
+        self.shifts = nn.Parameter(standard_normals((MEMBERS, count * dim, 1), generator) * 0.5 / dim**0.5)
 
     def forward(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """`[MEMBERS, ..., inputs]` and `[..., d]` to the log density of `y` and the logit of a valid result."""
-        dim, count = y.shape[-1], self.factors.shape[1]
-        outputs = self.networks(z.flatten(1, -2)).view(*z.shape[:-1], -1)
-        logit, mean, log_sd, coupling, logits, shifts, log_scales = outputs.split(self.sizes, -1)
-        residual, log_sd = y - mean, log_sd.clamp(-9, 4)
-        shape = residual.shape[:-1]
-        if coupling.shape[-1]:
-            residual = residual.index_add(-1, self.pairs[0], 0.3 * coupling * residual[..., self.pairs[1]])
-        e = (residual * (-log_sd).exp()).flatten(1, -2)
+        """`[MEMBERS, inputs, ...]` and `[MEMBERS, d, ...]` to the log density and the logit of a valid result."""
+        count, dim = self.factors.shape[1:3]
+        outputs = self.networks(z.flatten(2)).unflatten(2, z.shape[2:])
+        logit, mean, log_sd, coupling, logits, shifts, log_scales = outputs.split(self.sizes, 1)
+        if self.history is not None:
+            shape = torch.broadcast_shapes(z.shape[2:], y.shape[2:])
+            both = torch.cat([part.expand(-1, -1, *shape) for part in (z, y)], 1)
+            moves, stretches = self.history(both.flatten(2)).unflatten(2, shape).chunk(2, 1)
+            mean, log_sd = mean + moves, log_sd + stretches
+        residual, log_sd = y - mean, hardtanh(log_sd, -9, 4)
+        if coupling.shape[1]:
+            pulls = coupling * residual.index_select(1, self.pairs[1])
+            residual = residual.index_add(1, self.pairs[0], pulls, alpha=0.3)
+        e = residual / log_sd.exp()
         # One product gives every component's triangular mix of `e`.
-        factors = ((self.shared_factor[:, None] + 0.5 * self.factors) * self.lower).mT + torch.eye(dim).to(e)
-        mixed = torch.baddbmm(self.shifts, e, factors.transpose(1, 2).flatten(2)).view(*shape, -1)
-        log_scales = (0.5 * log_scales).clamp(-6, 4)
-        distance = ((mixed - 0.5 * shifts) * (-log_scales).exp()).square().view(*shape, count, dim).sum(-1)
-        terms = logits.log_softmax(-1) - log_scales.unflatten(-1, (count, dim)).sum(-1)
-        terms = terms - 0.5 * (_FREEDOM + dim) * (distance / _FREEDOM).log1p()
-        return terms.logsumexp(-1) - log_sd.sum(-1), 2 + 3 * logit[..., 0]
+        factors = self.identity.addcmul(self.shared_factor.add(self.factors, alpha=0.5), self.lower)
+        mixed = factors.flatten(1, 2).bmm(e.flatten(2)).add_(self.shifts).unflatten(2, e.shape[2:])
+        log_precisions = hardtanh(-0.5 * log_scales, -4, 6)
+        whitened = mixed.sub(shifts, alpha=0.5) * log_precisions.exp()
+        distance = (whitened * whitened).unflatten(1, (count, dim)).sum(2)
+        terms = logits.log_softmax(1) + log_precisions.unflatten(1, (count, dim)).sum(2)
+        terms = terms.sub((distance + _FREEDOM).log(), alpha=0.5 * (_FREEDOM + dim))
+        return terms.logsumexp(1) - log_sd.sum(1), 2 + 3 * logit[:, 0]

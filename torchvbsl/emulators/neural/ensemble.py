@@ -16,29 +16,59 @@ _FAR_SHARE = 0.15
 """The most of a batch that comes from far rows."""
 _MOST_HELD_OUT = 1024
 _RATE = 8e-3
+_LONGEST_GRADIENT = 5.0
+_PATIENCE = 4
+_ROWS_IN_CACHE = 1024
 
 
 class Networks(nn.Module):
-    """Residual perceptrons beside a linear map, `[MEMBERS, B, inputs]` to `[MEMBERS, B, outputs]`."""
+    """Residual perceptrons beside a linear map, `[MEMBERS, inputs, B]` to `[MEMBERS, outputs, B]`.
+
+    The batch is the last axis, since vector instructions gain nothing along a few features.
+    """
 
     def __init__(self, inputs: int, outputs: int, width: int, generator: torch.Generator) -> None:
         super().__init__()
 
         def normal(rows: int, columns: int, sd: float) -> nn.Parameter:
-            shape = (MEMBERS, rows, columns)
-            return nn.Parameter(sd * torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu"))
+            return nn.Parameter(sd * standard_normals((MEMBERS, rows, columns), generator))
 
-        self.weights = nn.ParameterList(normal(n, width, n**-0.5) for n in (inputs, width, width))
-        self.biases = nn.ParameterList(normal(1, width, sd) for sd in (0.5, 0.1, 0.1))
-        self.head, self.offset = normal(width, outputs, 0.03 * width**-0.5), normal(1, outputs, 0.0)
-        self.linear = normal(inputs, outputs, 0.0)
+        self.first, self.second, self.third = (normal(width, n, n**-0.5) for n in (inputs, width, width))
+        self.first_bias, self.second_bias, self.third_bias = (normal(width, 1, sd) for sd in (0.5, 0.1, 0.1))
+        self.head, self.offset = normal(outputs, width, 0.03 * width**-0.5), normal(outputs, 1, 0.0)
+        self.linear = normal(outputs, inputs, 0.0)
 
     def forward(self, x: Tensor) -> Tensor:
-        (first, *weights), (bias, *biases) = self.weights, self.biases
-        hidden = silu(torch.baddbmm(bias, x, first))
-        for weight, bias in zip(weights, biases, strict=True):
-            hidden = hidden + silu(torch.baddbmm(bias, hidden, weight))
-        return torch.baddbmm(torch.baddbmm(self.offset, x, self.linear), hidden, self.head)
+        hidden = silu(self.first.bmm(x).add_(self.first_bias))
+        hidden = silu(self.second.bmm(hidden).add_(self.second_bias)).add_(hidden)
+        hidden = silu(self.third.bmm(hidden).add_(self.third_bias)).add_(hidden)
+        return self.head.bmm(hidden).baddbmm_(self.linear, x).add_(self.offset)
+
+
+class Autoregressive(Networks):
+    """From `inputs` values and then `d` more, to two blocks of `d`. Output `j` sees only the `j` before it."""
+
+    def __init__(self, inputs: int, dim: int, width: int, generator: torch.Generator) -> None:
+        super().__init__(inputs + dim, 2 * dim, width, generator)
+        # Masks as in Germain and others (2015): a unit's degree is how many of the `d` it may see.
+        given = (torch.arange(inputs + dim, device="cpu") - inputs + 1).clamp_min(0)
+        hidden = 1 + torch.arange(width, device="cpu") * (dim - 1) // width
+        made = torch.arange(dim, device="cpu").repeat(2)
+        links = {"first": (hidden, given), "second": (hidden, hidden), "third": (hidden, hidden)}
+        for name, (to, of) in (links | {"head": (made, hidden), "linear": (made, given)}).items():
+            weight, mask = getattr(self, name), (to[:, None] >= of).float()
+            weight.data *= mask
+            weight.register_hook(lambda slope, mask=mask: slope * mask.to(slope.device))
+
+
+def standard_normals(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
+
+
+def for_members(values: Tensor) -> Tensor:
+    """`[..., F]` to `[MEMBERS, F, ...]`."""
+    values = values.movedim(-1, 0).contiguous()
+    return values.expand(MEMBERS, *values.shape)
 
 
 class EnsembleEmulator(Emulator):
@@ -51,6 +81,9 @@ class EnsembleEmulator(Emulator):
     @torch.no_grad()
     def log_prob(self, free: Tensor, summaries: Tensor) -> Tensor:
         return self.members(free, summaries).mean(0).double()
+
+    def log_likelihood(self, free: Tensor) -> Tensor:
+        return torch.cat([Emulator.log_likelihood(self, part) for part in free.split(_ROWS_IN_CACHE)])
 
     @torch.no_grad()
     def error(self, draws: Tensor) -> Tensor:
@@ -94,36 +127,37 @@ def train(
     """`loss` maps row numbers `[MEMBERS, B]` to `[MEMBERS, B]`. Each member ends in its best held-out state."""
     device, parameters = rows.free.device, list(network.parameters())
     batches = torch.multinomial(folds.weights, steps * batch, True, generator=generator).to(device)
-    held_out = folds.held_out.to(device)
-    optimizer = torch.optim.AdamW(parameters, _RATE, (0.9, 0.99), weight_decay=0.05, fused=True)
-    best, kept = parameters[0].new_full((MEMBERS,), math.inf), [p.detach().clone() for p in parameters]
+    held_out, weights = folds.held_out.to(device), _joined(parameters)
+    optimizer = torch.optim.AdamW([weights], _RATE, (0.9, 0.99), weight_decay=0.05, fused=True)
     # An average of the iterates is free of their jitter, long before the rate has fallen.
-    average = [p.detach().clone() for p in parameters]
-    interval, stale = max(20, steps // 25), 0
+    best, kept, average = weights.new_full((MEMBERS,), math.inf), weights.clone(), weights.clone()
+    interval, stale = max(20, steps // 16), 0
     for step, indices in enumerate(batches.split(batch, 1)):
         rows.tick()
         optimizer.param_groups[0]["lr"] = _RATE * min(1.0, (step + 1) / 20) * (1 - step / steps)
-        optimizer.zero_grad()
         with torch.enable_grad():
-            loss(indices).mean(1).sum().backward()
-        nn.utils.clip_grad_norm_(parameters, 5.0 * math.sqrt(MEMBERS), foreach=True)
+            slopes = torch.autograd.grad(loss(indices).sum(), parameters)
+        weights.grad = torch.cat([slope.flatten(1) for slope in slopes], 1).nan_to_num_(0.0, 0.0, 0.0)
+        weights.grad /= (weights.grad.norm(dim=1, keepdim=True) / _LONGEST_GRADIENT).clamp_min(batch)
         optimizer.step()
-        with torch.no_grad():
-            torch._foreach_lerp_(average, parameters, max(2 / interval, 2 / (step + 2)))
-            if (step + 1) % interval == 0 or step + 1 == steps:
-                _swap(parameters, average)
+        average.lerp_(weights, max(3 / interval, 2 / (step + 2)))
+        if (step + 1) % interval == 0 or step + 1 == steps:
+            iterate = weights.clone()
+            weights.copy_(average)
+            with torch.no_grad():
                 score = loss(held_out).mean(1)
-                better, best = score < best, torch.fmin(score, best)
-                for old, new in zip(kept, parameters, strict=True):
-                    old[better] = new[better]
-                _swap(parameters, average)
-                stale = 0 if better.any() else stale + 1
-                if stale >= 5:
-                    break
-    _swap(parameters, kept)
+            weights.copy_(iterate)
+            better, best = score < best, torch.fmin(score, best)
+            kept, stale = average.where(better[:, None], kept), 0 if better.any() else stale + 1
+            if stale >= _PATIENCE:
+                break
+    weights.copy_(kept)
     network.requires_grad_(False)
 
 
-def _swap(parameters: list[nn.Parameter], values: list[Tensor]) -> None:
-    for index, parameter in enumerate(parameters):
-        parameter.data, values[index] = values[index], parameter.data
+def _joined(parameters: list[nn.Parameter]) -> Tensor:
+    """`[MEMBERS, N]`, of which the parameters become views, so that a step is one operation."""
+    joined = torch.cat([parameter.detach().flatten(1) for parameter in parameters], 1)
+    for parameter, part in zip(parameters, joined.split([p[0].numel() for p in parameters], 1), strict=True):
+        parameter.data = part.view(parameter.shape)
+    return joined

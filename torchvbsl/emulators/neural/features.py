@@ -28,8 +28,9 @@ class Features:
         self._series = None
         if rows.shape and max(rows.shape) >= LONG:
             self._series = _Series(typical, rows, generator)
-        self._direct = self._series is None or len(rows.observed) <= _MOST_VALUES
-        self._values = SummaryUnits(typical, rows.resolution) if self._direct else None
+        self._values = None
+        if self._series is None or len(rows.observed) <= _MOST_VALUES:
+            self._values = _Values(typical, rows.resolution)
         self._tick = rows.tick
         if self._series is not None:
             found = torch.cat([self._series(block) for block in self._blocks(typical[-1000:])]).double()
@@ -48,6 +49,17 @@ class Features:
             units, centre = self._pooled
             parts.append(units(self._series(summaries) - centre))
         return torch.cat(parts, 1).nan_to_num()
+
+
+class _Values:
+    """Each value, and a positive one both with and without its log: either may be what is sufficient."""
+
+    def __init__(self, typical: Tensor, resolution: Tensor) -> None:
+        self._twice = (typical >= 0).all(0) & (typical.amax(0) > resolution)
+        self._logged, self._plain = (SummaryUnits(typical, resolution, logs) for logs in (True, False))
+
+    def __call__(self, summaries: Tensor) -> Tensor:
+        return torch.cat([self._logged(summaries), self._plain(summaries)[:, self._twice]], 1)
 
 
 class _Series:

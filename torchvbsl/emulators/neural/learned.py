@@ -12,9 +12,10 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import cross_entropy
 
 from torchvbsl.emulators.base import Emulator, EmulatorSettings, Rows
-from torchvbsl.emulators.neural.ensemble import MEMBERS, EnsembleEmulator, Folds, Networks, train
+from torchvbsl.emulators.neural.ensemble import MEMBERS, EnsembleEmulator, Folds, Networks, for_members, train
 from torchvbsl.emulators.neural.features import Features
 from torchvbsl.emulators.neural.units import ParameterUnits
 
@@ -46,37 +47,38 @@ class LearnedEmulator(EnsembleEmulator):
         self._critic.start_at_regression(z[:, :dim], x, folds, rows.near & rows.valid)
 
         def loss(indices: Tensor) -> Tensor:
-            (place, bias), summary = self._critic.of_theta(z[indices]), self._critic.of_data(x[indices])
-            logits = torch.baddbmm((bias - place.square().sum(2) / 2)[:, None], summary, place.mT)
-            return logits.logsumexp(2) - logits.diagonal(dim1=1, dim2=2)
+            (place, bias), summary = self._critic.of_theta(z[indices].mT), self._critic.of_data(x[indices].mT)
+            logits = summary.mT.bmm(place).add_((bias - place.square().sum(1) / 2)[:, None])
+            own = torch.arange(indices.shape[1], device=z.device).repeat(MEMBERS)
+            return cross_entropy(logits.flatten(0, 1), own, reduction="none").view(indices.shape)
 
         count = int(rows.near.sum())
         steps = int(min(3000, 12 * math.sqrt(count)))
         train(self._critic, loss, folds, rows, steps, min(_BATCH, max(16, count // 4)), generator)
-        self._target = self._summarize(rows.observed[None])[:, 0]
-        place = self._critic.of_theta(z[rows.near][-4000:].expand(MEMBERS, -1, -1))[0]
-        self._trend = (place - place.mean(1, keepdim=True)).mT @ z[rows.near][-4000:, :dim] / place.shape[1]
+        self._target = self._summarize(rows.observed[None])[..., 0]
+        place = self._critic.of_theta(for_members(z[rows.near][-4000:]))[0]
+        self._trend = (place - place.mean(2, keepdim=True)) @ z[rows.near][-4000:, :dim] / place.shape[2]
 
     def members(self, free: Tensor, summaries: Tensor) -> Tensor:
         z = self._inputs(free.reshape(-1, free.shape[-1]))
-        place, bias = self._critic.of_theta(z.expand(MEMBERS, -1, -1))
+        place, bias = self._critic.of_theta(for_members(z))
         if summaries is self.observed:
-            summary = self._target.view(MEMBERS, *[1] * (free.ndim - 1), -1)
+            summary = self._target.view(MEMBERS, -1, *[1] * (free.ndim - 1))
         else:
             summary = self._summarize(summaries.reshape(-1, summaries.shape[-1]))
-            summary = summary.view(MEMBERS, *summaries.shape[:-1], -1)
-        shape = (MEMBERS, *free.shape[:-1])
-        return bias.view(shape) - (place.view(*shape, -1) - summary).square().sum(-1) / 2
+            summary = summary.unflatten(2, summaries.shape[:-1])
+        shape = free.shape[:-1]
+        return bias.unflatten(1, shape) - (place.unflatten(2, shape) - summary).square().sum(1) / 2
 
     @torch.no_grad()
     def reduce(self, summaries: Tensor) -> Tensor:
         """`[..., d]` to `[..., p]`: how far each data set pulls each parameter. NaN stays NaN."""
         flat = summaries.reshape(-1, summaries.shape[-1])
-        pulls = torch.cat([(self._summarize(part) @ self._trend).mean(0) for part in flat.split(4096)])
+        pulls = torch.cat([(self._summarize(part).mT @ self._trend).mean(0) for part in flat.split(4096)])
         return (pulls.double() + 0 * flat[:, :1]).view(*summaries.shape[:-1], -1)
 
     def _summarize(self, summaries: Tensor) -> Tensor:
-        return self._critic.of_data(self._encode(summaries).expand(MEMBERS, -1, -1))
+        return self._critic.of_data(for_members(self._encode(summaries)))
 
     def _encode(self, summaries: Tensor) -> Tensor:
         """A failure is one more outcome, so that its chance enters the likelihood."""
@@ -97,7 +99,7 @@ class _Critic(nn.Module):
         """`φ` and `b`."""
         outputs = self.theta(z)
         # Dividing out a standard normal makes the start, a regression's posterior, a likelihood.
-        return outputs[..., 1:], outputs[..., 0] + z[..., : self.dim].square().sum(-1).clamp_max(50 + 4 * self.dim) / 2
+        return outputs[:, 1:], outputs[:, 0] + z[:, : self.dim].square().sum(1).clamp_max(50 + 4 * self.dim) / 2
 
     def of_data(self, x: Tensor) -> Tensor:
         """`ψ`. The gain keeps a step on many weights from moving it far."""
@@ -119,9 +121,9 @@ class _Critic(nn.Module):
             covariance = residuals.T @ residuals / len(own) + 1e-4 * torch.eye(self.dim).to(z)
             covariance *= (misses[best].square().mean() / residuals.square().mean()).clamp(1, 100)
             whitener = torch.linalg.inv(torch.linalg.cholesky(covariance)).T
-            self.theta.linear[member, : self.dim, 1 : 1 + self.dim] = whitener
-            self.data.linear[member, :, : self.dim] = slopes[best] @ whitener / self.gain
-            self.data.offset[member, 0, : self.dim] = (level - centre @ slopes[best]) @ whitener
+            self.theta.linear[member, 1 : 1 + self.dim, : self.dim] = whitener.T
+            self.data.linear[member, : self.dim] = (slopes[best] @ whitener).T / self.gain
+            self.data.offset[member, : self.dim, 0] = (level - centre @ slopes[best]) @ whitener
 
 
 class _OnLearnedSummaries(Emulator):

@@ -23,10 +23,10 @@ def typical_rows(rows: Rows) -> Tensor:
 class SummaryUnits:
     """From `[n, d]` typical values: logs of the columns that are never negative, then robust standard units."""
 
-    def __init__(self, typical: Tensor, resolution: Tensor) -> None:
+    def __init__(self, typical: Tensor, resolution: Tensor, logs: bool = True) -> None:
         smallest = typical.where(typical > 0, math.inf).amin(0).nan_to_num(posinf=1.0)
         self._knee = torch.where(resolution > 0, 2 * resolution, smallest / 2)
-        self._logged = (typical >= 0).all(0)
+        self._logged = (typical >= 0).all(0) & logs
         values = self._log(typical)
         self._centre = values.median(0).values
         distances = (values - self._centre).abs()

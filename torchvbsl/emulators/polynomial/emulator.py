@@ -67,7 +67,7 @@ class PolynomialEmulator(Emulator):
         ridge: float,
     ) -> None:
         super().__init__(rows)
-        self._prepare, self._target = prepare, prepare(rows.observed)
+        self._nearby, self._prepare, self._target = rows.nearby, prepare, prepare(rows.observed)
         summaries = prepare(summaries)
         self.regression = Regression(free, summaries, rows.region, rows.natural, floor, ridge, rows.tick)
         self.size = self.regression.rows
@@ -86,7 +86,7 @@ class PolynomialEmulator(Emulator):
         return tame.where(values[:, 0].isfinite(), wild).reshape(shape)
 
     def believed(self, free: Tensor) -> Tensor:
-        return self.region.holds(free, slack=1.2)
+        return self._nearby(free)
 
     def error(self, draws: Tensor) -> Tensor:
         dim = draws.shape[1]
