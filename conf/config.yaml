@@ -3,6 +3,7 @@ defaults:
   - schema
   - model: g_and_k
   - method: auto
+  - emulator: default
   - likelihood: default
   - gradient: default
   - family: default

@@ -15,7 +15,7 @@ from torchvbsl.auto import Auto
 from torchvbsl.likelihoods.pooled import PoolWanted
 from torchvbsl.parts import METHODS
 from torchvbsl.posterior import Posterior
-from torchvbsl.posterior.approximations import Density
+from torchvbsl.posterior.approximations import within_prior
 from torchvbsl.problem.experiment import Experiment
 from torchvbsl.problem.prior import Prior
 from torchvbsl.problem.problem import NoSimulator, Problem
@@ -142,7 +142,7 @@ def _pilot(experiment: Experiment, problem: Problem, most_screened: float) -> Es
         experiment.prepare(problem.start.sample, most_screened)
     except (BudgetExhausted, KeyboardInterrupt) as stop:
         q = torch.distributions.MultivariateNormal(problem.start.loc, scale_tril=problem.start.scale_tril)
-        return Estimate(Density(q, problem.prior.map), converged=False, unfinished=str(stop) or INTERRUPTED)
+        return Estimate(within_prior(q, problem.prior), converged=False, unfinished=str(stop) or INTERRUPTED)
     return None
 
 
@@ -189,7 +189,7 @@ def _checked_budget(max_simulations: Any, max_time: float | None) -> Budget:
 
 def _settings_of(method: Method, parts: Parts) -> dict[str, Any]:
     """The plain settings of the method and its parts, under their command-line keys."""
-    groups = {"method": method} | {kind: getattr(parts, kind) for kind in parts.chosen()}
+    groups = {"method": method, "emulator": getattr(method, "emulator", None)} | {kind: getattr(parts, kind) for kind in parts.chosen()}
     values = {
         f"{group}.{key}": value.item() if type(value).__module__ == "numpy" and value.ndim == 0 else value
         for group, settings in groups.items()

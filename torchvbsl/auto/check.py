@@ -17,6 +17,8 @@ from torch import Tensor
 from torchvbsl.emulators.base import Emulator, moment_weights
 
 _GROUP = 16
+BEATABLE = 0.95 * math.log(_GROUP)
+"""Above this score nearly every choice is right, so no rival could show a gain."""
 _MOST_ROWS = 4000
 _MOST_NUMBERS = 1e6
 _PAIRS_A_BLOCK = 2048

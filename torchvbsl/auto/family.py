@@ -31,19 +31,22 @@ _WRONG_SHIFT, _WRONG_SPREAD = 0.2, 0.12
 class Emulated(Likelihood):
     """A fitted emulator as a likelihood, in coordinates that `warp` may bend. It never simulates."""
 
-    def __init__(self, emulator: Emulator, warp: Warp | None) -> None:
-        self._emulator, self._warp = emulator, warp
+    def __init__(self, emulator: Emulator, warp: Warp | None, figures: dict[str, float]) -> None:
+        self._emulator, self._warp, self._figures = emulator, warp, figures
 
     @torch.no_grad()
     def __call__(self, free: Tensor, q: Family | None = None) -> Tensor:
         free = free if self._warp is None else self._warp.forward(free)
-        return log_likelihood(self._emulator, free).clamp_min(-math.inf)
+        return log_likelihood(self._emulator, free)
+
+    def figures(self) -> dict[str, float]:
+        return {tag: value for tag, value in self._figures.items() if tag.startswith("pool/")}
 
 
 def fit_family(
-    sampled: Sampled, problem: Problem, parts: Parts, run: Run, tolerance: float, iterations: int | None
+    sampled: Sampled, figures: dict[str, float], problem: Problem, parts: Parts, run: Run, tolerance: float, iterations: int | None
 ) -> Estimate:
-    """Not converged if the family cannot take the particles' shape."""
+    """Not converged if the family cannot take the particles' shape. `figures` are the last round's."""
     draws, warp, gradient = sampled.draws, None, parts.build_gradient()
     count = gradient.default_draws(problem.prior.dim)
     stopping: StoppingRule
@@ -66,7 +69,7 @@ def fit_family(
         parts,
         run,
         q=q,
-        likelihood=Emulated(sampled.emulator, warp),
+        likelihood=Emulated(sampled.emulator, warp, figures),
         gradient=gradient,
         stopping=stopping,
         draws=count,

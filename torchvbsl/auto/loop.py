@@ -11,18 +11,20 @@ fit ends where an unbroken one does.
 import dataclasses
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchvbsl.auto import batches
-from torchvbsl.auto.check import agrees, check
+from torchvbsl.auto.check import BEATABLE, agrees, check
 from torchvbsl.auto.contest import TRAVELLER, Field
+from torchvbsl.auto.figures import figures_of
 from torchvbsl.auto.mixtures import Mixture, single
 from torchvbsl.auto.sampling import Sampled, sample_posterior
 from torchvbsl.auto.state import State
 from torchvbsl.emulators import Emulator, Rows
+from torchvbsl.emulators.base import moment_scales
 from torchvbsl.emulators.neural.features import LONG
 from torchvbsl.problem.mismatch import mismatch_warning
 from torchvbsl.problem.problem import Problem
@@ -58,6 +60,7 @@ class Loop:
         self.store = Store(*problem.source.pilot)
         self.state = State(leader, self._start, self._start.widened(widening))
         self.latest: Round | None = None
+        self.figures: dict[str, float] = {}
         run.checkpoint.track("auto.store", self.store)
         run.checkpoint.track("auto.state", self)
 
@@ -66,9 +69,10 @@ class Loop:
         """None once `latest` has converged, else why it ended. May raise `BudgetExhausted`."""
         while True:
             now = self.latest = self._fit(self._enough_rows())
+            self.figures = figures_of(now.sampled, now.error, self.state, self._problem.prior)
             if len(self.store) == self.state.fitted:  # else the checkpoint already holds this round's batch
-                self._run.record(self._figures(now))
-                if now.confirmed and self._excess(now) <= 1:
+                self._run.record(self.figures)
+                if now.confirmed and self._excess(now.error) <= 1:
                     return None
                 size = self._batch_size(now)
                 if size and (limit := self._limit(now)) is not None:
@@ -102,8 +106,8 @@ class Loop:
             return Round(state.leader, rows, sampled, None, False)
         draws, error = sampled.draws, emulator.error(sampled.draws)
         if sampled.doubtful:
-            error = error.maximum(Emulator.error(emulator, draws) / _sd_weights(error))
-        confirmed = state.passed and (bool(state.due) or not self._wants_contest(sampled))
+            error = error.maximum(Emulator.error(emulator, draws) / moment_scales(error))
+        confirmed = state.passed and (bool(state.due) or not self._wants_contest(sampled, error))
         if confirmed:
             assert state.moments is not None and state.error is not None
             (mean, sd), noise = state.moments, 2.5 / math.sqrt(len(draws))
@@ -134,7 +138,7 @@ class Loop:
             return onward
         error = sampled.emulator.error(sampled.draws) if now.error is None else now.error
         leader, due = state.leader, state.due
-        if due or state.rejections or self._wants_contest(sampled) or not found.passes(error, self._tolerance):
+        if self._wants_contest(sampled, error) or not found.passes(error, self._tolerance):
             rows = self._rows(state.fitted, sampled.proposal)
             leader, found, due = self._field.hold(leader, found, due, rows, judge)
         agreed = found.passes(error, self._tolerance)
@@ -150,20 +154,23 @@ class Loop:
             error=error,
         )
 
-    def _wants_contest(self, sampled: Sampled) -> bool:
-        """With many summaries, or many rows and no end, a Gaussian may miss what no residual shows."""
-        many = self._batches.summary_count >= LONG or self._batches.plenty(sampled.emulator.size)
-        return len(self._field.contenders) > 1 and (many or not sampled.emulator.local or sampled.doubtful)
+    def _wants_contest(self, sampled: Sampled, error: Tensor) -> bool:
+        """With many summaries, or many rows and no end in sight, a Gaussian may miss what no residual shows."""
+        state, emulator = self.state, sampled.emulator
+        many = self._batches.summary_count >= LONG and not state.due and (state.score or math.inf) < BEATABLE
+        endless = self._batches.plenty(emulator.size) and self._excess(error) > 2
+        suspect = not emulator.local or sampled.doubtful or state.rejections > 0
+        return len(self._field.contenders) > 1 and (many or endless or suspect)
 
-    def _excess(self, now: Round) -> float:
+    def _excess(self, error: Tensor | None) -> float:
         """How many times its rows the tolerance asks for."""
-        return math.inf if now.error is None else (float((now.error * _sd_weights(now.error)).max()) / self._tolerance) ** 2
+        return math.inf if error is None else (float((error * moment_scales(error)).max()) / self._tolerance) ** 2
 
     def _batch_size(self, now: Round) -> int:
         sampled, state = now.sampled, self.state
         near = int(sampled.proposal.covers(self.store.free).sum())
         if now.error is not None:
-            needed = self._excess(now) * sampled.emulator.size * len(self.store.free[now.rows.near]) / now.rows.useful
+            needed = self._excess(now.error) * sampled.emulator.size * len(self.store.free[now.rows.near]) / now.rows.useful
             return self._batches.for_precision(near, needed, sampled.emulator.local, now.confirmed, state.rejections)
         # Rows that are already stored can carry the posterior on for nothing.
         spent = self._run.budget.remaining < batches.SMALLEST
@@ -179,7 +186,7 @@ class Loop:
             return self._run.budget.exhausted
         if self._available(now) < batches.SMALLEST:
             return "The limit of useful simulations was reached"
-        if self._batches.plenty(now.sampled.emulator.size) and self._excess(now) > 3 and self.mismatch(now):
+        if self._batches.plenty(now.sampled.emulator.size) and self._excess(now.error) > 3 and self.mismatch(now):
             return ""
         return None
 
@@ -195,7 +202,7 @@ class Loop:
             free = proposal.sample(batches.within(size, available), self._run.generator())
             free = free[torch.randperm(len(free), generator=self._run.generator(), device="cpu")]
             if self._problem.prior.has_holes:
-                free = free[self._problem.prior.log_prob(free) > -math.inf]
+                free = free[self._problem.prior.allows(free)]
             self.store.add(free, self._problem.source.simulate(free))
             self._run.checkpoint.save()
 
@@ -215,24 +222,8 @@ class Loop:
             self._run.budget.require,
         )
 
-    def _figures(self, now: Round) -> dict[str, float]:
-        state, mapping = self.state, self._problem.prior.map
-        figures = {"pool/size": float(len(self.store)), "pool/rejections": float(state.rejections)}
-        if now.error is not None:
-            figures["pool/mc_error"] = float(now.error.chunk(2)[0].max())
-        if state.score is not None:
-            figures["pool/held_out_score"] = state.score
-        sds, means = torch.std_mean(mapping.to_natural(now.sampled.draws), 0)
-        for kind, values in (("mean", means), ("sd", sds)):
-            figures |= {f"{kind}/{name}": v for name, v in zip(mapping.names, values.tolist(), strict=True)}
-        return figures
-
-    def state_dict(self) -> dict:
+    def state_dict(self) -> dict[str, Any]:
         return self.state.encode()
 
-    def load_state_dict(self, state: dict) -> None:
+    def load_state_dict(self, state: dict[str, Any]) -> None:
         self.state = State.decode(state)
-
-
-def _sd_weights(error: Tensor) -> Tensor:
-    return error.new_tensor([1.0, 1.5]).repeat_interleave(len(error) // 2)

@@ -11,7 +11,7 @@ from torchvbsl.emulators import EMULATORS, EmulatorSettings, Polynomial
 from torchvbsl.families.mixture_normal import MixtureNormal
 from torchvbsl.likelihoods import Estimated, Pooled
 from torchvbsl.likelihoods.pseudo_marginal import PseudoMarginalSettings
-from torchvbsl.posterior.approximations import Density
+from torchvbsl.posterior.approximations import within_prior
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
 from torchvbsl.run.run import INTERRUPTED, Run
@@ -78,19 +78,22 @@ class Auto(Method):
         if "likelihood" not in parts.defaulted and chosen is None:
             chosen, learn = Polynomial(), bool(learn)
         widening = parts.likelihood.widening if isinstance(parts.likelihood, Pooled) else Pooled.widening
-        loop = Loop(problem, run, Field.of(chosen, learn, problem.summary_count), self.tolerance, widening)
+        field = Field.of(chosen, learn, problem.summary_count)
+        run.checkpoint.identify({"the emulators": [type(kind).__name__ for kind in field.entrants.values()]})
+        loop = Loop(problem, run, field, self.tolerance, widening)
         estimate = None
         try:
             ending = loop.run()
             assert loop.latest is not None
             if loop.latest.sampled.arrived:
-                estimate = fit_family(loop.latest.sampled, problem, parts, run, self.tolerance, iterations)
+                estimate = fit_family(loop.latest.sampled, loop.figures, problem, parts, run, self.tolerance, iterations)
         except (BudgetExhausted, KeyboardInterrupt) as stop:
             ending = str(stop) or INTERRUPTED
         now = loop.latest
         if estimate is None:
             mixture = loop.state.posterior if now is None else now.sampled.posterior
-            estimate = Estimate(Density(MixtureNormal(*mixture), problem.prior.map), converged=False)
+            estimate = Estimate(within_prior(MixtureNormal(*mixture), problem.prior), converged=False)
+            estimate.details = {"lower_bound": loop.figures.get("lower_bound"), "iterations": 0, "draws": 0}
         estimate.unfinished = ending or estimate.unfinished
         estimate.converged &= ending is None
         estimate.mc_error = None if now is None or now.error is None else now.error.chunk(2)[0]

@@ -14,7 +14,7 @@ from torchvbsl.baselines.figures import moment_figures
 from torchvbsl.baselines.nearest import Accepted, Nearest
 from torchvbsl.baselines.refusals import refuse_parts
 from torchvbsl.baselines.student import Student
-from torchvbsl.posterior.approximations import Density, Draws
+from torchvbsl.posterior.approximations import Draws, within_prior
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
 from torchvbsl.run.run import INTERRUPTED, Run
@@ -169,7 +169,7 @@ class Rejection(Stateful):
         mapping = self.prior.map
         if len(self.nearest.free) < 4:
             loc, scale_tril = self._region()
-            rough = Density(MultivariateNormal(loc, scale_tril=scale_tril), mapping)
+            rough = within_prior(MultivariateNormal(loc, scale_tril=scale_tril), self.prior)
             return Estimate(rough, False, unfinished or "The simulations ran out, with too few valid ones,")
         accepted = self._accepted()
         error, holds = adjust(*accepted[:3])[1], adjustment_holds(*accepted[:3])

@@ -14,7 +14,7 @@ from torchvbsl.baselines.refusals import refuse_parts
 from torchvbsl.baselines.sampler import FEWEST_SWEEPS, SAMPLE, SEARCH, Plan, Sampler
 from torchvbsl.likelihoods import LikelihoodSettings
 from torchvbsl.likelihoods.ghurye_olkin import GhuryeOlkin
-from torchvbsl.posterior.approximations import Approximation, Density, Draws
+from torchvbsl.posterior.approximations import Approximation, Draws, within_prior
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
 from torchvbsl.run.run import INTERRUPTED, Run
@@ -131,7 +131,7 @@ class BSLMCMC(Method):
         approximation: Approximation
         if mixing is None:  # a handful of points says less than the Gaussian fitted to them
             loc, scale_tril = chains.proposal.student
-            approximation = Density(MultivariateNormal(loc, scale_tril=scale_tril), mapping)
+            approximation = within_prior(MultivariateNormal(loc, scale_tril=scale_tril), chains.prior)
             concern = "The chains were still warming up, so this is only the Gaussian that fits them."
             return Estimate(approximation, False, unfinished, concerns=[concern], details=details)
         free, (r_hat, size) = sampler.free_draws(), mixing

@@ -74,7 +74,7 @@ def importance_warning(
 ) -> str | None:
     """A sentence if the weights are heavy-tailed, or move a mean or an sd by more than their error."""
     r = reweighting
-    advice = "try family='skewed' or family='mixture', or compare with method='bsl_mcmc'."
+    advice = "use method='auto' with its own family. If you did, give it a smaller tolerance."
     # k ignores the weights' scale, so it can be large although they are all but equal.
     if r.k > LARGEST_K and r.efficiency < 0.5:
         return (

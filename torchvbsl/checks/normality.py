@@ -17,6 +17,7 @@ FEWEST_ROWS = 50
 LARGEST_DISTANCE = 0.2
 """About a skewness of 0.85. A summary so skewed tells a third more of its location than a Gaussian does."""
 _LARGEST_MISPLACEMENT = 0.5
+_ADVICE = "use method='auto' with its own likelihood, which assumes no shape."
 _LARGEST_PULL = 0.35
 
 
@@ -66,8 +67,7 @@ def normality_sentence(normality: Normality, labels: Sequence[str]) -> str | Non
     if not at_fault and normality.pull > _LARGEST_PULL:
         return (
             "The Gaussian likelihood may mislead, since the summaries are jointly far from Gaussian where "
-            f"the observed ones lie, which can move the posterior by {normality.pull:.1f} sd: use summaries "
-            "that are closer to estimates of the parameters, or compare with method='abc'."
+            f"the observed ones lie, which can move the posterior by {normality.pull:.1f} sd: {_ADVICE}"
         )
     if not at_fault:
         return None
@@ -76,8 +76,7 @@ def normality_sentence(normality: Normality, labels: Sequence[str]) -> str | Non
         f"The Gaussian likelihood may mislead, since {listing(list(labels), at_fault, 5)} "
         f"{'is' if len(at_fault) == 1 else 'are'} far from Gaussian (at worst, skewness "
         f"{float(normality.skewness[worst]):.1f} and excess kurtosis "
-        f"{float(normality.excess_kurtosis[worst]):.1f}): transform the summaries, for example by a log, "
-        "or use likelihood='semiparametric'."
+        f"{float(normality.excess_kurtosis[worst]):.1f}): {_ADVICE}"
     )
 
 

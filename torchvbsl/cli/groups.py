@@ -16,6 +16,7 @@ def groups() -> dict[str, Mapping[str, type]]:
     return {
         "model": {**MODELS, "custom": Custom},
         "method": parts.METHODS,
+        "emulator": parts.EMULATORS,
         "likelihood": parts.LIKELIHOODS,
         "gradient": parts.GRADIENTS,
         "family": parts.FAMILIES,

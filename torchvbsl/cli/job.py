@@ -5,7 +5,7 @@ import time
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -58,7 +58,8 @@ def run_job(
         raise ValueError("`after` names a case of a sweep. For a single run, use start=FOLDER.")
     values = _resolve(config)
     values["run_dir"] = str(folder)
-    parts = {group: _part(group, values[group]) for group in groups()}
+    parts = {group: _part(group, values.get(group, {NAME: None})) for group in groups()}
+    parts["method"] = _with_emulator(parts["method"], parts.pop("emulator"))
     run = instantiate(RunSettings, {key: values[key] for key in vars(RunSettings())})
     device, start, settings = _device(run.device), read_start(run.start, earlier), parts.pop("model")
     data, notes = read_data(instantiate(DataSettings, values["data"], "data."), settings)
@@ -105,6 +106,14 @@ def _part(group: str, values: Any) -> Any:
     if not isinstance(values, dict) or values.get(NAME) not in table:
         raise ValueError(f"The config of {group} must build on one of: {', '.join(table)}.")
     return instantiate(table[values[NAME]], {k: v for k, v in values.items() if k != NAME}, f"{group}.")
+
+
+def _with_emulator(method: Any, emulator: Any) -> Any:
+    if emulator is None:
+        return method
+    if not isinstance(method, torchvbsl.Auto):
+        raise ValueError("Only method=auto uses an emulator. Leave the emulator out, or the method.")
+    return replace(method, emulator=emulator)
 
 
 def _device(name: str | None) -> torch.device | None:

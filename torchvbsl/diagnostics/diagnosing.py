@@ -1,5 +1,6 @@
 """The front door of the checks that need new simulations."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
@@ -7,13 +8,14 @@ from typing import Any
 import torch
 
 from torchvbsl.arguments import check_choice, check_count
+from torchvbsl.auto.contest import MOST_FOR_A_COVARIANCE
 from torchvbsl.diagnostics.calibration import (
     FEWEST_FITS,
     FEWEST_SIMULATIONS_A_FIT,
     judge_calibration,
     measure_calibration,
 )
-from torchvbsl.diagnostics.examination import SYNTHETIC, Examination, likelihood_of
+from torchvbsl.diagnostics.examination import SYNTHETIC, Examination, is_beyond_gaussian, likelihood_of
 from torchvbsl.diagnostics.results import Diagnosis
 from torchvbsl.likelihoods import LikelihoodSettings, Unbiased
 from torchvbsl.parts import METHODS
@@ -82,11 +84,12 @@ def diagnose(
     free_prior = Prior(prior, device)
     _check_same_prior(posterior, free_prior)
     job, data, results = Job(simulator, summary), as_numbers(observed, "observed"), {}
+    most_screened = MOST_FOR_A_COVARIANCE if direct is None and posterior and is_beyond_gaussian(posterior) else math.inf
     with Run(seed, budget, progress=progress) as run, globals_preserved(free_prior.device):
         if names:
             with open_workers(workers, job) as pool:
                 experiment = Experiment(job, data, free_prior, run, pool, chunk_size, summary_names)
-                experiment.prepare(lambda count, _: free_prior.sample(count, run.next_seed()))
+                experiment.prepare(lambda count, _: free_prior.sample(count, run.next_seed()), most_screened)
                 settings, dim = direct or Unbiased(), len(experiment.observed)
                 size = int(simulations_per_draw or settings.default_simulations(dim))
                 settings.check_simulations(size, dim)
@@ -140,7 +143,8 @@ def _chosen(
     if checks is None:
         if posterior is None:
             return list(BEFORE_A_FIT)
-        applies = {"noise": direct is not None, "importance": not isinstance(posterior.approximation, Draws)}
+        weighable = not (isinstance(posterior.approximation, Draws) or is_beyond_gaussian(posterior))
+        applies = {"noise": direct is not None, "importance": weighable}
         return [name for name in known if applies.get(name, True)]
     checks = [checks] if isinstance(checks, str) else list(checks)
     for name in checks:
@@ -170,6 +174,7 @@ def _as_fitted(posterior: Posterior | None, direct: LikelihoodSettings | None) -
     if posterior is None:
         return {"likelihood": direct}
     settings: dict[str, Any] = {"method": posterior.method} if posterior.method in METHODS else {}
-    if posterior.details.get("family") in ("diagonal", "skewed", "mixture"):
+    chosen = ("diagonal", "skewed") if "emulator" in posterior.details else ("diagonal", "skewed", "mixture")
+    if posterior.details.get("family") in chosen:
         settings["family"] = posterior.details["family"]
     return settings | ({} if type(direct) is Unbiased else {"likelihood": direct})

@@ -41,6 +41,12 @@ def likelihood_of(posterior: Posterior | None) -> LikelihoodSettings | None:
     )
 
 
+def is_beyond_gaussian(posterior: Posterior) -> bool:
+    """Whether its emulator assumed no Gaussian summaries, so that a Gaussian likelihood is no judge of it."""
+    details = posterior.details
+    return details.get("emulator", "polynomial") != "polynomial" or details.get("learned_summaries", False)
+
+
 class Examination:
     """Each check takes its usual number of simulations, or its share of `allowance` if that is less."""
 
@@ -62,7 +68,7 @@ class Examination:
     def normality(self) -> Check:
         # Before a fit the centre is rough, so where the observation falls there means little.
         observed = None if self.posterior is None else self.source.observed
-        assumed = not isinstance(self.likelihood, Semiparametric)
+        assumed = not (isinstance(self.likelihood, Semiparametric) or self._emulated)
         return judge_normality(self._pool, observed, self.source.labels, assumed)
 
     def noise(self) -> Check:
@@ -78,6 +84,8 @@ class Examination:
             return Check(
                 None, "This posterior is a set of draws, with no density to reweight: use calibration."
             )
+        if self._emulated and not self._gaussian:
+            return Check(None, "No synthetic likelihood suits these summaries to reweight by: use calibration.")
         # The Gaussian likelihoods all stand for one exact likelihood, so this tests their shortcuts too.
         own = isinstance(self.likelihood, Semiparametric | RobustSettings)
         settings = self.likelihood if own else Unbiased()
@@ -97,6 +105,18 @@ class Examination:
         log_ratio = (self.prior.log_prob(free) - log_q).where(log_q.isfinite(), -torch.inf)
         measured = importance.measure_importance(settings.build(self.source, size), free, theta, log_ratio)
         return importance.judge_importance(measured, self.posterior.names)
+
+    @property
+    def _emulated(self) -> bool:
+        """Whether fresh simulations have borne out the fit's likelihood, Gaussian or not."""
+        posterior = self.posterior
+        if posterior is None or "emulator" not in posterior.details or type(self.likelihood) is not Unbiased:
+            return False
+        return posterior.converged or is_beyond_gaussian(posterior)
+
+    @property
+    def _gaussian(self) -> bool:
+        return judge_normality(self._pool, self.source.observed, self.source.labels, True).passed is not False
 
     def _draws(self, count: int) -> tuple[Tensor, Tensor]:
         """From the posterior: in free coordinates, and in the user's units."""

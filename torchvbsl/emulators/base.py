@@ -58,8 +58,6 @@ class Emulator(ABC):
 
     local = False
     """True if it holds in `rows.region` alone, so that the posterior must be approached in steps."""
-    doubtful = False
-    """True if its own rows show that it lacks something, so that others should be tried."""
 
     def __init__(self, rows: Rows) -> None:
         self.observed, self.region = rows.observed, rows.region
@@ -77,6 +75,11 @@ class Emulator(ABC):
         A term that depends on the summaries alone may be left out.
         """
 
+    @cached_property
+    def doubtful(self) -> bool:
+        """Whether its own rows show that it lacks something, so that others should be tried."""
+        return False
+
     def believed(self, free: Tensor) -> Tensor:
         """`[B, p]` to `[B]`: whether there are rows enough to believe it."""
         return ((free > self._box[0]) & (free < self._box[1])).all(1)
@@ -89,6 +92,10 @@ class Emulator(ABC):
         """From `[B, p]` posterior draws to `[2p]`: its own error in each mean, in sds, and in each log sd."""
         dim = draws.shape[1]
         return draws.new_full((2 * dim,), math.sqrt((10 + 3 * dim) / max(self.size, 1)))
+
+    def figures(self, draws: Tensor) -> dict[str, float]:
+        """Curves of its own, by TensorBoard tag."""
+        return {}
 
     def sample(self, free: Tensor) -> Tensor:
         """`[B, p]` to `[B, d]`: for each, the valid simulation that was made nearest to it."""
@@ -113,3 +120,8 @@ def moment_weights(draws: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
     """`[..., 2p]`: functions whose posterior means move as each mean in sds, and each log sd, does."""
     standard = (draws - mean) / sd
     return torch.cat([standard, (standard.square() - 1) / 2], -1)
+
+
+def moment_scales(error: Tensor) -> Tensor:
+    """`[2p]`, like `error`: how much more an error matters in a log sd than in a mean."""
+    return error.new_tensor([1.0, 1.5]).repeat_interleave(len(error) // 2)

@@ -1,7 +1,9 @@
-"""The two forms that a posterior takes: a density over free coordinates, or a set of draws."""
+"""The forms that a posterior takes: a density over free coordinates, whole or truncated, or a set of draws."""
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -13,6 +15,7 @@ from torchvbsl.families.skewed_normal import SkewedNormal
 from torchvbsl.gradients.base import fixed_normals
 from torchvbsl.posterior.transform_files import NotStorable, decode_map, encode_map, on_cpu
 from torchvbsl.problem.parameter_map import ParameterMap
+from torchvbsl.problem.prior import Prior
 from torchvbsl.problem.prior_factor import converted
 from torchvbsl.simulation.seeds import globals_preserved
 
@@ -52,15 +55,17 @@ class Density(Approximation):
         return self.map.to_user(self.distribution.sample((count,)))
 
     def reference_draws(self) -> Tensor:
+        return self.map.to_natural(self._fixed_free())
+
+    def _fixed_free(self) -> Tensor:
         q = self.distribution
         if isinstance(q, MultivariateNormal | SkewedNormal | MixtureNormal):
             columns = q.event_shape[0] + isinstance(q, MixtureNormal)
             z = fixed_normals(REFERENCE_DRAWS, columns)
-            free = q.loc + z @ q.scale_tril.T if isinstance(q, MultivariateNormal) else q.color(z)
-            return self.map.to_natural(free)
+            return q.loc + z @ q.scale_tril.T if isinstance(q, MultivariateNormal) else q.color(z)
         with globals_preserved(torch.device("cpu")):
             torch.default_generator.manual_seed(0)
-            return self.map.to_natural(q.sample((4 * REFERENCE_DRAWS,)))
+            return q.sample((4 * REFERENCE_DRAWS,))
 
     def log_prob(self, theta: Tensor) -> Tensor:
         inside = self.map.contains(theta)
@@ -71,6 +76,73 @@ class Density(Approximation):
 
     def encode(self) -> dict[str, Any]:
         return _encode_distribution(self.distribution) | {"map": encode_map(self.map)}
+
+
+class Truncated(Density):
+    """A density without the places where the prior is zero. `allows` maps `[B, dim]` free coordinates to `[B]`.
+
+    A file holds no code, and so no prior. It holds `probes` instead: fixed draws, and whether each is allowed.
+    """
+
+    def __init__(
+        self,
+        distribution: Distribution,
+        mapping: ParameterMap,
+        allows: Callable[[Tensor], Tensor] | None = None,
+        probes: tuple[Tensor, Tensor] | None = None,
+    ) -> None:
+        super().__init__(distribution, mapping)
+        self._allows = allows
+        if probes is None:
+            free = self._fixed_free()
+            probes = free, self._allowed(self.map.to_user(free))
+        self.probes = probes
+
+    def sample(self, count: int) -> Tensor:
+        if self._allows is None:
+            return Draws(self.map.to_user(self._inside)[None], self.names).sample(count)
+        draws = super().sample(0)
+        while len(draws) < count:
+            more = super().sample(math.ceil(1.1 * (count - len(draws)) / self._mass) + 8)
+            draws = torch.cat([draws, more[self._allowed(more)]])
+        return draws[:count]
+
+    def reference_draws(self) -> Tensor:
+        return self.map.to_natural(self._inside)
+
+    def log_prob(self, theta: Tensor) -> Tensor:
+        values = super().log_prob(theta) - math.log(self._mass)
+        possible = values.isfinite()
+        holes = possible.masked_scatter(possible, ~self._allowed(theta[possible]))
+        return values.masked_fill(holes, -math.inf)
+
+    def encode(self) -> dict[str, Any]:
+        return super().encode() | {"probes": list(self.probes)}
+
+    @cached_property
+    def _inside(self) -> Tensor:
+        return self.probes[0][self.probes[1]]
+
+    @property
+    def _mass(self) -> float:
+        return len(self._inside) / len(self.probes[0])
+
+    def _allowed(self, theta: Tensor) -> Tensor:
+        free = self.map.to_free(theta.detach())
+        if self._allows is not None:
+            return self._allows(free)
+        places, allowed = self.probes
+        sd = places.std(0)
+        return torch.cat([allowed[torch.cdist(part / sd, places / sd).argmin(1)] for part in free.split(512)])
+
+
+def within_prior(distribution: Distribution, prior: Prior) -> Density:
+    """The posterior that a distribution over `prior`'s free coordinates stands for."""
+    if prior.has_holes:
+        truncated = Truncated(distribution, prior.map, prior.allows)
+        if truncated.probes[1].sum() > 1:
+            return truncated
+    return Density(distribution, prior.map)
 
 
 class Draws(Approximation):
@@ -99,7 +171,8 @@ class Draws(Approximation):
 def decode(content: dict[str, Any]) -> Approximation:
     if content["kind"] == "draws":
         return Draws(content["chains"], content["names"])
-    return Density(_decode_distribution(content), decode_map(content["map"]))
+    q, mapping = _decode_distribution(content), decode_map(content["map"])
+    return Truncated(q, mapping, probes=tuple(content["probes"])) if "probes" in content else Density(q, mapping)
 
 
 def _encode_distribution(q: Distribution) -> dict[str, Any]:

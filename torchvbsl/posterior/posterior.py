@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-VERSION = 1
+VERSION = 2
 
 
 @dataclass(eq=False, repr=False)

@@ -111,7 +111,7 @@ class Experiment(Stateful):
         """`[B, dim]` to `[B, d]` in float64. A failed simulation has a number that is not finite."""
         if not self.prior.has_holes:
             return self._simulate(free)
-        inside = self.prior.log_prob(free) > -math.inf
+        inside = self.prior.allows(free)
         summaries = free.new_full((len(free), len(self.kept)), math.nan)
         summaries[inside] = self._simulate(free[inside])
         return summaries
@@ -142,7 +142,7 @@ class Experiment(Stateful):
         if not self.prior.has_holes:
             return draw(count, generator)
         free = draw(100 * (count + 10), generator)
-        free = free[self.prior.log_prob(free) > -math.inf][:count]
+        free = free[self.prior.allows(free)][:count]
         if len(free) < count:
             raise ValueError("The prior is zero around its centre. Pass a `start` inside its support.")
         return free

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -56,6 +57,10 @@ class Prior:
         """`[B, dim]` to `[B]`, Jacobian included."""
         terms = [f.log_prob(x) for f, x in zip(self._factors, self.map.unscaled(free), strict=True)]
         return torch.stack(terms).sum(0) + self.map.log_stretch(free)
+
+    def allows(self, free: Tensor) -> Tensor:
+        """`[B, dim]` on any device to `[B]`: whether the density is above zero."""
+        return (self.log_prob(free.to(self.device)) > -math.inf).to(free.device)
 
     def warped(self, warp: Warp | None) -> "Prior":
         """The same density over bent coordinates, for `log_prob` and `map`."""

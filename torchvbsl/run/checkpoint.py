@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchvbsl.run.migrations import migrated
 from torchvbsl.run.storage import load_versioned, save_versioned
 
-VERSION = 1
+VERSION = 2
 FILE_NAME = "checkpoint.pt"
 _RESULTS = (FILE_NAME, "posterior.pt", "summary.json")
 
@@ -29,7 +30,7 @@ class Checkpoint:
         elif directory.exists() and not directory.is_dir():
             raise ValueError(f"run_dir must be a folder, but {directory} is a file.")
         elif resume and (directory / FILE_NAME).exists():
-            content = load_versioned(directory / FILE_NAME, "checkpoint", VERSION, device)
+            content = migrated(load_versioned(directory / FILE_NAME, "checkpoint", VERSION, device))
             self.identity, self._states = content["identity"], content["states"]
             self._owns_file = True
         elif any((directory / name).exists() for name in _RESULTS):

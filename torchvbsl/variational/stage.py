@@ -9,7 +9,7 @@ from torch import Tensor
 from torchvbsl.families import Family
 from torchvbsl.gradients import GradientEstimator
 from torchvbsl.likelihoods import Likelihood
-from torchvbsl.posterior.approximations import Density
+from torchvbsl.posterior.approximations import within_prior
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
 from torchvbsl.run.run import INTERRUPTED, Run
@@ -99,7 +99,7 @@ class Stage(Stateful):
         if not self.stopping.converged and unfinished is None:
             unfinished = f"The limit of {self.iteration} iterations was reached"
         with torch.no_grad():
-            approximation = Density(final(), self.prior.map)
+            approximation = within_prior(final(), self.prior)
             if self.resumable and mc_error is not None and (sentence := self.shape.warning(final(), self.prior.map)):
                 concerns.append(sentence)
         details: dict[str, Any] = {"lower_bound": bound, "iterations": self.iteration, "draws": self.draws}

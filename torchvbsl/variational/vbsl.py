@@ -48,7 +48,7 @@ class VBSL(Method):
         name: str,
         problem: Problem,
         parts: Parts,
-        run: Run
+        run: Run,
     ) -> Stage:
         gradient, q = parts.build_gradient(), parts.build_family(problem.start)
         # Most of a mixture's starts are dropped on the way.
@@ -60,7 +60,7 @@ class VBSL(Method):
             gradient=gradient,
             dim=problem.prior.dim,
             summary_count=problem.summary_count,
-            budget=math.inf if parts.likelihood.pooled else run.budget.remaining / strata,
+            budget=run.budget.remaining / strata,
             iterations=self.iterations,
         )
         run.checkpoint.track(f"{name}.sizes", sizes)

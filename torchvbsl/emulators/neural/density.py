@@ -57,6 +57,7 @@ class DensityEmulator(EnsembleEmulator):
         z, valid = self._inputs(rows.free), rows.valid
         y = self._spread_out(summaries, resolution, generator).nan_to_num()
         self._mixture = _Mixture(z.shape[1], y.shape[1], settings, generator).to(device)
+        self._log_jacobian = self._outputs.log_jacobian(rows.observed[self.columns])
         self._can_fail = not bool(valid.all())
 
         def loss(indices: Tensor) -> Tensor:
@@ -72,6 +73,7 @@ class DensityEmulator(EnsembleEmulator):
         z = self._inputs(free.reshape(-1, free.shape[-1])).reshape(*free.shape[:-1], -1)
         y = self._outputs(summaries[..., self.columns])
         log_density, logit = self._mixture(for_members(z), for_members(y[(None,) * (z.ndim - y.ndim)]))
+        log_density += self._log_jacobian
         return log_density + logsigmoid(logit) if self._can_fail else log_density
 
     def _spread_out(self, summaries: Tensor, resolution: Tensor, generator: torch.Generator) -> Tensor:
@@ -100,6 +102,9 @@ class _Mixture(nn.Module):
         self.sizes = [1, dim, dim, self.pairs.shape[1], count, count * dim, count * dim]
         self.networks = Networks(inputs, sum(self.sizes), settings.width, generator)
         self.history = Autoregressive(inputs, dim, _HISTORY_WIDTH, generator) if dim > 1 else None
+        power = (_FREEDOM + dim) / 2
+        self.log_constant = math.lgamma(power) - math.lgamma(_FREEDOM / 2) - dim / 2 * math.log(math.pi)
+        self.log_constant += _FREEDOM / 2 * math.log(_FREEDOM)
         self.shared_factor = nn.Parameter(identity.new_zeros(MEMBERS, 1, dim, dim))
         self.factors = nn.Parameter(identity.new_zeros(MEMBERS, count, dim, dim))
         self.shifts = nn.Parameter(standard_normals((MEMBERS, count * dim, 1), generator) * 0.5 / dim**0.5)
@@ -127,4 +132,4 @@ class _Mixture(nn.Module):
         distance = (whitened * whitened).unflatten(1, (count, dim)).sum(2)
         terms = logits.log_softmax(1) + log_precisions.unflatten(1, (count, dim)).sum(2)
         terms = terms.sub((distance + _FREEDOM).log(), alpha=0.5 * (_FREEDOM + dim))
-        return terms.logsumexp(1) - log_sd.sum(1), 2 + 3 * logit[:, 0]
+        return terms.logsumexp(1) - log_sd.sum(1) + self.log_constant, 2 + 3 * logit[:, 0]

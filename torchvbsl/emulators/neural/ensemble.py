@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from torchvbsl.emulators.base import Emulator, Rows, moment_weights
+from torchvbsl.emulators.base import Emulator, Rows, moment_scales, moment_weights
 
 MEMBERS = 4
 _FOLDS = 10
@@ -93,11 +93,7 @@ class EnsembleEmulator(Emulator):
         spread = (weights @ moment_weights(draws, draws.mean(0), draws.std(0))).var(0) / MEMBERS
         dim = draws.shape[1]
         pooled = spread.view(2, dim).mean(1).repeat_interleave(dim)
-        return ((spread + pooled) / 2 + (super().error(draws) / _per_moment(draws)).square()).sqrt()
-
-
-def _per_moment(draws: Tensor) -> Tensor:
-    return draws.new_tensor([1.0, 1.5]).repeat_interleave(draws.shape[1])
+        return ((spread + pooled) / 2 + (super().error(draws) / moment_scales(spread)).square()).sqrt()
 
 
 class Folds:

@@ -95,6 +95,11 @@ class PolynomialEmulator(Emulator):
         floor = torch.cat([draws.new_full((dim,), blind), draws.new_full((dim,), blind / 1.5)])
         return posterior_error(self.regression, draws, self._target).maximum(floor)
 
+    def figures(self, draws: Tensor) -> dict[str, float]:
+        """By how many nats the best of the draws fits the observation worse than a typical simulation."""
+        distances = self.regression.residuals(self.regression.predict(draws), self._target).square().sum(1)
+        return {"pool/shortfall": max(0.0, float(distances.min()) - len(self._target)) / 2}
+
     def sample(self, free: Tensor) -> Tensor:
         """The fitted mean and sd, with the rows' own residuals."""
         at = self.regression.predict(free)
@@ -102,7 +107,7 @@ class PolynomialEmulator(Emulator):
         return at.mean + self._residuals[0][picks] * (0.5 * at.log_variance).exp()
 
     @cached_property
-    def doubtful(self) -> bool:  # type: ignore[override]
+    def doubtful(self) -> bool:
         z, (_, standardised) = self.region.whiten(self._recent[0]), self._residuals
         return residual_tests.not_gaussian(standardised) or residual_tests.patterned(z, standardised)
 

@@ -1,0 +1,2 @@
+# Held-out simulations choose.
+_name_: null

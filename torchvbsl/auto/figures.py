@@ -1,0 +1,28 @@
+"""One round's row of the history, under its TensorBoard tags."""
+
+import torch
+from torch import Tensor
+
+from torchvbsl.auto.sampling import Sampled
+from torchvbsl.auto.state import State
+from torchvbsl.problem.prior import Prior
+
+
+def figures_of(sampled: Sampled, error: Tensor | None, state: State, prior: Prior) -> dict[str, float]:
+    emulator, q = sampled.emulator, sampled.posterior
+    free = q.fixed_draws(256)
+    gaps = prior.log_prob(free) + emulator.log_likelihood(free) - q.log_prob(free)
+    figures = {
+        "lower_bound": float(gaps[gaps.isfinite()].mean()),
+        "pool/size": float(state.fitted),
+        "pool/rejections": float(state.rejections),
+        **emulator.figures(free),
+    }
+    if error is not None:
+        figures["pool/mc_error"] = float(error.chunk(2)[0].max())
+    if state.score is not None:
+        figures["pool/held_out_score"] = state.score
+    sds, means = torch.std_mean(prior.map.to_natural(sampled.draws), 0)
+    for kind, values in (("mean", means), ("sd", sds)):
+        figures |= {f"{kind}/{name}": v for name, v in zip(prior.map.names, values.tolist(), strict=True)}
+    return figures

@@ -1,0 +1,47 @@
+"""From the checkpoints of earlier releases to the present format."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_PARTS = ("likelihood", "gradient", "family", "optimizer")
+
+
+def migrated(content: dict[str, Any]) -> dict[str, Any]:
+    return _from_version_1(content) if content["version"] == 1 else content
+
+
+def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
+    """A pooled fit had stages, each with its pools. Their rows become the store, which is all a fit needs."""
+    identity, states = content["identity"], content["states"]
+    pools = list(_pools(states))
+    if not pools and identity.get("likelihood") != "pooled":
+        return content
+    kept = {name: states[name] for name in ("run", "experiment") if name in states}
+    if pools:
+        rows = torch.cat([torch.cat(pool, 1) for pool in pools])
+        rows, dim = rows[_first_copies(rows)], pools[0][0].shape[1]
+        kept["auto.store"] = {"free": rows[:, :dim].clone(), "summaries": rows[:, dim:].clone()}
+    # The default parts are others now, and stored rows suit any.
+    facts = {name: value for name, value in identity.items() if name.partition(".")[0] not in _PARTS}
+    return {"identity": facts, "states": kept}
+
+
+def _pools(state: Any) -> Iterator[tuple[Tensor, Tensor]]:
+    if isinstance(state, dict) and "surveyed" in state:
+        if state["surveyed"] is not None:
+            yield state["surveyed"][0], state["surveyed"][1]
+        if state["free"] is not None:
+            yield state["free"], state["summaries"]
+    elif isinstance(state, dict | list):
+        for part in state.values() if isinstance(state, dict) else state:
+            yield from _pools(part)
+
+
+def _first_copies(rows: Tensor) -> Tensor:
+    """The numbers of the distinct rows, in order. Stages shared their pools."""
+    distinct, kinds = rows.nan_to_num().unique(dim=0, return_inverse=True)
+    numbers = torch.arange(len(rows), device=rows.device)
+    return numbers.new_full((len(distinct),), len(rows)).scatter_reduce(0, kinds, numbers, "amin").sort().values
