@@ -48,15 +48,15 @@ class Field:
         judge: Callable[[Emulator], Check | None],
     ) -> tuple[str, Check, dict[str, int]]:
         """Fits each entrant that is `due` at this many rows, and returns the winner, its check and new dues."""
-        checks = {leader: standing}
+        checks, cheapest = {leader: standing}, self.contenders[0]
         for name in self.contenders:
             settings = self.entrants[name]
             fewest = max(_FEWEST_ROWS, settings.fewest_rows(rows.region.dim, len(rows.observed)))
-            if name != leader and len(rows.free) >= due.get(name, 0) and rows.useful >= fewest:
+            is_due = name == cheapest or len(rows.free) >= due.get(name, 0)
+            if name != leader and is_due and rows.useful >= fewest:
                 checks[name] = judge(settings.fit(rows)) or standing
         if len(checks) == 1:
             return leader, standing, due
-        cheapest = self.contenders[0]
         winner, *others = sorted(checks, key=lambda name: (name != cheapest, name != leader))
         for name in others:
             lead, error = checks[name].lead(checks[winner])

@@ -129,11 +129,12 @@ class Loop:
             free_rounds=0 if len(free) else state.free_rounds + 1,
             passed=False,
         )
-        if state.leader == TRAVELLER:
-            settled = sampled.arrived or self._batches.plenty(2 * now.rows.useful)
-            return dataclasses.replace(onward, leader=self._field.contenders[0]) if settled else onward
         judge = partial(check, free=free, summaries=summaries, draws=sampled.draws, tick=self._run.budget.require)
         found = judge(sampled.emulator) if len(free) else None
+        if state.leader == TRAVELLER:
+            lost = found is not None and found.scores.mean() < 0
+            settled = sampled.arrived or lost or self._batches.plenty(2 * now.rows.useful)
+            return dataclasses.replace(onward, leader=self._field.contenders[0]) if settled else onward
         if found is None:
             return onward
         error = sampled.emulator.error(sampled.draws) if now.error is None else now.error

@@ -98,10 +98,10 @@ class Emulator(ABC):
         return {}
 
     def sample(self, free: Tensor) -> Tensor:
-        """`[B, p]` to `[B, d]`: for each, the valid simulation that was made nearest to it."""
+        """`[B, p]` to at most `[B, d]`: the valid simulations that were made nearest to those points."""
         places, indices, summaries = self._examples
         nearest = [torch.cdist(part, places).argmin(1) for part in self.region.whiten(free).split(256)]
-        return summaries[indices[torch.cat(nearest)]]
+        return summaries[indices[torch.cat(nearest).unique()]]
 
 
 @dataclass

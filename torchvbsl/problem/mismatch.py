@@ -24,12 +24,12 @@ def mismatch_warning(
     scores, rows = (observed - centre) / sd, (predictive - centre) / sd
     limit = -NormalDist().inv_cdf(_FALSE_ALARMS / (2 * dim)) * math.sqrt(1 + 8 / count)
     # Far in sds and also beyond the simulations, so that a heavy tail alone raises no alarm.
-    beyond = (scores > rows.amax(0)) | (scores < rows.amin(0))
+    beyond = _beyond(scores, rows)
     at_fault = (scores.abs() > limit) & beyond
     where = "from the simulated ones"
     if not at_fault.any() and dim > 1 and count >= 4 * dim + 30:
         scores, rows = _given_the_others(scores, rows, (resolution / sd).square() / 12)
-        beyond = (scores > rows.amax(0)) | (scores < rows.amin(0))
+        beyond = _beyond(scores, rows)
         at_fault = (scores.abs() > (limit + 0.5) * count / (count - dim)) & beyond
         where = "from what the other summaries imply"
     if not at_fault.any():
@@ -40,6 +40,12 @@ def mismatch_warning(
         f"{float(scores.abs().max()):.3g} sd {where}. "
         "The posterior may mislead; revise the model or the summaries."
     )
+
+
+def _beyond(scores: Tensor, rows: Tensor) -> Tensor:
+    """One of many summaries often sets a record, so it must do that by the length of the rows' last 2%."""
+    ordered, tail = rows.sort(0).values, len(rows) // 50
+    return (scores > 2 * ordered[-1] - ordered[-1 - tail]) | (scores < 2 * ordered[0] - ordered[tail])
 
 
 def _given_the_others(scores: Tensor, rows: Tensor, rounding: Tensor) -> tuple[Tensor, Tensor]:

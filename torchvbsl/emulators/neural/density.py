@@ -19,8 +19,8 @@ from torchvbsl.emulators.neural.ensemble import MEMBERS, Autoregressive, Ensembl
 from torchvbsl.emulators.neural.screening import informative
 from torchvbsl.emulators.neural.units import ParameterUnits, SummaryUnits, typical_rows
 
-_FREEDOM = 50.0
-"""Of each component. Slightly heavy tails keep a wild row from ruling a step."""
+_FREEDOM_A_SUMMARY = 50.0
+"""Slightly heavy tails keep a wild row from ruling a step. Heavier ones would blur what a variance says."""
 _MOST_FOR_VARYING_CORRELATION = 12
 _MOST_SUMMARIES = 64
 _UNSCREENED = 20
@@ -102,9 +102,9 @@ class _Mixture(nn.Module):
         self.sizes = [1, dim, dim, self.pairs.shape[1], count, count * dim, count * dim]
         self.networks = Networks(inputs, sum(self.sizes), settings.width, generator)
         self.history = Autoregressive(inputs, dim, _HISTORY_WIDTH, generator) if dim > 1 else None
-        power = (_FREEDOM + dim) / 2
-        self.log_constant = math.lgamma(power) - math.lgamma(_FREEDOM / 2) - dim / 2 * math.log(math.pi)
-        self.log_constant += _FREEDOM / 2 * math.log(_FREEDOM)
+        self.freedom = freedom = _FREEDOM_A_SUMMARY * dim
+        self.log_constant = math.lgamma((freedom + dim) / 2) - math.lgamma(freedom / 2)
+        self.log_constant -= dim / 2 * math.log(math.pi * freedom)
         self.shared_factor = nn.Parameter(identity.new_zeros(MEMBERS, 1, dim, dim))
         self.factors = nn.Parameter(identity.new_zeros(MEMBERS, count, dim, dim))
         self.shifts = nn.Parameter(standard_normals((MEMBERS, count * dim, 1), generator) * 0.5 / dim**0.5)
@@ -131,5 +131,5 @@ class _Mixture(nn.Module):
         whitened = mixed.sub(shifts, alpha=0.5) * log_precisions.exp()
         distance = (whitened * whitened).unflatten(1, (count, dim)).sum(2)
         terms = logits.log_softmax(1) + log_precisions.unflatten(1, (count, dim)).sum(2)
-        terms = terms.sub((distance + _FREEDOM).log(), alpha=0.5 * (_FREEDOM + dim))
+        terms = terms.sub((distance / self.freedom).log1p(), alpha=0.5 * (self.freedom + dim))
         return terms.logsumexp(1) - log_sd.sum(1) + self.log_constant, 2 + 3 * logit[:, 0]

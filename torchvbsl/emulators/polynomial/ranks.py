@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-_FARTHEST = 30.0
+_FARTHEST = 5.0
 
 
 class NormalScores:
     """Maps each column of `[n, d]` summaries monotonically to about N(0, 1).
 
-    A value beyond them keeps its distance, in units of the tail's spread. If an observation were held at the
-    edge, the posterior would shrink there and never arrive.
+    A value beyond them keeps some of its distance, in units of the tail's spread. Held at the edge, it would
+    shrink the posterior there. Left far out, it would magnify every error of the regression.
     """
 
     def __init__(self, summaries: Tensor) -> None:
