@@ -32,9 +32,14 @@ def wood_statistics(series: Tensor, observed: Tensor) -> Tensor:
     steps = steps / steps.std().clamp_min(1)
     cubic = torch.stack([steps**power for power in range(4)], 1)
     marginal = (series.diff().sort().values @ torch.linalg.pinv(cubic).T)[:, 1:]
-    design, target = torch.stack([series[:, :-1] ** 0.3, series[:, :-1] ** 0.6], 2), series[:, 1:, None] ** 0.3
+    design, target = (
+        torch.stack([series[:, :-1] ** 0.3, series[:, :-1] ** 0.6], 2),
+        series[:, 1:, None] ** 0.3,
+    )
     dynamic = torch.linalg.solve(design.mT @ design + 1e-6 * torch.eye(2), design.mT @ target)[..., 0]
-    return torch.cat([torch.stack([series.mean(1), (series == 0).sum(1), *covariances], 1), marginal, dynamic], 1)
+    return torch.cat(
+        [torch.stack([series.mean(1), (series == 0).sum(1), *covariances], 1), marginal, dynamic], 1
+    )
 
 
 def ricker(statistics: bool, observed: Tensor | None = None) -> Model:

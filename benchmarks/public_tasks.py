@@ -130,7 +130,9 @@ def slcp_distractors(wheel: Wheel, number: int) -> Model:
     """With 92 summaries of pure noise, from 20 multivariate t distributions, shuffled among the 8."""
     numbers, plain = np.random.RandomState(42), slcp(wheel, number)
     centres = torch.from_numpy(15 * numbers.normal(size=(20, 92)))
-    factors = [np.tril(numbers.normal(size=(92, 92))) + np.diag(np.exp(numbers.normal(size=92))) for _ in centres]
+    factors = [
+        np.tril(numbers.normal(size=(92, 92))) + np.diag(np.exp(numbers.normal(size=92))) for _ in centres
+    ]
     order = torch.from_numpy(numbers.permutation(100))
     observed = wheel.observation("slcp", number, "_distractors")
     assert torch.allclose(observed[order.argsort()[:8]], plain.observed)
@@ -139,7 +141,9 @@ def slcp_distractors(wheel: Wheel, number: int) -> Model:
         picks, noise = torch.randint(20, (len(theta),)), torch.randn(len(theta), 92, dtype=theta.dtype)
         noise /= torch.empty_like(noise[:, :1]).exponential_().sqrt()
         for pick in picks.unique().tolist():
-            noise[picks == pick] = centres[pick] + 3 * noise[picks == pick] @ torch.from_numpy(factors[pick]).T
+            noise[picks == pick] = (
+                centres[pick] + 3 * noise[picks == pick] @ torch.from_numpy(factors[pick]).T
+            )
         return torch.cat([plain.simulator(theta), noise], 1)[:, order]
 
     return dataclasses.replace(plain, simulator=simulate, observed=observed)

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torchvbsl.auto import Auto
     from torchvbsl.baselines import ABC, BSLMCMC
     from torchvbsl.diagnostics import diagnose
     from torchvbsl.fitting import fit
@@ -11,7 +12,6 @@ if TYPE_CHECKING:
     from torchvbsl.posterior import Posterior, load
     from torchvbsl.run.run import InferenceWarning
     from torchvbsl.simulation.seeded import per_draw
-    from torchvbsl.auto import Auto
     from torchvbsl.variational.vbil import VBIL
     from torchvbsl.variational.vbsl import VBSL
 

@@ -189,7 +189,9 @@ def _checked_budget(max_simulations: Any, max_time: float | None) -> Budget:
 
 def _settings_of(method: Method, parts: Parts) -> dict[str, Any]:
     """The plain settings of the method and its parts, under their command-line keys."""
-    groups = {"method": method, "emulator": getattr(method, "emulator", None)} | {kind: getattr(parts, kind) for kind in parts.chosen()}
+    groups = {"method": method, "emulator": getattr(method, "emulator", None)} | {
+        kind: getattr(parts, kind) for kind in parts.chosen()
+    }
     values = {
         f"{group}.{key}": value.item() if type(value).__module__ == "numpy" and value.ndim == 0 else value
         for group, settings in groups.items()

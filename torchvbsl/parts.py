@@ -1,9 +1,9 @@
 """Every part that has a name, the same in Python and on the command line. Light to import."""
 
+from torchvbsl.auto import Auto
 from torchvbsl.baselines import ABC, BSLMCMC
 from torchvbsl.emulators import EMULATORS
 from torchvbsl.likelihoods import LIKELIHOODS
-from torchvbsl.auto import Auto
 from torchvbsl.variational.choices import FAMILIES, GRADIENTS, OPTIMIZERS
 from torchvbsl.variational.method import Method
 from torchvbsl.variational.trainer import TrainerSettings

@@ -52,7 +52,7 @@ def test_a_checkpoint_from_any_stage_of_the_first_default_method_goes_on(stage, 
     shutil.copy(HERE / "stages_1" / f"{stage}.checkpoint.pt", tmp_path / "checkpoint.pt")
     unpaid = stages.fit(stage, tmp_path, max_simulations=rows["paid"])
     assert unpaid.history[-1]["pool/size"] == rows["held"]
-    assert max(model.errors(unpaid)) < 0.4
+    assert max(model.errors(unpaid)) < 0.4 and unpaid.num_simulations == rows["paid"]
     simulator = Counting(model.simulator)
     after = stages.fit(stage, tmp_path, simulator)
     assert after.converged and model.accurate(after)

@@ -19,7 +19,7 @@ from torchvbsl.emulators.base import Emulator, moment_weights
 _GROUP = 16
 BEATABLE = 0.95 * math.log(_GROUP)
 """Above this score nearly every choice is right, so no rival could show a gain."""
-_MOST_ROWS = 4000
+_MOST_ROWS = 2400
 _MOST_NUMBERS = 1e6
 _PAIRS_A_BLOCK = 2048
 _GUESSING = 0.01
@@ -60,14 +60,16 @@ def check(
     if valid.sum() < 8:
         return None
     block, logits = _PAIRS_A_BLOCK // size**2, []
-    for thetas, data, usable in zip(free.split(block), summaries.split(block), valid.split(block), strict=True):
+    for thetas, data, usable in zip(
+        free.split(block), summaries.split(block), valid.split(block), strict=True
+    ):
         tick()
         data = data.where(usable[..., None], emulator.observed)
         logits.append(emulator.log_prob(thetas[:, None], data[:, :, None]).nan_to_num(-1e300, -1e300, -1e300))
     choices = torch.cat(logits).softmax(2)
     scores = ((1 - _GUESSING) * size * choices.diagonal(dim1=1, dim2=2) + _GUESSING).log()[valid]
 
-    features = moment_weights(free, draws.mean(0), draws.std(0)).clamp(-8, 8)
+    features = moment_weights(free, draws.mean(0), draws.std(0))
     expected = choices @ features
     variances = choices @ features.square() - expected.square()
     observed = emulator.log_likelihood(free.flatten(0, 1)).clamp_min(-1e300).view(-1, size, 1).softmax(1)
@@ -75,5 +77,5 @@ def check(
     misses, information = likeness * (features - expected), (likeness * variances).sum((0, 1)) + 1e-12
     noise = misses.square().sum((0, 1)).maximum((likeness.square() * variances).sum((0, 1))) + 1e-12
     # A tilt of the likelihood by a feature moves that feature's mean by its variance.
-    spread = moment_weights(draws, draws.mean(0), draws.std(0)).clamp(-8, 8).var(0) / information
+    spread = moment_weights(draws, draws.mean(0), draws.std(0)).var(0) / information
     return Check(scores, spread * misses.sum((0, 1)), spread * noise.sqrt())

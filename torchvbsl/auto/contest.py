@@ -63,4 +63,8 @@ class Field:
             winner = name if lead > _CLEAR * error else winner
         leads = {name: checks[winner].lead(found) for name, found in checks.items()}
         waits = {name: 5.0 if lead > _CLOSE * error else 2.5 for name, (lead, error) in leads.items()}
-        return winner, checks[winner], due | {name: int(wait * len(rows.free)) for name, wait in waits.items()}
+        return (
+            winner,
+            checks[winner],
+            due | {name: int(wait * len(rows.free)) for name, wait in waits.items()},
+        )

@@ -44,7 +44,13 @@ class Emulated(Likelihood):
 
 
 def fit_family(
-    sampled: Sampled, figures: dict[str, float], problem: Problem, parts: Parts, run: Run, tolerance: float, iterations: int | None
+    sampled: Sampled,
+    figures: dict[str, float],
+    problem: Problem,
+    parts: Parts,
+    run: Run,
+    tolerance: float,
+    iterations: int | None,
 ) -> Estimate:
     """Not converged if the family cannot take the particles' shape. `figures` are the last round's."""
     draws, warp, gradient = sampled.draws, None, parts.build_gradient()
@@ -125,7 +131,11 @@ def _misfit(fitted: Tensor, draws: Tensor, problem: Problem, parts: Parts) -> st
         return None
     worst = int(excess.argmax())
     default = {"family", "gradient", "optimizer"} <= parts.defaulted
-    advice = "Use a smaller tolerance." if default else "Leave the family, gradient and optimizer to the default method."
+    advice = (
+        "Use a smaller tolerance."
+        if default
+        else "Leave the family, gradient and optimizer to the default method."
+    )
     return (
         f"The fitted distribution is off in {mapping.names[worst]}: its mean by {float(shift[worst]):+.2f} sd "
         f"and its sd by {float(ratio[worst]) - 1:+.0%}. {advice}"

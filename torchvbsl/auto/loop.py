@@ -35,7 +35,6 @@ from torchvbsl.simulation.store import Store
 
 _MOST_FREE_ROUNDS = 30
 _CONFIRMED_SHARE = 0.97
-_SLACK = 1.2
 
 
 class Round(NamedTuple):
@@ -84,14 +83,18 @@ class Loop:
     def _enough_rows(self) -> Rows:
         """The store as this round sees it. It is topped up if the leading emulator could not be fitted."""
         state, size = self.state, 0
-        fewest = self._field.entrants[state.leader].fewest_rows(self._problem.prior.dim, self._batches.summary_count)
+        fewest = self._field.entrants[state.leader].fewest_rows(
+            self._problem.prior.dim, self._batches.summary_count
+        )
         wanted = max(fewest, self._batches.first * 3 // 4) if state.rounds == 0 else fewest
         while True:
             rows = self._rows(state.fitted or len(self.store), state.proposal)
             if rows.useful >= (wanted if self._run.budget.remaining >= batches.SMALLEST else fewest):
                 self.state = dataclasses.replace(state, fitted=len(rows.free))
                 return rows
-            size = max(self._batches.first if state.rounds == 0 else batches.SMALLEST, wanted - rows.useful, 2 * size)
+            size = max(
+                self._batches.first if state.rounds == 0 else batches.SMALLEST, wanted - rows.useful, 2 * size
+            )
             if size > self._batches.room(len(self.store), local=False):
                 raise BudgetExhausted("Nearly all simulations failed")
             self._run.budget.require(batches.SMALLEST)
@@ -101,7 +104,9 @@ class Loop:
     def _fit(self, rows: Rows) -> Round:
         state = self.state
         emulator = self._field.entrants[state.leader].fit(rows)
-        sampled = sample_posterior(emulator, rows, self._problem.prior, self._start, state.posterior, self._widening)
+        sampled = sample_posterior(
+            emulator, rows, self._problem.prior, self._start, state.posterior, self._widening
+        )
         if state.leader == TRAVELLER or not sampled.arrived:
             return Round(state.leader, rows, sampled, None, False)
         draws, error = sampled.draws, emulator.error(sampled.draws)
@@ -129,7 +134,9 @@ class Loop:
             free_rounds=0 if len(free) else state.free_rounds + 1,
             passed=False,
         )
-        judge = partial(check, free=free, summaries=summaries, draws=sampled.draws, tick=self._run.budget.require)
+        judge = partial(
+            check, free=free, summaries=summaries, draws=sampled.draws, tick=self._run.budget.require
+        )
         found = judge(sampled.emulator) if len(free) else None
         if state.leader == TRAVELLER:
             lost = found is not None and found.scores.mean() < 0
@@ -148,7 +155,9 @@ class Loop:
             leader=leader,
             due=due,
             # The last scraps of a budget are too few to confirm anything.
-            passed=agreed and now.error is not None and (state.passed or len(free) >= sampled.emulator.size / 5),
+            passed=agreed
+            and now.error is not None
+            and (state.passed or len(free) >= sampled.emulator.size / 5),
             rejections=state.rejections + (not agreed),
             score=float(found.scores.mean()),
             moments=(sampled.draws.mean(0), sampled.draws.std(0)),
@@ -165,29 +174,48 @@ class Loop:
 
     def _excess(self, error: Tensor | None) -> float:
         """How many times its rows the tolerance asks for."""
-        return math.inf if error is None else (float((error * moment_scales(error)).max()) / self._tolerance) ** 2
+        return (
+            math.inf
+            if error is None
+            else (float((error * moment_scales(error)).max()) / self._tolerance) ** 2
+        )
 
     def _batch_size(self, now: Round) -> int:
         sampled, state = now.sampled, self.state
         near = int(sampled.proposal.covers(self.store.free).sum())
         if now.error is not None:
-            needed = self._excess(now.error) * sampled.emulator.size * len(self.store.free[now.rows.near]) / now.rows.useful
-            return self._batches.for_precision(near, needed, sampled.emulator.local, now.confirmed, state.rejections)
+            needed = (
+                self._excess(now.error)
+                * sampled.emulator.size
+                * len(self.store.free[now.rows.near])
+                / now.rows.useful
+            )
+            return self._batches.for_precision(
+                near, needed, sampled.emulator.local, now.confirmed, state.rejections
+            )
         # Rows that are already stored can carry the posterior on for nothing.
         spent = self._run.budget.remaining < batches.SMALLEST
-        if state.free_rounds < _MOST_FREE_ROUNDS and near >= (2 * self._batches.fewest if spent else 4 * self._batches.first):
+        if state.free_rounds < _MOST_FREE_ROUNDS and near >= (
+            2 * self._batches.fewest if spent else 4 * self._batches.first
+        ):
             return 0
         return self._batches.on_the_way(len(self.store))
 
     def _available(self, now: Round) -> float:
-        return min(self._run.budget.remaining, self._batches.room(len(self.store), now.sampled.emulator.local))
+        return min(
+            self._run.budget.remaining, self._batches.room(len(self.store), now.sampled.emulator.local)
+        )
 
     def _limit(self, now: Round) -> str | None:
         if self._run.budget.remaining < batches.SMALLEST:
             return self._run.budget.exhausted
         if self._available(now) < batches.SMALLEST:
             return "The limit of useful simulations was reached"
-        if self._batches.plenty(now.sampled.emulator.size) and self._excess(now.error) > 3 and self.mismatch(now):
+        if (
+            self._batches.plenty(now.sampled.emulator.size)
+            and self._excess(now.error) > 3
+            and self.mismatch(now)
+        ):
             return ""
         return None
 
@@ -213,7 +241,7 @@ class Loop:
             free,
             self.store.summaries[:count],
             proposal.covers(free),
-            proposal.widened(_SLACK).covers,
+            proposal.covers,
             proposal.region(),
             source.observed,
             source.resolution,

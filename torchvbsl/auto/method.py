@@ -86,7 +86,9 @@ class Auto(Method):
             ending = loop.run()
             assert loop.latest is not None
             if loop.latest.sampled.arrived:
-                estimate = fit_family(loop.latest.sampled, loop.figures, problem, parts, run, self.tolerance, iterations)
+                estimate = fit_family(
+                    loop.latest.sampled, loop.figures, problem, parts, run, self.tolerance, iterations
+                )
         except (BudgetExhausted, KeyboardInterrupt) as stop:
             ending = str(stop) or INTERRUPTED
         now = loop.latest
@@ -99,7 +101,9 @@ class Auto(Method):
         estimate.mc_error = None if now is None or now.error is None else now.error.chunk(2)[0]
         if now is not None and (sentence := loop.mismatch(now)):
             estimate.converged = False
-            estimate.concerns.append(f'{sentence} To discount that summary, use likelihood="robust_variance".')
+            estimate.concerns.append(
+                f'{sentence} To discount that summary, use likelihood="robust_variance".'
+            )
         name = loop.state.leader if now is None else now.name
         estimate.details |= {
             "emulator": _public_name(name, chosen),

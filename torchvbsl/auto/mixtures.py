@@ -69,7 +69,9 @@ class Mixture:
         """With its mean and covariance. By QR, since forming the covariance squares the condition number."""
         weights = self.log_weights.exp()
         mean = weights @ self.locs
-        roots = torch.cat([self.scale_trils.mT, (self.locs - mean)[:, None]], 1) * weights.sqrt()[:, None, None]
+        roots = (
+            torch.cat([self.scale_trils.mT, (self.locs - mean)[:, None]], 1) * weights.sqrt()[:, None, None]
+        )
         upper = torch.linalg.qr(roots.flatten(0, 1)).R
         return Region(mean, upper.T * upper.diagonal().sign())
 

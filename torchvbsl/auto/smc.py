@@ -75,7 +75,9 @@ class Sampler:
         mixed, size = 0.0, 1 / math.sqrt(dim)
         for step in range(int(effort * (9 + dim))):
             if step % 3 == 0:  # afresh from their Gaussian, which is enough for one plain mode
-                z = torch.randn(count, dim, generator=self._generator, dtype=free.dtype, device="cpu").to(free)
+                z = torch.randn(count, dim, generator=self._generator, dtype=free.dtype, device="cpu").to(
+                    free
+                )
                 new, worth = mean + z @ factor.T, 1.0
                 bias = (z.square().sum(1) - ((free - mean) @ whitener).square().sum(1)) / 2
             else:  # along the difference of two others: whole to jump between modes, or a part to explore one

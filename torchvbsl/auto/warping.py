@@ -15,7 +15,14 @@ _LARGEST = 1.0
 def fit_warp(points: Tensor, mixture: Mixture, tick: Callable[[], None]) -> Warp | None:
     """By the likelihood of `[n, p]` points, with their components held. None if chance explains the gain."""
     shares, (count, dim) = mixture.joint(points).softmax(0), points.shape
-    sd, mean = torch.std_mean(points, 0)
+    (sd, mean), chance = torch.std_mean(points, 0), (2 * dim + 4) / count
+    z = (points - mean) / sd
+    # About what a bend can gain on one Gaussian. It spares most fits the search.
+    if (
+        len(shares) == 1
+        and (z.pow(3).mean(0).square() / 12 + (z.pow(4).mean(0) - 3).square() / 48).sum() < chance
+    ):
+        return None
     raw = points.new_zeros(2, dim, requires_grad=True)
 
     def warp_of(values: Tensor) -> Warp:
@@ -33,6 +40,8 @@ def fit_warp(points: Tensor, mixture: Mixture, tick: Callable[[], None]) -> Warp
         return value.detach()
 
     with torch.enable_grad():
-        optimizer = torch.optim.LBFGS([raw], max_iter=_STEPS, tolerance_change=1e-4, line_search_fn="strong_wolfe")
+        optimizer = torch.optim.LBFGS(
+            [raw], max_iter=_STEPS, tolerance_change=1e-4, line_search_fn="strong_wolfe"
+        )
         gain = optimizer.step(loss) - loss()
-    return warp_of(raw.detach()) if gain > (2 * dim + 4) / count else None
+    return warp_of(raw.detach()) if gain > chance else None

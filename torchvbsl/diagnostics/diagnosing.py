@@ -84,7 +84,9 @@ def diagnose(
     free_prior = Prior(prior, device)
     _check_same_prior(posterior, free_prior)
     job, data, results = Job(simulator, summary), as_numbers(observed, "observed"), {}
-    most_screened = MOST_FOR_A_COVARIANCE if direct is None and posterior and is_beyond_gaussian(posterior) else math.inf
+    most_screened = (
+        MOST_FOR_A_COVARIANCE if direct is None and posterior and is_beyond_gaussian(posterior) else math.inf
+    )
     with Run(seed, budget, progress=progress) as run, globals_preserved(free_prior.device):
         if names:
             with open_workers(workers, job) as pool:

@@ -28,6 +28,7 @@ from torchvbsl.problem.experiment import Experiment
 SYNTHETIC = (GaussianSettings, GhuryeOlkin)
 _PREDICTIVE_ROWS = 2000
 _POOL_ROWS = 4000
+_MOST_NUMBERS = 4_000_000
 
 
 def likelihood_of(posterior: Posterior | None) -> LikelihoodSettings | None:
@@ -85,7 +86,9 @@ class Examination:
                 None, "This posterior is a set of draws, with no density to reweight: use calibration."
             )
         if self._emulated and not self._gaussian:
-            return Check(None, "No synthetic likelihood suits these summaries to reweight by: use calibration.")
+            return Check(
+                None, "No synthetic likelihood suits these summaries to reweight by: use calibration."
+            )
         # The Gaussian likelihoods all stand for one exact likelihood, so this tests their shortcuts too.
         own = isinstance(self.likelihood, Semiparametric | RobustSettings)
         settings = self.likelihood if own else Unbiased()
@@ -146,6 +149,10 @@ class Examination:
     def _pool(self) -> Tensor:
         share = self.allowance * 4 // 5 if self.posterior is None else self.allowance // 5
         count = min(share, max(_POOL_ROWS, 2 * POOL_RATIO * self.size))
+        if self.posterior is not None and is_beyond_gaussian(
+            self.posterior
+        ):  # only normality is judged on it
+            count = min(count, _POOL_ROWS, max(_POOL_ROWS // 8, _MOST_NUMBERS // len(self.source.observed)))
         return self.source.simulate(self._centre.expand(count, -1))
 
     def _noise(self, settings: LikelihoodSettings, size: int) -> Noise:

@@ -25,7 +25,7 @@ class Rows:
     near: Tensor
     """`[n]`: whether each row lies where the posterior may be. The others matter little."""
     nearby: Callable[[Tensor], Tensor]
-    """The same for any `[B, p]` points, with a margin."""
+    """The same for any `[B, p]` points."""
     region: Region
     """An ellipsoid around that place."""
     observed: Tensor
@@ -118,7 +118,7 @@ class EmulatorSettings(ABC):
 
 def moment_weights(draws: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
     """`[..., 2p]`: functions whose posterior means move as each mean in sds, and each log sd, does."""
-    standard = (draws - mean) / sd
+    standard = ((draws - mean) / sd).clamp(-3, 3)  # or one far draw decides an error
     return torch.cat([standard, (standard.square() - 1) / 2], -1)
 
 

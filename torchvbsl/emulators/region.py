@@ -32,7 +32,6 @@ class Region:
         return (free - self.loc) @ self._whitener
 
 
-
 def chi_square_ratio(freedom: float, score: float) -> float:
     """The quantile of chi-square over `freedom` that matches a normal `score` (Wilson and Hilferty)."""
     spread = 2 / (9 * freedom)

@@ -172,7 +172,9 @@ def decode(content: dict[str, Any]) -> Approximation:
     if content["kind"] == "draws":
         return Draws(content["chains"], content["names"])
     q, mapping = _decode_distribution(content), decode_map(content["map"])
-    return Truncated(q, mapping, probes=tuple(content["probes"])) if "probes" in content else Density(q, mapping)
+    return (
+        Truncated(q, mapping, probes=tuple(content["probes"])) if "probes" in content else Density(q, mapping)
+    )
 
 
 def _encode_distribution(q: Distribution) -> dict[str, Any]:

@@ -87,7 +87,9 @@ class Experiment(Stateful):
         probes = [self._summarize(chunk, raw) for chunk, raw in zip(chunks, data, strict=True)]
         observation.refuse_mixing_rows(self._calls.job, self._data, data[0])
 
-        pilot = run_pilot(self._calls, self.run, draw, self.to_user, self._all_observed, self._all_labels, most_screened)
+        pilot = run_pilot(
+            self._calls, self.run, draw, self.to_user, self._all_observed, self._all_labels, most_screened
+        )
         self.kept, self.constant = pilot.kept, pilot.constant
         succeeded = pilot.summaries.isfinite().all(1)
         self.failures += int((~succeeded).sum())

@@ -44,4 +44,6 @@ def _first_copies(rows: Tensor) -> Tensor:
     """The numbers of the distinct rows, in order. Stages shared their pools."""
     distinct, kinds = rows.nan_to_num().unique(dim=0, return_inverse=True)
     numbers = torch.arange(len(rows), device=rows.device)
-    return numbers.new_full((len(distinct),), len(rows)).scatter_reduce(0, kinds, numbers, "amin").sort().values
+    return (
+        numbers.new_full((len(distinct),), len(rows)).scatter_reduce(0, kinds, numbers, "amin").sort().values
+    )

@@ -100,7 +100,11 @@ class Stage(Stateful):
             unfinished = f"The limit of {self.iteration} iterations was reached"
         with torch.no_grad():
             approximation = within_prior(final(), self.prior)
-            if self.resumable and mc_error is not None and (sentence := self.shape.warning(final(), self.prior.map)):
+            if (
+                self.resumable
+                and mc_error is not None
+                and (sentence := self.shape.warning(final(), self.prior.map))
+            ):
                 concerns.append(sentence)
         details: dict[str, Any] = {"lower_bound": bound, "iterations": self.iteration, "draws": self.draws}
         return Estimate(

@@ -15,7 +15,16 @@ from torch.nn.functional import hardtanh, logsigmoid
 
 from torchvbsl.arguments import check_count
 from torchvbsl.emulators.base import Emulator, EmulatorSettings, Rows
-from torchvbsl.emulators.neural.ensemble import MEMBERS, Autoregressive, EnsembleEmulator, Folds, Networks, for_members, standard_normals, train
+from torchvbsl.emulators.neural.ensemble import (
+    MEMBERS,
+    Autoregressive,
+    EnsembleEmulator,
+    Folds,
+    Networks,
+    for_members,
+    standard_normals,
+    train,
+)
 from torchvbsl.emulators.neural.screening import informative
 from torchvbsl.emulators.neural.units import ParameterUnits, SummaryUnits, typical_rows
 

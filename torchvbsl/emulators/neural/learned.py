@@ -99,7 +99,9 @@ class _Critic(nn.Module):
         """`φ` and `b`."""
         outputs = self.theta(z)
         # Dividing out a standard normal makes the start, a regression's posterior, a likelihood.
-        return outputs[:, 1:], outputs[:, 0] + z[:, : self.dim].square().sum(1).clamp_max(50 + 4 * self.dim) / 2
+        return outputs[:, 1:], outputs[:, 0] + z[:, : self.dim].square().sum(1).clamp_max(
+            50 + 4 * self.dim
+        ) / 2
 
     def of_data(self, x: Tensor) -> Tensor:
         """`ψ`. The gain keeps a step on many weights from moving it far."""
@@ -132,7 +134,9 @@ class _OnLearnedSummaries(Emulator):
         self._learned, observed = learned, learned.reduce(rows.observed)
         summaries, resolution = learned.reduce(rows.summaries), torch.zeros_like(observed)
         self._inner = settings.fit(
-            dataclasses.replace(rows, summaries=summaries, observed=observed, resolution=resolution, shape=None)
+            dataclasses.replace(
+                rows, summaries=summaries, observed=observed, resolution=resolution, shape=None
+            )
         )
         self.local = self._inner.local
 

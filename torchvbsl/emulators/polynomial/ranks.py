@@ -25,7 +25,9 @@ class NormalScores:
         """`[..., d]` to `[..., d]`. NaN stays NaN."""
         ordered, columns = self._ordered, summaries.reshape(-1, summaries.shape[-1]).T.contiguous()
         ranks = torch.searchsorted(ordered, columns) + torch.searchsorted(ordered, columns, right=True)
-        scores = torch.special.ndtri((ranks.double() + 1) / (2 * ordered.shape[1] + 2)).T.reshape(summaries.shape)
+        scores = torch.special.ndtri((ranks.double() + 1) / (2 * ordered.shape[1] + 2)).T.reshape(
+            summaries.shape
+        )
         above = (summaries - self._highest).clamp_min(0) / self._upper
         below = (self._lowest - summaries).clamp_min(0) / self._lower
         return (scores + above - below).clamp(-_FARTHEST, _FARTHEST).where(self._whole > 0, 0 * summaries)

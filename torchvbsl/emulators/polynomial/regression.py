@@ -12,13 +12,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchvbsl.likelihoods.gaussian import LOG_2PI
 from torchvbsl.emulators.polynomial.basis import Basis
 from torchvbsl.emulators.polynomial.means import Means, ridged_factor, worthwhile_weights
-from torchvbsl.emulators.region import Region
 from torchvbsl.emulators.polynomial.scales import Scales
 from torchvbsl.emulators.polynomial.shape import Shape
 from torchvbsl.emulators.polynomial.validity import Validity
+from torchvbsl.emulators.region import Region
+from torchvbsl.likelihoods.gaussian import LOG_2PI
 
 _ROWS_A_VARIANCE_FUNCTION = 25
 _REWEIGHTINGS = 2

@@ -25,7 +25,9 @@ def not_gaussian(residuals: Tensor) -> bool:
     heavy = (z.pow(4).mean(0) - 3).abs() > _KURTOSIS + limit * math.sqrt(24 / count)
     # Each may be Gaussian alone, as on an arc, while the size of one follows another.
     z = z @ torch.linalg.inv(ridged_factor(z.T @ z / count, 1e-10)).T
-    bent = (z.square().T @ z / count).fill_diagonal_(0).abs() > _BEND + _limit(2 * dim**2) * math.sqrt(2 / count)
+    bent = (z.square().T @ z / count).fill_diagonal_(0).abs() > _BEND + _limit(2 * dim**2) * math.sqrt(
+        2 / count
+    )
     return bool((skewed | heavy).any() or bent.any())
 
 

@@ -41,7 +41,11 @@ class Influenza(ModelSettings):
         wrong = ((counts < 0) | (counts != counts.round())).nonzero()
         if len(wrong):
             row = int(wrong[0])
-            raise ValueError(f"The influenza model takes counts, but row {row + 1} holds {float(counts[row]):g}.")
+            raise ValueError(
+                f"The influenza model takes counts, but row {row + 1} holds {float(counts[row]):g}."
+            )
         prior = {"beta": uniform(0.0, 5.0, device), "gamma": uniform(0.0, 2.0, device)}
         names = [f"day {day + 1}" for day in range(len(counts))]
-        return Model(partial(simulate, population=self.population, days=len(counts)), prior, counts, None, names)
+        return Model(
+            partial(simulate, population=self.population, days=len(counts)), prior, counts, None, names
+        )

@@ -21,9 +21,7 @@ class Roster(Stateful):
 
     saved = ("progress", "splits")
 
-    def __init__(
-        self, q: GaussianMixture, gradient: Stratified, average: bool
-    ) -> None:
+    def __init__(self, q: GaussianMixture, gradient: Stratified, average: bool) -> None:
         self.q, self.gradient, self._average = q, gradient, average
         self.progress = StatefulList(self._new_progress() for _ in range(len(q.gaussians)))
         self.splits = 0

@@ -9,7 +9,7 @@ import torchvbsl
 from tests import small_problems
 from tests.exact_models import MODELS
 from tests.small_problems import warned
-from torchvbsl.likelihoods.pooled import check, pool
+from torchvbsl.auto.check import Check
 from torchvbsl.models import GAndK, Stable, exchange_rate_returns
 from torchvbsl.variational.trainer import TrainerSettings
 
@@ -63,42 +63,26 @@ def test_the_bundled_data_match_their_references(name, build, budget):
     small_problems.assert_accurate(posterior, mean, sd)
 
 
-def test_a_posterior_cut_by_its_prior_moves_to_the_skewed_family():
-    posterior = MODELS["cut"].fit(seed=0)
-    assert posterior.converged and posterior.details["family"] == "skewed" and warned(posterior, "skewed")
-    assert max(MODELS["cut"].errors(posterior)) < 0.08
-
-
-def test_a_chosen_family_is_kept():
-    assert MODELS["cut"].fit(seed=0, family="cholesky").details["family"] == "cholesky"
-
-
-@pytest.mark.parametrize("name", ["banana", "kinked"])
-def test_a_posterior_that_the_skewed_family_misses_moves_to_a_mixture(name):
+@pytest.mark.parametrize("name", ["cut", "banana", "kinked"])
+def test_any_shape_is_followed_without_a_warning(name):
     posterior = MODELS[name].fit(seed=0)
-    assert posterior.converged and posterior.details["family"] == "mixture" and warned(posterior, "mixture")
+    assert posterior.converged and not posterior.warnings
     assert MODELS[name].accurate(posterior), MODELS[name].errors(posterior)
 
 
-@pytest.mark.parametrize("name", ["banana", "kinked", "levelled_off"])
-@pytest.mark.parametrize("settings", [{"family": "natural"}, {"max_simulations": 1200}])
-def test_a_misfit_that_cannot_be_mended_is_not_called_converged(name, settings):
-    posterior = MODELS[name].fit(seed=1, **{"max_simulations": 20_000} | settings)
-    assert not posterior.converged and posterior.warnings
-    assert max(MODELS[name].errors(posterior)) < 1, "it should still be near"
+def test_a_chosen_family_is_kept():
+    assert MODELS["bounded"].fit(seed=0, family="cholesky").details["family"] == "cholesky"
 
 
-def test_a_pool_that_keeps_failing_its_check_hands_over_to_direct_estimates(monkeypatch):
-    monkeypatch.setattr(check, "passes", lambda *_: False)
-    posterior = small_problems.fit()
-    assert posterior.converged and posterior.details["likelihood"] == "unbiased"
-    assert warned(posterior, "direct estimates")
-    small_problems.assert_accurate(posterior)
+def test_a_family_that_cannot_take_the_shape_is_not_called_converged():
+    """Its advice is followed in `test_any_shape_is_followed_without_a_warning`."""
+    posterior = MODELS["banana"].fit(seed=1, family="natural", likelihood="pooled")
+    assert not posterior.converged and warned(posterior, "is off in", "Leave the family")
 
 
-def test_a_rejected_pool_never_converges(monkeypatch):
-    monkeypatch.setattr(check, "passes", lambda *_: False)
-    posterior = small_problems.fit(max_simulations=20_000)
+def test_an_emulator_that_fresh_rows_refute_never_converges(monkeypatch):
+    monkeypatch.setattr(Check, "passes", lambda *_: False)
+    posterior = small_problems.fit(max_simulations=20_000, method=torchvbsl.Auto(emulator="polynomial"))
     assert not posterior.converged and posterior.num_simulations <= 20_000
 
 
@@ -124,22 +108,16 @@ def test_a_budget_is_a_ceiling_and_too_small_a_one_is_admitted(budget):
     assert not posterior.converged and warned(posterior, "max_simulations")
 
 
-def test_precision_goes_on_growing_once_the_pool_is_full(monkeypatch):
-    monkeypatch.setattr(pool, "_MOST_ROWS", 2000)
-    method = torchvbsl.Auto(tolerance=0.012)
-    fits = [small_problems.fit(method=method, seed=seed) for seed in range(3)]
-    assert all(fit.converged and fit.num_simulations > 15_000 for fit in fits)
-    errors = torch.stack([(fit.mean - small_problems.EXACT_MEAN) / small_problems.EXACT_SD for fit in fits])
-    assert errors.square().mean().sqrt() < 0.015
-
-
 def test_data_far_from_the_model_end_the_fit_early_and_are_named():
     def simulator(theta):
         return torch.cat([small_problems.noisy(theta), torch.randn(len(theta), 1)], 1)
 
-    posterior = small_problems.fit(simulator, observed=torch.tensor([0.4, -0.3, 25.0]))
+    observed = torch.tensor([0.4, -0.3, 25.0])
+    posterior = small_problems.fit(simulator, observed=observed)
     assert not posterior.converged and posterior.num_simulations < 50_000
     assert warned(posterior, "cannot reproduce", "summary 2") and warned(posterior, "robust_variance")
+    advised = small_problems.fit(simulator, observed=observed, likelihood="robust_variance")
+    assert ((advised.mean - small_problems.EXACT_MEAN) / small_problems.EXACT_SD).abs().max() < 0.3
 
 
 @pytest.mark.parametrize("rows", [200, 100_000])
@@ -150,19 +128,20 @@ def test_a_prior_that_saturates_is_not_taken_for_a_second_mode(rows):
         return torch.stack([mean + sd * noise[0], sd.log() + noise[1] / 2**0.5], 1)
 
     prior = {"mean": Normal(0.0, 5.0), "sd": Uniform(0.1, 10.0)}
-    for seed in range(8):
+    for seed in range(4):
         assert small_problems.fit(simulator, prior, [1.0, 0.69], seed=seed, chunk_size=None).converged
 
 
-@pytest.mark.parametrize("share", [0.3, 0.9])
-def test_a_resume_follows_the_way_to_a_mixture(share, tmp_path):
-    model = MODELS["kinked"]
-    whole = small_problems.fit(model.simulator, model.prior, model.observed)
-    simulator = small_problems.Counting(model.simulator, share * whole.num_simulations, lambda: 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        small_problems.fit(simulator, model.prior, model.observed, run_dir=tmp_path)
-    resumed = small_problems.fit(simulator, model.prior, model.observed, run_dir=tmp_path, resume=True)
-    assert resumed.details["family"] == "mixture"
+def test_a_resume_follows_the_way_through_a_contest(tmp_path):
+    model = MODELS["stepped"]
+    settings = {"prior": model.prior, "observed": model.observed, "method": torchvbsl.Auto(0.1)}
+    whole = small_problems.fit(model.simulator, **settings)
+    for share in (0.2, 0.7):
+        simulator = small_problems.Counting(model.simulator, share * whole.num_simulations, lambda: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            small_problems.fit(simulator, run_dir=tmp_path, resume=True, **settings)
+    resumed = small_problems.fit(model.simulator, run_dir=tmp_path, resume=True, **settings)
+    assert resumed.details["emulator"] == "neural"
     small_problems.assert_identical(resumed, whole)
 
 

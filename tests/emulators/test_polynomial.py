@@ -1,0 +1,93 @@
+import math
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch.distributions import MultivariateNormal
+
+from tests.emulators.rows import draws, rows_of
+from torchvbsl.emulators import Polynomial
+from torchvbsl.emulators.polynomial.ranks import NormalScores
+from torchvbsl.emulators.polynomial.shrinkage import Shrinkage
+
+POINTS = draws(256, 1, sd=1.0)
+OBSERVED = torch.tensor([0.3, -0.2, 0.8]).double()
+
+
+def truth(theta):
+    """A curved mean, a changing variance and a changing correlation."""
+    a, b = theta.T
+    covariance = torch.eye(3).double().repeat(len(theta), 1, 1)
+    covariance[:, 0, 0] = (0.3 * a).exp()
+    covariance[:, 1, 2] = covariance[:, 2, 1] = 0.6 * (0.3 * b).tanh()
+    return MultivariateNormal(torch.stack([a + 0.1 * b.square(), b, 0.1 * a * b], 1), covariance)
+
+
+def fitted(free, summaries, observed=OBSERVED):
+    return Polynomial().fit(rows_of(free, summaries, observed))
+
+
+def test_it_recovers_the_exact_log_likelihood():
+    free = draws(60_000, 0)
+    emulator = fitted(free, truth(free).sample())
+    assert (emulator.log_likelihood(POINTS) - truth(POINTS).log_prob(OBSERVED)).square().mean().sqrt() < 0.06
+    assert not emulator.doubtful
+
+
+@pytest.mark.parametrize("lost", [math.nan, 1e6])
+def test_failures_and_wild_rows_become_a_factor_of_the_likelihood(lost):
+    free = draws(60_000, 2)
+    valid = torch.rand(len(free)) < (free[:, 0] + 4).sigmoid()
+    emulator = fitted(free, truth(free).sample().where(valid[:, None], lost))
+    points = POINTS - torch.tensor([1.5, 0.0])
+    exact = truth(points).log_prob(OBSERVED) + (points[:, 0] + 4).sigmoid().log()
+    assert (emulator.log_likelihood(points) - exact).abs().median() < 0.04
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [lambda x, e: e.exp(), lambda x, e: e.sign() + e / 3, lambda x, e: e + (8 * x[:, :1]).sin()],
+    ids=["skewed", "two regimes", "rippled"],
+)
+def test_it_doubts_itself_where_it_is_wrong(noise):
+    free = draws(3000, 6)
+    assert fitted(free, free + noise(free, torch.randn_like(free)), OBSERVED[:2]).doubtful
+
+
+@settings(derandomize=True, deadline=None, max_examples=10)
+@given(st.lists(st.floats(-8, 8), min_size=3, max_size=3), st.floats(-100, 100))
+def test_the_summaries_units_change_only_the_constant(exponents, shift):
+    free, units = draws(1500, 3), 10 ** torch.tensor(exponents).double()
+    summaries = truth(free).sample()
+    plain, scaled = (
+        fitted(free, summaries),
+        fitted(free, (summaries + shift) * units, (OBSERVED + shift) * units),
+    )
+    assert torch.allclose(
+        plain.log_likelihood(POINTS), scaled.log_likelihood(POINTS) + units.log().sum(), atol=1e-3
+    )
+
+
+def test_shrinkage_keeps_a_lone_effect_and_drops_the_noise_around_it():
+    torch.manual_seed(0)
+    ratio = torch.randn(41, 5).double().square().mean(1)
+    ratio[7] = 50
+    factor = Shrinkage(ratio, 5, torch.tensor([0] + [1] * 40)).factor
+    assert factor.nonzero().flatten().tolist() == [0, 7] and factor[7] > 0.99
+
+
+def test_normal_scores_tame_outliers_and_keep_a_far_observation_outside():
+    torch.manual_seed(0)
+    summaries = torch.stack([torch.randn(999).mul(5).exp(), torch.randn(999)], 1).double()
+    scores, observed = map(NormalScores(summaries), (summaries, torch.tensor([1.0, 12.0]).double()))
+    assert (scores.std(0) - 1).abs().max() < 0.01
+    assert abs(observed[0]) < 0.15 and observed[1] > scores.max() + 1
+
+
+def test_rows_with_loud_noise_do_not_drown_the_mean():
+    free = draws(3000, 5)
+    summaries = free[:, 1:] + (1.2 * free[:, :1]).exp() * torch.randn(len(free), 3).double()
+    assert (
+        fitted(free, summaries).regression.predict(POINTS).mean - POINTS[:, 1:]
+    ).square().mean().sqrt() < 0.05
