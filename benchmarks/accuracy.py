@@ -42,7 +42,7 @@ def main() -> None:
                 print(
                     f"  seed {seed}: {fit.num_simulations} simulations, {seconds[-1]:.1f} s, "
                     f"errors {scores[-1].mean_error:.2f} sd and {scores[-1].sd_error:.0%}, reported {error}, "
-                    f"{fit.details.get('family')}, {fit.details.get('rejected_checks')} rejections",
+                    f"{fit.details.get('emulator')}, {fit.details.get('rejected_checks')} rejections",
                     *(sentence[:70] for sentence in fit.warnings),
                     flush=True,
                 )

@@ -11,7 +11,7 @@ from statistics import median
 
 import problems
 import torch
-from awkward_models import MODELS, Awkward
+from awkward_models import MISSHAPEN, MODELS, MULTIMODAL, ORDINARY, Awkward
 from torch import Tensor
 
 from torchvbsl.models import Model
@@ -64,6 +64,7 @@ def main() -> None:
         + "|---" * 6
         + "|"
     )
+    tallies = {}
     for name in options.names or MODELS:
         model, draws = MODELS[name], exact_draws(MODELS[name])
         problem = problems.Problem(
@@ -79,11 +80,12 @@ def main() -> None:
             if options.verbose:
                 print(
                     f"  seed {seed}: {fit.num_simulations} simulations, errors {score.mean_error:.2f} sd and "
-                    f"{score.sd_error:.0%}, {fit.details['family']}, converged={fit.converged}",
+                    f"{score.sd_error:.0%}, {fit.details.get('emulator')}, converged={fit.converged}",
                     *(sentence[:70] for sentence in fit.warnings),
                     flush=True,
                 )
         silent = sum(fit.converged and not right for fit, right in zip(fits, accurate, strict=True))
+        tallies[name] = sum(accurate), len(fits), silent
         simulations = [fit.num_simulations for fit in fits]
         print(
             f"| {name} | {sum(accurate)}/{len(fits)} | {sum(fit.converged for fit in fits)} | {silent} "
@@ -91,6 +93,10 @@ def main() -> None:
             f"| {(time.process_time() - started) / len(fits):.1f} |",
             flush=True,
         )
+    for label, group in {"Ordinary": ORDINARY, "Misshapen": MISSHAPEN, "Several modes": MULTIMODAL}.items():
+        if rows := [tallies[name] for name in group if name in tallies]:
+            right, total, silent = map(sum, zip(*rows, strict=True))
+            print(f"{label}: {right}/{total} accurate, {silent} wrong and converged")
 
 
 if __name__ == "__main__":

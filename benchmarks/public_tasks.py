@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numba
 import numpy as np
+import shared_simulators
 import torch
 from torch import Tensor
 from torch.distributions import LogNormal, MultivariateNormal, Uniform
@@ -105,25 +106,17 @@ def bernoulli_glm_raw(wheel: Wheel, number: int) -> Model:
 
 
 def slcp(wheel: Wheel, number: int) -> Model:
-    def simulate(theta: Tensor) -> Tensor:
-        first, second = torch.randn(2, len(theta), 4, dtype=theta.dtype)
-        mean_x, mean_y, root_x, root_y, angle = theta.T[:, :, None]
-        mixed = angle.tanh() * first + second / angle.cosh()
-        points = torch.stack([mean_x + root_x.square() * first, mean_y + root_y.square() * mixed], -1)
-        return (points + 1e-3 * torch.randn_like(points)).flatten(1)
-
-    return Model(simulate, _box(5, 3.0), wheel.observation("slcp", number))
+    return Model(
+        shared_simulators.slcp, _box(*shared_simulators.BOXES["slcp"]), wheel.observation("slcp", number)
+    )
 
 
 def two_moons(wheel: Wheel, number: int) -> Model:
-    def simulate(theta: Tensor) -> Tensor:
-        angle = math.pi * (torch.rand_like(theta[:, 0]) - 0.5)
-        radius = 0.1 + 0.01 * torch.randn_like(angle)
-        along, across = theta.sum(1).abs(), theta[:, 1] - theta[:, 0]
-        x = radius * angle.cos() + 0.25 - along / math.sqrt(2)
-        return torch.stack([x, radius * angle.sin() + across / math.sqrt(2)], 1)
-
-    return Model(simulate, _box(2, 1.0), wheel.observation("two_moons", number))
+    return Model(
+        shared_simulators.two_moons,
+        _box(*shared_simulators.BOXES["two_moons"]),
+        wheel.observation("two_moons", number),
+    )
 
 
 def slcp_distractors(wheel: Wheel, number: int) -> Model:

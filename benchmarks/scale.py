@@ -6,8 +6,10 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import problems
 import torch
+from scipy.signal import lfilter
 from torch.distributions import Normal, Uniform
 
 import torchvbsl
@@ -29,6 +31,22 @@ def many_rows(rows: int) -> problems.Problem:
     )
 
 
+def long_series(length: int) -> problems.Problem:
+    """A first-order autoregression with no summary. Its posterior is normal about least squares."""
+
+    def simulate(theta: torch.Tensor) -> np.ndarray:
+        noise = torch.randn(len(theta), length, dtype=torch.float64).numpy()
+        return np.stack(
+            [lfilter([1], [1, -slope], row) for (slope,), row in zip(theta.tolist(), noise, strict=True)]
+        )
+
+    torch.manual_seed(0)
+    data = torch.from_numpy(simulate(torch.tensor([[0.5]]))[0])
+    precision = data[:-1].square().sum()
+    model = Model(simulate, {"slope": Uniform(-0.9, 0.9)}, data)
+    return problems.Problem(model, (data[1:] @ data[:-1] / precision)[None], precision.rsqrt()[None])
+
+
 def whole_budget(simulations: int) -> dict:
     return {"method": torchvbsl.Auto(tolerance=1e-4), "max_simulations": simulations}
 
@@ -40,6 +58,9 @@ CASES = {
     "d = 1,000": lambda: (problems.linear(4, 1000), {}),
     "three currencies, 25,000 simulations": lambda: (problems.load("g_and_k_3"), whole_budget(25_000)),
     "three currencies, 250,000 simulations": lambda: (problems.load("g_and_k_3"), whole_budget(250_000)),
+    "d = 500, 25,000 simulations": lambda: (problems.linear(4, 500), whole_budget(25_000)),
+    "d = 500, 100,000 simulations": lambda: (problems.linear(4, 500), whole_budget(100_000)),
+    "a raw series of 5,000": lambda: (long_series(5000), {}),
     "100,000 rows of data": lambda: (many_rows(100_000), {}),
     "1,000,000 rows of data": lambda: (many_rows(1_000_000), {}),
     "three currencies, vbsl at S = N = 500": lambda: (

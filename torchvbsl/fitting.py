@@ -124,8 +124,8 @@ def fit(
                 with open_workers(workers, job) as pool:
                     experiment = Experiment(job, data, free_prior, run, pool, chunk_size, summary_names)
                     problem = Problem(free_prior, first, experiment)
-                    estimate = _pilot(experiment, problem, method.most_screened(parts))
-                    estimate = estimate or _run(method, problem, parts, run)
+                    cut_short = _pilot(experiment, problem, method.most_screened(parts))
+                    estimate = cut_short or _run(method, problem, parts, run)
             posterior = conclude(estimate, problem, run, name, parts.names())
             if folder is not None:
                 from torchvbsl.posterior.report import write_report  # matplotlib is slow to import

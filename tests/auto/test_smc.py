@@ -27,14 +27,14 @@ def tempered(reach=math.inf):
 
 
 def test_particles_reach_every_mode_with_its_weight():
-    particles, arrived = tempered()
+    particles, progress = tempered()
     shares = torch.cdist(particles.free, LOCS).argmin(1).bincount() / 4096
-    assert arrived and (shares - WEIGHTS).abs().max() < 0.04
+    assert progress == 1 and (shares - WEIGHTS).abs().max() < 0.04
 
 
 def test_a_short_reach_stops_on_the_way():
-    particles, arrived = tempered(reach=0.5)
-    assert not arrived and (torch.cdist(particles.free, LOCS).amin(1) > 1).double().mean() > 0.2
+    particles, progress = tempered(reach=0.5)
+    assert 0 < progress < 1 and (torch.cdist(particles.free, LOCS).amin(1) > 1).double().mean() > 0.2
 
 
 def test_a_mixture_has_torchs_density_and_moments():
@@ -67,6 +67,7 @@ def test_a_warp_straightens_skew_and_leaves_a_gaussian_alone():
     normal = torch.randn(4096, 1).double()
     one = single(normal.new_zeros(1), normal.new_ones(1, 1))
     assert fit_warp(normal, one, lambda: None) is None
-    skewed = (0.4 * normal).exp()
+    skewed = 2 * ((normal / 2).asinh() + 0.6).sinh()
     bent = fit_warp(skewed, one, lambda: None).inverse(skewed)
-    assert ((bent - bent.mean()) / bent.std()).pow(3).mean().abs() < 0.2
+    assert ((bent - bent.mean()) / bent.std()).pow(3).mean().abs() < 0.15
+    assert ((skewed - skewed.mean()) / skewed.std()).pow(3).mean() > 0.5

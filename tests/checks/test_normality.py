@@ -22,7 +22,7 @@ def test_fires_on_the_summary_at_fault(distribution):
     residuals = torch.cat([sample(stats.norm(), columns=2, seed=1), sample(distribution)], 1)
     sentence = normality_warning(residuals, torch.zeros(3), LABELS)
     assert "since s2 is far" in sentence
-    assert "semiparametric" in sentence
+    assert "method='auto'" in sentence
 
 
 @pytest.mark.parametrize("distribution", [stats.norm(), stats.gamma(16), stats.t(10), stats.poisson(3)])

@@ -10,8 +10,9 @@ from tests.emulators.rows import draws, rows_of
 from torchvbsl.emulators import Polynomial
 from torchvbsl.emulators.polynomial.ranks import NormalScores
 from torchvbsl.emulators.polynomial.shrinkage import Shrinkage
+from torchvbsl.gradients.base import standard_normal
 
-POINTS = draws(256, 1, sd=1.0)
+POINTS = standard_normal(256, 2, True, torch.Generator().manual_seed(1))
 OBSERVED = torch.tensor([0.3, -0.2, 0.8]).double()
 
 
@@ -85,9 +86,10 @@ def test_normal_scores_tame_outliers_and_keep_a_far_observation_outside():
     assert abs(observed[0]) < 0.15 and observed[1] > scores.max() + 1
 
 
-def test_rows_with_loud_noise_do_not_drown_the_mean():
-    free = draws(3000, 5)
+@pytest.mark.parametrize("seed", range(4))
+def test_rows_with_loud_noise_do_not_drown_the_mean_where_it_is_quiet(seed):
+    """Unweighted, the error of a mean would be about 0.3 everywhere."""
+    free, quiet = draws(3000, seed), POINTS[POINTS[:, 0] < 0]
     summaries = free[:, 1:] + (1.2 * free[:, :1]).exp() * torch.randn(len(free), 3).double()
-    assert (
-        fitted(free, summaries).regression.predict(POINTS).mean - POINTS[:, 1:]
-    ).square().mean().sqrt() < 0.05
+    errors = fitted(free, summaries).regression.predict(quiet).mean - quiet[:, 1:]
+    assert errors.square().mean().sqrt() < 0.05

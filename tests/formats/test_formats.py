@@ -51,7 +51,8 @@ def test_a_checkpoint_from_any_stage_of_the_first_default_method_goes_on(stage, 
     rows, model = json.loads((HERE / "stages_1" / "rows.json").read_text())[stage], stages.model(stage)
     shutil.copy(HERE / "stages_1" / f"{stage}.checkpoint.pt", tmp_path / "checkpoint.pt")
     unpaid = stages.fit(stage, tmp_path, max_simulations=rows["paid"])
-    assert unpaid.history[-1]["pool/size"] == rows["held"]
+    states = torch.load(tmp_path / "checkpoint.pt")["states"]
+    assert len(states["auto.store"]["free"]) + (~states["auto.reserve"]["used"]).sum() == rows["held"]
     assert max(model.errors(unpaid)) < 0.4 and unpaid.num_simulations == rows["paid"]
     simulator = Counting(model.simulator)
     after = stages.fit(stage, tmp_path, simulator)

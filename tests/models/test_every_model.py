@@ -65,7 +65,8 @@ def test_a_row_depends_on_its_own_theta_and_seed_alone(case):
     # torch's SIMD and scalar loops round differently, and only McCulloch's estimator goes through torch.
     tolerance = 1e-12 if case == "mcculloch" else 0
     np.testing.assert_allclose(together, alone[::-1], rtol=tolerance, atol=tolerance)
-    assert (together[::2] != together[1::2]).any(1).mean() > 0.9
+    lasting = together[::2].any(1)  # two outbreaks that die at once are both all zeros
+    assert (together[::2] != together[1::2]).any(1)[lasting].mean() > 0.9
 
 
 @pytest.mark.skipif(numba.config.NUMBA_NUM_THREADS < 2, reason="needs two threads")

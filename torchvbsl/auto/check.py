@@ -2,8 +2,8 @@
 
 The fresh rows are dealt into small groups, and the emulator says which θ of its group made each data set.
 The log chance that it gives to the right one is a held-out log posterior, comparable between emulators
-whatever summaries they use. If it is right, the true θ lies on average at the mean of its choice. What is
-left over, among data sets that resemble the observation, estimates the error of the posterior itself.
+whatever summaries they use. If it is right, the true θ has the mean and the spread that its choice gives.
+What is left over, among data sets that resemble the observation, estimates the error of the posterior itself.
 """
 
 import math
@@ -69,13 +69,16 @@ def check(
     choices = torch.cat(logits).softmax(2)
     scores = ((1 - _GUESSING) * size * choices.diagonal(dim1=1, dim2=2) + _GUESSING).log()[valid]
 
-    features = moment_weights(free, draws.mean(0), draws.std(0))
-    expected = choices @ features
-    variances = choices @ features.square() - expected.square()
     observed = emulator.log_likelihood(free.flatten(0, 1)).clamp_min(-1e300).view(-1, size, 1).softmax(1)
     likeness = (choices @ observed) * valid[..., None]
-    misses, information = likeness * (features - expected), (likeness * variances).sum((0, 1)) + 1e-12
+    # Of each candidate against the mean of each choice, so that too wide a choice shows wherever it lies.
+    sd, mean = torch.std_mean(draws, 0)
+    features = moment_weights(free[:, None], (choices @ free)[:, :, None], sd)
+    expected = (choices[:, :, None] @ features)[:, :, 0]
+    variances = (choices[:, :, None] @ features.square())[:, :, 0] - expected.square()
+    misses = likeness * (features.diagonal(dim1=1, dim2=2).mT - expected)
+    information = (likeness * variances).sum((0, 1)) + 1e-12
     noise = misses.square().sum((0, 1)).maximum((likeness.square() * variances).sum((0, 1))) + 1e-12
     # A tilt of the likelihood by a feature moves that feature's mean by its variance.
-    spread = moment_weights(draws, draws.mean(0), draws.std(0)).var(0) / information
+    spread = moment_weights(draws, mean, sd).var(0) / information
     return Check(scores, spread * misses.sum((0, 1)), spread * noise.sqrt())

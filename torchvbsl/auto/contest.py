@@ -14,7 +14,7 @@ MOST_FOR_A_COVARIANCE = 600
 """With more summaries than this, only learned ones are used unless the user asks otherwise."""
 _FEWEST_ROWS = 150
 _CLEAR, _CLOSE = 1.5, 3.0
-"""In standard errors: the lead that displaces the cheapest entrant or the leader, and the lag of one that may yet win."""
+"""In standard errors: the lead that wins a contest, and the lag of an entrant that may yet win one."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,10 @@ class Field:
         rows: Rows,
         judge: Callable[[Emulator], Check | None],
     ) -> tuple[str, Check, dict[str, int]]:
-        """Fits each entrant that is `due` at this many rows, and returns the winner, its check and new dues."""
+        """Fits each entrant that is `due` at this many rows. Returns the winner, its check and new dues.
+
+        A tie goes to the cheapest, and then to the leader.
+        """
         checks, cheapest = {leader: standing}, self.contenders[0]
         for name in self.contenders:
             settings = self.entrants[name]

@@ -137,6 +137,6 @@ def _misfit(fitted: Tensor, draws: Tensor, problem: Problem, parts: Parts) -> st
         else "Leave the family, gradient and optimizer to the default method."
     )
     return (
-        f"The fitted distribution is off in {mapping.names[worst]}: its mean by {float(shift[worst]):+.2f} sd "
-        f"and its sd by {float(ratio[worst]) - 1:+.0%}. {advice}"
+        f"The fitted distribution is off in {mapping.names[worst]}: its mean by {float(shift[worst]):+.2f} "
+        f"sd and its sd by {float(ratio[worst]) - 1:+.0%}. {advice}"
     )

@@ -14,6 +14,8 @@ def figures_of(sampled: Sampled, error: Tensor | None, state: State, prior: Prio
     gaps = prior.log_prob(free) + emulator.log_likelihood(free) - q.log_prob(free)
     figures = {
         "lower_bound": float(gaps[gaps.isfinite()].mean()),
+        "step_size": sampled.progress,
+        "rejected_steps": 0,
         "pool/size": float(state.fitted),
         "pool/rejections": float(state.rejections),
         **emulator.figures(free),

@@ -23,6 +23,7 @@ from torchvbsl.auto.figures import figures_of
 from torchvbsl.auto.mixtures import Mixture, single
 from torchvbsl.auto.sampling import Sampled, sample_posterior
 from torchvbsl.auto.state import State
+from torchvbsl.auto.supply import Supply
 from torchvbsl.emulators import Emulator, Rows
 from torchvbsl.emulators.base import moment_scales
 from torchvbsl.emulators.neural.features import LONG
@@ -31,7 +32,7 @@ from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
 from torchvbsl.run.run import Run
 from torchvbsl.simulation.seeds import derive_seed
-from torchvbsl.simulation.store import Store
+from torchvbsl.simulation.store import Reserve, Store
 
 _MOST_FREE_ROUNDS = 30
 _CONFIRMED_SHARE = 0.97
@@ -60,6 +61,9 @@ class Loop:
         self.state = State(leader, self._start, self._start.widened(widening))
         self.latest: Round | None = None
         self.figures: dict[str, float] = {}
+        reserve = Reserve(self.store.free[:0], self.store.summaries[:0])
+        self._supply = Supply(problem, run, reserve)
+        run.checkpoint.track("auto.reserve", reserve)
         run.checkpoint.track("auto.store", self.store)
         run.checkpoint.track("auto.state", self)
 
@@ -82,24 +86,22 @@ class Loop:
 
     def _enough_rows(self) -> Rows:
         """The store as this round sees it. It is topped up if the leading emulator could not be fitted."""
-        state, size = self.state, 0
-        fewest = self._field.entrants[state.leader].fewest_rows(
-            self._problem.prior.dim, self._batches.summary_count
-        )
-        wanted = max(fewest, self._batches.first * 3 // 4) if state.rounds == 0 else fewest
+        state, size, sizes = self.state, 0, self._batches
+        fewest = self._field.entrants[state.leader].fewest_rows(sizes.dim, sizes.summary_count)
+        wanted = max(fewest, sizes.first * 3 // 4) if state.rounds == 0 else fewest
         while True:
             rows = self._rows(state.fitted or len(self.store), state.proposal)
-            if rows.useful >= (wanted if self._run.budget.remaining >= batches.SMALLEST else fewest):
+            available = self._supply.available(state.proposal) if rows.useful < wanted else math.inf
+            if rows.useful >= (wanted if available >= batches.SMALLEST else fewest):
                 self.state = dataclasses.replace(state, fitted=len(rows.free))
                 return rows
-            size = max(
-                self._batches.first if state.rounds == 0 else batches.SMALLEST, wanted - rows.useful, 2 * size
-            )
-            if size > self._batches.room(len(self.store), local=False):
+            size = max(sizes.first if state.rounds == 0 else batches.SMALLEST, wanted - rows.useful, 2 * size)
+            if size > sizes.room(len(self.store), local=False):
                 raise BudgetExhausted("Nearly all simulations failed")
-            self._run.budget.require(batches.SMALLEST)
+            if available < batches.SMALLEST:
+                raise BudgetExhausted(self._run.budget.exhausted)
             state = self.state = dataclasses.replace(state, fitted=0)
-            self._simulate(state.proposal, size, self._run.budget.remaining)
+            self._simulate(state.proposal, size, available)
 
     def _fit(self, rows: Rows) -> Round:
         state = self.state
@@ -165,7 +167,7 @@ class Loop:
         )
 
     def _wants_contest(self, sampled: Sampled, error: Tensor) -> bool:
-        """With many summaries, or many rows and no end in sight, a Gaussian may miss what no residual shows."""
+        """With many summaries, or many rows and no end, a Gaussian may miss what no residual shows."""
         state, emulator = self.state, sampled.emulator
         many = self._batches.summary_count >= LONG and not state.due and (state.score or math.inf) < BEATABLE
         endless = self._batches.plenty(emulator.size) and self._excess(error) > 2
@@ -194,7 +196,7 @@ class Loop:
                 near, needed, sampled.emulator.local, now.confirmed, state.rejections
             )
         # Rows that are already stored can carry the posterior on for nothing.
-        spent = self._run.budget.remaining < batches.SMALLEST
+        spent = self._supply.available(sampled.proposal) < batches.SMALLEST
         if state.free_rounds < _MOST_FREE_ROUNDS and near >= (
             2 * self._batches.fewest if spent else 4 * self._batches.first
         ):
@@ -202,12 +204,11 @@ class Loop:
         return self._batches.on_the_way(len(self.store))
 
     def _available(self, now: Round) -> float:
-        return min(
-            self._run.budget.remaining, self._batches.room(len(self.store), now.sampled.emulator.local)
-        )
+        room = self._batches.room(len(self.store), now.sampled.emulator.local)
+        return min(self._supply.available(now.sampled.proposal), room)
 
     def _limit(self, now: Round) -> str | None:
-        if self._run.budget.remaining < batches.SMALLEST:
+        if self._supply.available(now.sampled.proposal) < batches.SMALLEST:
             return self._run.budget.exhausted
         if self._available(now) < batches.SMALLEST:
             return "The limit of useful simulations was reached"
@@ -228,11 +229,7 @@ class Loop:
 
     def _simulate(self, proposal: Mixture, size: int, available: float) -> None:
         if size:
-            free = proposal.sample(batches.within(size, available), self._run.generator())
-            free = free[torch.randperm(len(free), generator=self._run.generator(), device="cpu")]
-            if self._problem.prior.has_holes:
-                free = free[self._problem.prior.allows(free)]
-            self.store.add(free, self._problem.source.simulate(free))
+            self.store.add(*self._supply.batch(proposal, batches.within(size, available)))
             self._run.checkpoint.save()
 
     def _rows(self, count: int, proposal: Mixture) -> Rows:

@@ -47,8 +47,8 @@ class Auto(Method):
         direct = parts.likelihood is not None and not parts.likelihood.pooled
         if direct and (self.emulator is not None or self.learn_summaries):
             raise ValueError(
-                f"likelihood={parts.names()['likelihood']} simulates at every draw, so it uses no emulator and "
-                "no learned summaries. Leave the likelihood out, or those settings."
+                f"likelihood={parts.names()['likelihood']} simulates at every draw, so it uses no "
+                "emulator and no learned summaries. Leave the likelihood out, or those settings."
             )
         if _is_pseudo_marginal(parts):
             return VBIL().complete(parts)

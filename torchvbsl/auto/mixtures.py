@@ -134,7 +134,7 @@ def _score(mixture: Mixture, points: Tensor) -> float:
 
 
 def _split(points: Tensor, mixture: Mixture, most: int, worthwhile: float) -> Tensor:
-    """Responsibilities with each component that is not Gaussian cut in two, across its least Gaussian axis."""
+    """Responsibilities with each component that is not Gaussian cut in two, across its worst axis."""
     shares, dim = mixture.joint(points).softmax(0), points.shape[1]
     counts = shares.sum(1)
     principal = torch.linalg.svd(mixture.scale_trils).U

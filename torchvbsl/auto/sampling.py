@@ -21,10 +21,14 @@ class Sampled(NamedTuple):
     emulator: Emulator
     sampler: Sampler
     particles: Particles
-    arrived: bool
-    """False if the posterior lies beyond what the emulator knows, and the particles are on their way."""
+    progress: float
+    """The share of the way to the posterior that the particles made. They stop where the rows do."""
     posterior: Mixture
     proposal: Mixture
+
+    @property
+    def arrived(self) -> bool:
+        return self.progress == 1
 
     @property
     def draws(self) -> Tensor:
@@ -32,7 +36,7 @@ class Sampled(NamedTuple):
 
     @property
     def doubtful(self) -> bool:
-        """Whether a local emulator may fall short: by its own rows, or since one ellipsoid fits no such shape."""
+        """Whether a local emulator may fall short: by its own rows, or by the posterior's shape."""
         return self.emulator.local and (len(self.posterior.locs) > 1 or self.emulator.doubtful)
 
     def more_draws(self, count: int) -> Tensor:
@@ -61,12 +65,12 @@ def sample_posterior(
     sampler = Sampler(terms, generator)
     particles = sampler.start(source.sample(max(1024 if emulator.local else 2048, 64 * dim), generator))
     if emulator.local:
-        particles, arrived = sampler.temper(particles, _SOURCE, _POSTERIOR, reach=1.2 + dim / 4)
+        particles, progress = sampler.temper(particles, _SOURCE, _POSTERIOR, reach=1.2 + dim / 4)
         posterior = fit_mixture(particles.free, _MOST_COMPONENTS, _WORTHWHILE, rows.tick)
-        return Sampled(emulator, sampler, particles, arrived, posterior, posterior.widened(widening, 0.5))
+        return Sampled(emulator, sampler, particles, progress, posterior, posterior.widened(widening, 0.5))
     # The blunted posterior holds the tails and the light modes, which fresh rows must confirm or refute.
     blunted, _ = sampler.temper(particles, _SOURCE, _BLUNTED)
-    particles, arrived = sampler.temper(blunted, _BLUNTED, _POSTERIOR)
+    particles, progress = sampler.temper(blunted, _BLUNTED, _POSTERIOR)
     posterior = fit_mixture(particles.free, _MOST_COMPONENTS, _WORTHWHILE, rows.tick)
     wide = fit_mixture(blunted.free, _MOST_COMPONENTS, _WORTHWHILE, rows.tick)
-    return Sampled(emulator, sampler, particles, arrived, posterior, wide.beside(posterior).widened(1.15))
+    return Sampled(emulator, sampler, particles, progress, posterior, wide.beside(posterior).widened(1.15))

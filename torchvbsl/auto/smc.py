@@ -30,8 +30,8 @@ class Sampler:
 
     def temper(
         self, particles: Particles, source: Sequence[float], target: Sequence[float], reach: float = math.inf
-    ) -> tuple[Particles, bool]:
-        """From `source` towards `target`, for at most `reach` nats. Also returns whether they arrived."""
+    ) -> tuple[Particles, float]:
+        """From `source` towards `target`, for at most `reach` nats. Also returns the share made."""
         first, last = particles.free.new_tensor(source), particles.free.new_tensor(target)
         done = log_normaliser = 0.0
         for _ in range(_MOST_STEPS):
@@ -55,8 +55,8 @@ class Sampler:
             powers = last if arrived else first.lerp(last, done)
             particles = self.move(self.resample(particles, weights[index], len(gain)), powers, 1 + arrived)
             if arrived or stopped:
-                return particles, arrived
-        return particles, False
+                return particles, 1.0 if arrived else done
+        return particles, done
 
     def resample(self, particles: Particles, weights: Tensor, count: int) -> Particles:
         """Systematically, and then shuffled."""

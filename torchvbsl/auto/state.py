@@ -36,4 +36,5 @@ class State:
 
     @classmethod
     def decode(cls, content: dict[str, Any]) -> "State":
-        return cls(**content | {name: Mixture(*content[name]) for name in ("posterior", "proposal")})
+        mixtures: dict[str, Any] = {name: Mixture(*content[name]) for name in ("posterior", "proposal")}
+        return cls(**content | mixtures)

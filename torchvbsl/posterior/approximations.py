@@ -1,4 +1,4 @@
-"""The forms that a posterior takes: a density over free coordinates, whole or truncated, or a set of draws."""
+"""The forms of a posterior: a density over free coordinates, whole or truncated, or a set of draws."""
 
 import math
 from abc import ABC, abstractmethod
@@ -52,7 +52,7 @@ class Density(Approximation):
         self.names, self.dtype = self.map.names, self.map.dtype
 
     def sample(self, count: int) -> Tensor:
-        return self.map.to_user(self.distribution.sample((count,)))
+        return self.map.to_user(self.distribution.sample((max(count, 1),))[:count])
 
     def reference_draws(self) -> Tensor:
         return self.map.to_natural(self._fixed_free())
@@ -79,9 +79,9 @@ class Density(Approximation):
 
 
 class Truncated(Density):
-    """A density without the places where the prior is zero. `allows` maps `[B, dim]` free coordinates to `[B]`.
+    """A density without the places where the prior is zero. `allows` maps free coordinates to `[B]`.
 
-    A file holds no code, and so no prior. It holds `probes` instead: fixed draws, and whether each is allowed.
+    A file holds no code, and so no prior. It holds `probes`: fixed draws, and whether each is allowed.
     """
 
     def __init__(
@@ -101,7 +101,7 @@ class Truncated(Density):
     def sample(self, count: int) -> Tensor:
         if self._allows is None:
             return Draws(self.map.to_user(self._inside)[None], self.names).sample(count)
-        draws = super().sample(0)
+        draws = torch.empty(0, len(self.names), dtype=self.dtype, device="cpu")
         while len(draws) < count:
             more = super().sample(math.ceil(1.1 * (count - len(draws)) / self._mass) + 8)
             draws = torch.cat([draws, more[self._allowed(more)]])

@@ -14,16 +14,19 @@ def migrated(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
-    """A pooled fit had stages, each with its pools. Their rows become the store, which is all a fit needs."""
+    """A pooled fit had stages, each with its pools. Their rows become the reserve; the rest is dropped."""
     identity, states = content["identity"], content["states"]
     pools = list(_pools(states))
     if not pools and identity.get("likelihood") != "pooled":
         return content
     kept = {name: states[name] for name in ("run", "experiment") if name in states}
     if pools:
-        rows = torch.cat([torch.cat(pool, 1) for pool in pools])
-        rows, dim = rows[_first_copies(rows)], pools[0][0].shape[1]
-        kept["auto.store"] = {"free": rows[:, :dim].clone(), "summaries": rows[:, dim:].clone()}
+        pilot = states["experiment"]["pilot"]
+        rows = torch.cat([torch.cat(list(pool), 1) for pool in (pilot, *pools)])
+        numbers, dim = _first_copies(rows), pilot[0].shape[1]
+        rows = rows[numbers[numbers >= len(pilot[0])]]
+        unused = rows.new_zeros(len(rows), dtype=torch.bool)
+        kept["auto.reserve"] = {"free": rows[:, :dim], "summaries": rows[:, dim:], "used": unused}
     # The default parts are others now, and stored rows suit any.
     facts = {name: value for name, value in identity.items() if name.partition(".")[0] not in _PARTS}
     return {"identity": facts, "states": kept}

@@ -24,3 +24,18 @@ class Store(Stateful):
         failed = ~summaries.isfinite().all(1)
         self.free, self.summaries = torch.cat([self.free, free]), torch.cat([self.summaries, summaries])
         self.summaries[len(self) - len(free) :][failed] = math.nan
+
+
+class Reserve(Stateful):
+    """Rows like a `Store`'s that were paid for earlier. A fit takes each at most once, where it needs it."""
+
+    saved = ("free", "summaries", "used")
+
+    def __init__(self, free: Tensor, summaries: Tensor) -> None:
+        self.free, self.summaries = free, summaries
+        self.used = torch.zeros(len(free), dtype=torch.bool, device=free.device)
+
+    def take(self, numbers: Tensor) -> Tensor:
+        """The summaries of those rows."""
+        self.used[numbers] = True
+        return self.summaries[numbers]

@@ -1,9 +1,9 @@
-"""A mixture density of the summaries, whose every part is a small network of the parameters.
+"""A mixture density of the summaries, whose every part is a small network.
 
-    e = T(θ) (y - m(θ)) / σ(θ),    e ~ Σ_k w_k(θ) t(μ_k(θ), L_k, τ_k(θ))
+    e = T(θ) (y - m(θ, y)) / σ(θ, y),    e ~ Σ_k w_k(θ) t(μ_k(θ), L_k, τ_k(θ))
 
-`y` is the summaries in soft units, and `T` and each `L_k` are triangular. The components share `m`, `σ` and
-`T`, so that summaries which are in fact Gaussian pay little for them.
+`y` is the summaries in soft units. Each entry of `m` and `σ` sees only the summaries before its own, and `T`
+and each `L_k` are triangular. The components share `e`, so Gaussian summaries pay little for them.
 """
 
 import math
@@ -86,7 +86,7 @@ class DensityEmulator(EnsembleEmulator):
         return log_density + logsigmoid(logit) if self._can_fail else log_density
 
     def _spread_out(self, summaries: Tensor, resolution: Tensor, generator: torch.Generator) -> Tensor:
-        """In soft units, with counts spread over their cells and atoms blurred, so that both have a density."""
+        """In soft units, with counts spread over their cells and atoms blurred, to give both a density."""
         noise = torch.rand(summaries.shape, generator=generator, dtype=torch.float64, device="cpu")
         noise = noise.to(summaries.device) - 0.5
         ordered, order = summaries.sort(0)
@@ -119,7 +119,7 @@ class _Mixture(nn.Module):
         self.shifts = nn.Parameter(standard_normals((MEMBERS, count * dim, 1), generator) * 0.5 / dim**0.5)
 
     def forward(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """`[MEMBERS, inputs, ...]` and `[MEMBERS, d, ...]` to the log density and the logit of a valid result."""
+        """From `[MEMBERS, inputs, ...]` and `[MEMBERS, d, ...]`: log density, and logit of validity."""
         count, dim = self.factors.shape[1:3]
         outputs = self.networks(z.flatten(2)).unflatten(2, z.shape[2:])
         logit, mean, log_sd, coupling, logits, shifts, log_scales = outputs.split(self.sizes, 1)

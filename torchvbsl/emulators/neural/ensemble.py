@@ -46,7 +46,7 @@ class Networks(nn.Module):
 
 
 class Autoregressive(Networks):
-    """From `inputs` values and then `d` more, to two blocks of `d`. Output `j` sees only the `j` before it."""
+    """From `inputs` values and then `d` more, to two blocks of `d`. Output `j` sees the first `j` only."""
 
     def __init__(self, inputs: int, dim: int, width: int, generator: torch.Generator) -> None:
         super().__init__(inputs + dim, 2 * dim, width, generator)
@@ -120,7 +120,7 @@ def train(
     batch: int,
     generator: torch.Generator,
 ) -> None:
-    """`loss` maps row numbers `[MEMBERS, B]` to `[MEMBERS, B]`. Each member ends in its best held-out state."""
+    """`loss` maps row numbers `[MEMBERS, B]` to `[MEMBERS, B]`. Each member keeps its best state."""
     device, parameters = rows.free.device, list(network.parameters())
     batches = torch.multinomial(folds.weights, steps * batch, True, generator=generator).to(device)
     held_out, weights = folds.held_out.to(device), _joined(parameters)

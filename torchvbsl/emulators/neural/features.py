@@ -1,6 +1,7 @@
 """What a network is shown of one data set: its values, and for a long series how it moves in time."""
 
 import math
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -91,7 +92,7 @@ class _Series:
         products = torch.fft.irfft(power, dim=1)[:, : _LAGS + 1] / length
         parts += [(products[:, 1:] / (products[:, :1] + 1e-12)), (products[:, :1] + 1e-12).log()]
         edges = torch.logspace(0, math.log10(length), _BANDS + 1, device="cpu").long().unique().tolist()
-        parts += [(power[:, a:b].mean(1) + 1e-12).log() for a, b in zip(edges, edges[1:], strict=False)]
+        parts += [(power[:, a:b].mean(1) + 1e-12).log() for a, b in pairwise(edges)]
         if summaries.shape[1] > _MOST_VALUES:
             parts.append(adaptive_avg_pool1d(v.mT, _BLOCKS))
         return torch.cat([part.flatten(1) for part in parts], 1)

@@ -21,7 +21,7 @@ def typical_rows(rows: Rows) -> Tensor:
 
 
 class SummaryUnits:
-    """From `[n, d]` typical values: logs of the columns that are never negative, then robust standard units."""
+    """From `[n, d]` typical values: logs of the columns that are never negative, then robust units."""
 
     def __init__(self, typical: Tensor, resolution: Tensor, logs: bool = True) -> None:
         smallest = typical.where(typical > 0, math.inf).amin(0).nan_to_num(posinf=1.0)

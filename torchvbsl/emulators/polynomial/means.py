@@ -32,7 +32,11 @@ class Means:
         whitener = torch.linalg.inv(self.noise).T
         # Where the residuals are large and a function is too, its coefficients are noisier.
         loudness = (residuals @ whitener).square().mean(1)
-        self._sampling = (loudness / loudness.mean().clamp_min(1e-300)) @ values.square() / rows**2
+        squares = values.square()
+        # A lone far row is fitted exactly, so its own residual says nothing. It counts as an average one.
+        leverage = squares.sum(1) / rows
+        loudness = loudness / loudness.mean().clamp_min(1e-300) * (1 - count / rows) + leverage
+        self._sampling = loudness @ squares / rows**2
         inflation = (rows - count) / max(rows - count - dim - 1, 1)
         ratio = (coefficients @ whitener).square().mean(1) / (self._sampling * inflation)
         self._shrinkage = Shrinkage(ratio, dim, groups)

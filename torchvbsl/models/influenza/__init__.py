@@ -6,12 +6,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchvbsl.models.base import Data, Model, ModelSettings
+from torchvbsl.models.base import Data, Model, ModelSettings, uses_kernel
 from torchvbsl.models.observations import require_at_least, single_column
 from torchvbsl.models.priors import uniform
 
 BOARDING_SCHOOL = (3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4)
-"""Pupils in bed on each day, of 763: "Influenza in a boarding school", British Medical Journal, 4 March 1978."""
+"""Pupils in bed on each day, of 763, at a boarding school (British Medical Journal, 4 March 1978)."""
 STEPS_A_DAY = 10
 
 
@@ -33,6 +33,7 @@ class Influenza(ModelSettings):
     """A stochastic SIR model that starts from one case. The counts are their own summary."""
 
     population: int = 763
+    kernel: bool = True
 
     def build(self, data: Data | None = None, device: torch.device | str = "cpu") -> Model:
         require_at_least("population", self.population, 2)
@@ -46,6 +47,12 @@ class Influenza(ModelSettings):
             )
         prior = {"beta": uniform(0.0, 5.0, device), "gamma": uniform(0.0, 2.0, device)}
         names = [f"day {day + 1}" for day in range(len(counts))]
+        if uses_kernel(self.kernel, device):
+            from torchvbsl.models.influenza.kernel import InfluenzaKernel
+
+            return Model(
+                InfluenzaKernel(self.population, len(counts), STEPS_A_DAY), prior, counts, None, names
+            )
         return Model(
             partial(simulate, population=self.population, days=len(counts)), prior, counts, None, names
         )
