@@ -8,6 +8,7 @@ LAYERS = [
     *(
         "__version__",
         "arguments",
+        "atomic",
         "stateful",
         "families",
         "optim",
@@ -27,6 +28,7 @@ LAYERS = [
         "parts",
         "verdict",
         "fitting",
+        "many",
         "diagnostics",
         "models",
     ),

@@ -9,9 +9,11 @@ if TYPE_CHECKING:
     from torchvbsl.diagnostics import diagnose
     from torchvbsl.fitting import fit
     from torchvbsl.likelihoods import Estimated, PlugIn, RobustMean, RobustVariance, Semiparametric
+    from torchvbsl.many import fit_many
     from torchvbsl.posterior import Posterior, load
     from torchvbsl.run.run import InferenceWarning
     from torchvbsl.simulation.seeded import per_draw
+    from torchvbsl.simulation.simulations import Simulations
     from torchvbsl.variational.vbil import VBIL
     from torchvbsl.variational.vbsl import VBSL
 
@@ -29,10 +31,12 @@ _HOMES = {
     "RobustMean": "likelihoods",
     "RobustVariance": "likelihoods",
     "Semiparametric": "likelihoods",
+    "Simulations": "simulation.simulations",
     "VBIL": "variational.vbil",
     "VBSL": "variational.vbsl",
     "diagnose": "diagnostics",
     "fit": "fitting",
+    "fit_many": "many",
     "load": "posterior",
     "per_draw": "simulation.seeded",
 }
@@ -50,8 +54,10 @@ __all__ = [
     "RobustMean",
     "RobustVariance",
     "Semiparametric",
+    "Simulations",
     "diagnose",
     "fit",
+    "fit_many",
     "load",
     "per_draw",
 ]

@@ -3,15 +3,21 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
+from functools import partial
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
+from torch import Tensor
 
 from torchvbsl.arguments import check_choice, check_count, check_positive
 from torchvbsl.auto import Auto
+from torchvbsl.auto.mixtures import fit_mixture, single
+from torchvbsl.families.mixture_normal import MixtureNormal
+from torchvbsl.likelihoods import Estimated
 from torchvbsl.likelihoods.pooled import PoolWanted
 from torchvbsl.parts import METHODS
 from torchvbsl.posterior import Posterior
@@ -19,20 +25,26 @@ from torchvbsl.posterior.approximations import within_prior
 from torchvbsl.problem.experiment import Experiment
 from torchvbsl.problem.prior import Prior
 from torchvbsl.problem.problem import NoSimulator, Problem
+from torchvbsl.problem.recorded import Recorded
 from torchvbsl.problem.start import resolve_start
 from torchvbsl.run.budget import Budget, BudgetExhausted
+from torchvbsl.run.calls import Calls
 from torchvbsl.run.run import INTERRUPTED, InferenceWarning, Run
 from torchvbsl.simulation.arrays import as_numbers
 from torchvbsl.simulation.job import Job
 from torchvbsl.simulation.seeds import globals_preserved
-from torchvbsl.simulation.workers import open_workers
+from torchvbsl.simulation.workers import Workers, open_workers
 from torchvbsl.variational.assembly import Parts
 from torchvbsl.variational.method import Estimate, Method
 from torchvbsl.variational.trainer import TrainerSettings
 from torchvbsl.variational.vbsl import VBSL
 from torchvbsl.verdict import conclude
 
+if TYPE_CHECKING:
+    from torchvbsl.problem.reuse import Reuse
+
 _SMALLEST_BUDGET = 8
+_PRIOR_DRAWS = 16_384
 
 
 def fit(
@@ -60,11 +72,14 @@ def fit(
     trainer: TrainerSettings | None = None,
     hyperparameters: Mapping[str, Any] | None = None,
     notes: Sequence[str] = (),
+    simulations: Any = None,
+    timeout: float | None = None,
 ) -> Posterior:
     """The posterior of a model that can be simulated, given its summaries of `observed`.
 
     Args:
         simulator: `[B, p]` parameters to `B` data sets. Wrap a function of one draw in `per_draw`.
+            None fits the rows of `simulations` alone, as does `max_simulations=0`.
         prior: A torch distribution, or a dict from names to scalar ones.
         observed: One data set, shaped like a row of the simulator's output.
         summary: `[B, ...]` data sets to `[B, d]`. None: the flattened data.
@@ -83,15 +98,28 @@ def fit(
         trainer: Settings of the Lightning loop.
         hyperparameters: More columns for TensorBoard's HParams tab.
         notes: Sentences to carry into the posterior's warnings, such as faults in the data file.
+        simulations: A `Simulations`, its folder, or a table. Its rows are used, and new ones are added.
+        timeout: Seconds for one call of the simulator. A call that overruns is ended, and counts as failed.
     """
     name, method = _resolve_method(method)
     parts = method.complete(Parts(likelihood, gradient, family, optimizer, _trainer_settings(trainer)))
+    if simulations is not None and max_simulations == 0:
+        simulator = max_simulations = None
     budget = _checked_budget(max_simulations, max_time)
     check_count("chunk_size", chunk_size)
     if seed is not None and (isinstance(seed, bool) or not isinstance(seed, Integral)):
         raise TypeError(f"seed must be an integer or None, not {seed!r}.")
     simulates = parts.likelihood is None or parts.likelihood.needs_simulator
-    if simulates and not callable(simulator):
+    check_positive("timeout", timeout)
+    recorded = simulates and simulator is None and simulations is not None
+    if recorded:
+        budget = Budget(0, max_time)
+    if simulations is not None and not (simulates and (not recorded or _reuses(parts))):
+        raise ValueError(
+            "Stored simulations can stand in for a simulator only under method='auto' with its own likelihood, "
+            "and a likelihood that you estimate has no simulations to store."
+        )
+    if simulates and not (recorded or callable(simulator)):
         raise TypeError(f"The simulator must be a function of theta, not {type(simulator).__name__}.")
     if summary is not None and not callable(summary):
         raise TypeError(f"summary must be a function or None, not {type(summary).__name__}.")
@@ -116,15 +144,31 @@ def fit(
             )
             for sentence in notes:
                 run.warn(sentence)
-            problem = Problem(free_prior, first, NoSimulator(free_prior, run))
-            if simulator is None or data is None:
-                estimate = method.run(problem, parts, run)
-            else:
-                job = Job(simulator, summary)
-                with open_workers(workers, job) as pool:
-                    experiment = Experiment(job, data, free_prior, run, pool, chunk_size, summary_names)
-                    problem = Problem(free_prior, first, experiment)
-                    cut_short = _pilot(experiment, problem, method.most_screened(parts))
+            job = Job(parts.likelihood.function) if isinstance(parts.likelihood, Estimated) else None
+            reuse = None
+            if data is not None:
+                reuse = (
+                    None
+                    if simulations is None
+                    else _reuse(simulations, free_prior, run, data, summary, recorded)
+                )
+                job = Job(
+                    simulator or _absent, summary, keeps_data=reuse is not None and reuse.store.keep == "data"
+                )
+            with (
+                nullcontext(Workers())
+                if job is None or recorded
+                else open_workers(workers, job, timeout) as pool
+            ):
+                if job is None or data is None:
+                    calls_of = partial(Calls, run=run, workers=pool, chunk_size=chunk_size, timeout=timeout)
+                    problem = Problem(free_prior, first, NoSimulator(free_prior, run, calls_of))
+                    estimate = method.run(problem, parts, run)
+                else:
+                    kind = Recorded if recorded else Experiment
+                    source = kind(job, data, free_prior, run, pool, chunk_size, summary_names, reuse, timeout)
+                    problem = Problem(free_prior, first, source)
+                    cut_short = _pilot(source, problem, method.most_screened(parts), recorded and not start)
                     estimate = cut_short or _run(method, problem, parts, run)
             posterior = conclude(estimate, problem, run, name, parts.names())
             if folder is not None:
@@ -136,13 +180,39 @@ def fit(
     return posterior
 
 
-def _pilot(experiment: Experiment, problem: Problem, most_screened: float) -> Estimate | None:
-    """Prepare the experiment. If that is cut short, the best posterior so far is the start."""
+def reuses_simulations(settings: Mapping[str, Any]) -> bool:
+    """Whether a `fit` with these arguments would take rows from a store."""
+    _, method = _resolve_method(settings.get("method", "auto"))
+    chosen = Parts(*(settings.get(kind) for kind in ("likelihood", "gradient", "family", "optimizer")))
+    return _reuses(method.complete(chosen))
+
+
+def _reuses(parts: Parts) -> bool:
+    return parts.likelihood is not None and parts.likelihood.pooled
+
+
+def _reuse(simulations: Any, prior: Prior, run: Run, data: Tensor, summary: Any, recorded: bool) -> "Reuse":
+    from torchvbsl.problem.opening import open_store  # pandas and pyarrow are slow to import
+    from torchvbsl.problem.reuse import Reuse
+
+    store = open_store(simulations, prior.map.names, data.numel(), summary is not None)
+    return Reuse(store, prior, run, grows=recorded)
+
+
+def _absent(theta: Tensor) -> Tensor:
+    raise ValueError("This fit has no simulator.")
+
+
+def _pilot(experiment: Experiment, problem: Problem, most_screened: float, as_prior: bool) -> Estimate | None:
+    """Prepare the experiment. If that is cut short, the best posterior so far is the start, or the prior."""
     try:
         experiment.prepare(problem.start.sample, most_screened)
     except (BudgetExhausted, KeyboardInterrupt) as stop:
-        q = torch.distributions.MultivariateNormal(problem.start.loc, scale_tril=problem.start.scale_tril)
-        return Estimate(within_prior(q, problem.prior), converged=False, unfinished=str(stop) or INTERRUPTED)
+        mixture = single(*problem.start)
+        if as_prior:
+            mixture = fit_mixture(problem.prior.sample(_PRIOR_DRAWS, 0), 16, 0.002, lambda: None)
+        approximation = within_prior(MixtureNormal(*mixture), problem.prior)
+        return Estimate(approximation, converged=False, unfinished=str(stop) or INTERRUPTED)
     return None
 
 

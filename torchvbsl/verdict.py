@@ -25,13 +25,16 @@ def conclude(estimate: Estimate, problem: Problem, run: Run, method: str, parts:
         method,
         run.seed,
         mc_error,
-        parts | estimate.details,
+        parts | estimate.details | ({"interrupted": True} if run.budget.interruption.requested else {}),
         list(run.history),
+        0 if problem.source.reuse is None else int(problem.source.reuse.used.sum()),
+        estimate.proposal,
     )
     sentences = [
         _unfinished(estimate, run),
         *estimate.concerns,
         _failures(problem, run),
+        _timeouts(run),
         _mismatch(estimate, problem),
         _non_gaussian(estimate, problem),
         _too_coarse(posterior),
@@ -44,6 +47,9 @@ def _unfinished(estimate: Estimate, run: Run) -> str | None:
     if estimate.unfinished is None:
         return None
     advice = "Allow it more." if run.directory is None else "Allow it more, and go on with resume=True."
+    if run.budget.max_simulations == 0:
+        advice = "Simulate at more points from `propose`, add them to the store, and fit again."
+    advice = run.overdue or advice
     return f"{estimate.unfinished} before the fit converged. This is the best posterior so far. {advice}"
 
 
@@ -53,6 +59,15 @@ def _failures(problem: Problem, run: Run) -> str | None:
     return (
         f"{problem.source.failures} of {run.budget.spent} simulations failed, giving NaN or infinity. "
         "The chance of a valid result at each theta is a factor of the likelihood."
+    )
+
+
+def _timeouts(run: Run) -> str | None:
+    if not run.timeouts:
+        return None
+    return (
+        f"{run.timeouts} simulations overran the timeout and count as failed, the first {run.first_timeout}. "
+        "If they are only slow, that biases the posterior against such theta: raise the timeout."
     )
 
 

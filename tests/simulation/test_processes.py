@@ -34,7 +34,7 @@ def pool():
 
 def simulate(workers, simulator, chunk_size=2, theta=THETA):
     job = Job(simulator)
-    return torch.cat([outcome.values for outcome in workers.map(job, split(theta, 1, job, chunk_size))])
+    return torch.cat([o.values for _, o in sorted(workers.completed(job, split(theta, 1, job, chunk_size)))])
 
 
 def here(simulator, chunk_size=2):
@@ -196,7 +196,7 @@ def test_a_script_needs_no_guard_and_its_workers_die_with_it(tmp_path):
         "print('started', flush=True)\n"
         "job = Job(lambda theta: os.write(1, b'%d\\n' % os.getpid()) and time.sleep(600))\n"
         "with open_workers(2, job) as workers:\n"
-        "    list(workers.map(job, split(torch.zeros(2, 1), 0, job, 1)))\n"
+        "    list(workers.completed(job, split(torch.zeros(2, 1), 0, job, 1)))\n"
     )
     with subprocess.Popen([sys.executable, "script.py"], cwd=tmp_path, stdout=subprocess.PIPE) as script:
         lines = [script.stdout.readline() for _ in range(3)]

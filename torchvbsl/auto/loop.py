@@ -32,7 +32,7 @@ from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
 from torchvbsl.run.run import Run
 from torchvbsl.simulation.seeds import derive_seed
-from torchvbsl.simulation.store import Reserve, Store
+from torchvbsl.simulation.store import Store
 
 _MOST_FREE_ROUNDS = 30
 _CONFIRMED_SHARE = 0.97
@@ -49,7 +49,9 @@ class Round(NamedTuple):
 
 
 class Loop:
-    def __init__(self, problem: Problem, run: Run, field: Field, tolerance: float, widening: float) -> None:
+    def __init__(
+        self, problem: Problem, run: Run, field: Field, tolerance: float, widening: float, rounds: int | None
+    ) -> None:
         self._problem, self._run, self._field = problem, run, field
         self._tolerance, self._widening = tolerance, widening
         self._start, leader = single(*problem.start), next(iter(field.entrants))
@@ -61,10 +63,8 @@ class Loop:
         self.state = State(leader, self._start, self._start.widened(widening))
         self.latest: Round | None = None
         self.figures: dict[str, float] = {}
-        reserve = Reserve(self.store.free[:0], self.store.summaries[:0])
-        self._supply = Supply(problem, run, reserve)
-        run.checkpoint.track("auto.reserve", reserve)
-        run.checkpoint.track("auto.store", self.store)
+        self._supply = Supply(problem, run, rounds)
+        run.checkpoint.track("auto.store", self.store, growing=True)
         run.checkpoint.track("auto.state", self)
 
     @torch.no_grad()
@@ -99,7 +99,7 @@ class Loop:
             if size > sizes.room(len(self.store), local=False):
                 raise BudgetExhausted("Nearly all simulations failed")
             if available < batches.SMALLEST:
-                raise BudgetExhausted(self._run.budget.exhausted)
+                raise BudgetExhausted(self._supply.exhausted)
             state = self.state = dataclasses.replace(state, fitted=0)
             self._simulate(state.proposal, size, available)
 
@@ -196,7 +196,7 @@ class Loop:
                 near, needed, sampled.emulator.local, now.confirmed, state.rejections
             )
         # Rows that are already stored can carry the posterior on for nothing.
-        spent = self._supply.available(sampled.proposal) < batches.SMALLEST
+        spent = self._supply.available(sampled.proposal) < batches.SMALLEST or self._supply.rationed
         if state.free_rounds < _MOST_FREE_ROUNDS and near >= (
             2 * self._batches.fewest if spent else 4 * self._batches.first
         ):
@@ -209,7 +209,7 @@ class Loop:
 
     def _limit(self, now: Round) -> str | None:
         if self._supply.available(now.sampled.proposal) < batches.SMALLEST:
-            return self._run.budget.exhausted
+            return self._supply.exhausted
         if self._available(now) < batches.SMALLEST:
             return "The limit of useful simulations was reached"
         if (
@@ -229,6 +229,7 @@ class Loop:
 
     def _simulate(self, proposal: Mixture, size: int, available: float) -> None:
         if size:
+            size = self._supply.hurried(size, self._batches.first)
             self.store.add(*self._supply.batch(proposal, batches.within(size, available)))
             self._run.checkpoint.save()
 

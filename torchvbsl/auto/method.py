@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from torchvbsl.arguments import check_choice, check_positive
+from torchvbsl.arguments import check_choice, check_count, check_positive
 from torchvbsl.auto.contest import MOST_FOR_A_COVARIANCE, TRAVELLER, Field
 from torchvbsl.auto.family import fit_family
 from torchvbsl.auto.loop import Loop
@@ -36,19 +36,22 @@ class Auto(Method):
     """A name from `parts.EMULATORS`, or an `EmulatorSettings`. None: held-out simulations choose."""
     learn_summaries: bool | None = None
     """None: held-out simulations choose."""
+    rounds: int | None = None
+    """The most batches that wait for one another, after the pilot. For slow queues: it costs simulations."""
 
     def __post_init__(self) -> None:
         check_positive("tolerance", self.tolerance)
+        check_count("rounds", self.rounds)
         if not isinstance(self.learn_summaries, bool | None):
             raise TypeError(f"learn_summaries must be True, False or None, not {self.learn_summaries!r}.")
         self._chosen_emulator()
 
     def complete(self, parts: Parts) -> Parts:
         direct = parts.likelihood is not None and not parts.likelihood.pooled
-        if direct and (self.emulator is not None or self.learn_summaries):
+        if direct and (self.emulator is not None or self.learn_summaries or self.rounds):
             raise ValueError(
                 f"likelihood={parts.names()['likelihood']} simulates at every draw, so it uses no "
-                "emulator and no learned summaries. Leave the likelihood out, or those settings."
+                "emulator, learned summaries or rounds. Leave the likelihood out, or those settings."
             )
         if _is_pseudo_marginal(parts):
             return VBIL().complete(parts)
@@ -80,7 +83,7 @@ class Auto(Method):
         widening = parts.likelihood.widening if isinstance(parts.likelihood, Pooled) else Pooled.widening
         field = Field.of(chosen, learn, problem.summary_count)
         run.checkpoint.identify({"the emulators": [type(kind).__name__ for kind in field.entrants.values()]})
-        loop = Loop(problem, run, field, self.tolerance, widening)
+        loop = Loop(problem, run, field, self.tolerance, widening, self.rounds)
         estimate = None
         try:
             ending = loop.run()
@@ -96,6 +99,8 @@ class Auto(Method):
             mixture = loop.state.posterior if now is None else now.sampled.posterior
             estimate = Estimate(within_prior(MixtureNormal(*mixture), problem.prior), converged=False)
             estimate.details = {"lower_bound": loop.figures.get("lower_bound"), "iterations": 0, "draws": 0}
+        proposal = loop.state.proposal if now is None else now.sampled.proposal
+        estimate.proposal = within_prior(MixtureNormal(*proposal), problem.prior)
         estimate.unfinished = ending or estimate.unfinished
         estimate.converged &= ending is None
         estimate.mc_error = None if now is None or now.error is None else now.error.chunk(2)[0]

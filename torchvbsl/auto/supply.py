@@ -5,27 +5,63 @@ import math
 import torch
 from torch import Tensor
 
+from torchvbsl.auto.batches import SMALLEST
 from torchvbsl.auto.mixtures import Mixture, fit_mixture
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.run import Run
 from torchvbsl.simulation.store import Reserve
+from torchvbsl.stateful import Stateful
 
 _MOST_FOR_A_DENSITY = 4096
+_STEPS_IN_A_HURRY = 48
+"""All rounds together hold at least this many usual batches."""
 
 
-class Supply:
+class Supply(Stateful):
     """A row is chosen by its θ alone, so one from the reserve checks an emulator as well as a new one."""
 
-    def __init__(self, problem: Problem, run: Run, reserve: Reserve) -> None:
-        self._problem, self._run, self._reserve = problem, run, reserve
+    saved = ("waits",)
+
+    def __init__(self, problem: Problem, run: Run, rounds: int | None) -> None:
+        """`rounds` limits the batches that call the simulator."""
+        self._problem, self._run, self._rounds = problem, run, rounds or math.inf
+        self._no_rows = problem.source.observed.new_zeros(0, problem.summary_count)
+        self._reserve = problem.source.reuse
+        if self._reserve is None:  # it stays empty, unless the checkpoint is of version 1
+            self._reserve = Reserve(problem.start.loc[None][:0], self._no_rows)
+            run.checkpoint.track("auto.reserve", self._reserve)
+        self._covered: tuple[Mixture, Tensor] | None = None
+        self.waits = 0
+        run.checkpoint.track("auto.supply", self)
+
+    @property
+    def rationed(self) -> bool:
+        return math.isfinite(self._rounds)
+
+    @property
+    def exhausted(self) -> str:
+        """The start of a sentence that says why nothing is available."""
+        return (
+            f"The limit of rounds={self._rounds} was reached"
+            if self.waits >= self._rounds
+            else self._run.budget.exhausted
+        )
 
     def available(self, proposal: Mixture) -> float:
-        return self._run.budget.remaining + len(self._candidates(proposal))
+        return self._affordable + len(self._candidates(proposal))
+
+    def hurried(self, size: int, usual: int) -> int:
+        """With few rounds, each batch must carry several steps, and the last must be enough."""
+        left = self._rounds - self.waits
+        if not 0 < left < math.inf:
+            return size
+        wanted = max(size * (2 if left == 1 else 1), _STEPS_IN_A_HURRY * usual / left)
+        return int(max(SMALLEST, min(wanted, self._run.budget.remaining / left)))
 
     def batch(self, proposal: Mixture, size: int) -> tuple[Tensor, Tensor]:
         """About `size` free coordinates and their summaries, spread like `proposal`, in random order."""
         generator, prior, candidates = self._run.generator(), self._problem.prior, self._candidates(proposal)
-        affordable = int(min(size, self._run.budget.remaining))
+        affordable = int(min(size, self._affordable))
         new, old = proposal.sample(size, generator), candidates[:0]
         if len(candidates) > 2 * prior.dim + 4:
             new, old = self._share(proposal, new, candidates, generator, affordable)
@@ -34,10 +70,16 @@ class Supply:
         new = new[_shuffled(new, generator)[:affordable]]
         if prior.has_holes:
             new = new[prior.allows(new)]
-        made = [self._problem.source.simulate(new)] if len(new) else []
-        free, summaries = torch.cat([new, self._reserve.free[old]]), [*made, self._reserve.take(old)]
+        made = self._problem.source.simulate(new) if len(new) else self._no_rows
+        taken = self._reserve.take(old) if len(old) else self._no_rows
+        self.waits += bool(len(new))
+        free = torch.cat([new, self._reserve.free[old]])
         order = _shuffled(free, generator)
-        return free[order], torch.cat(summaries)[order]
+        return free[order], torch.cat([made, taken])[order]
+
+    @property
+    def _affordable(self) -> float:
+        return self._run.budget.remaining if self.waits < self._rounds else 0
 
     def _share(
         self, proposal: Mixture, new: Tensor, candidates: Tensor, generator: torch.Generator, affordable: int
@@ -60,8 +102,11 @@ class Supply:
         return new, candidates[(ratio + chance).topk(count, largest=False).indices]
 
     def _candidates(self, proposal: Mixture) -> Tensor:
-        unused = (~self._reserve.used).nonzero()[:, 0]
-        return unused[proposal.covers(self._reserve.free[unused])] if len(unused) else unused
+        """The numbers of the unused rows that it covers."""
+        reserve = self._reserve
+        if self._covered is None or self._covered[0] is not proposal:
+            self._covered = proposal, proposal.covers(reserve.free) if len(reserve.free) else reserve.used
+        return (self._covered[1] & ~reserve.used).nonzero()[:, 0]
 
 
 def _shuffled(rows: Tensor, generator: torch.Generator) -> Tensor:

@@ -57,16 +57,23 @@ def _run_one(compose: Composer, overrides: list[str]) -> int:
     config = compose(overrides)
     HydraConfig.instance().set_config(config)  # for ${hydra:...} in the user's own configs
     folder = _folder(config, "run", compose)
+    if config.data.group is not None and config.data.only is None:
+        from torchvbsl.cli.by_group import run_groups
+
+        return run_groups(config, folder)
     result = run_job(config, folder)
     posterior = result.posterior
     if result.data:
         print(f"Data: {result.data}")
     print(posterior.summary().to_string(float_format="{:.4g}".format))
     state = "Converged" if posterior.converged else "Not converged"
-    effort = f"{posterior.num_simulations:,} simulations and {result.seconds:.1f} s"
+    reused = f" (and {posterior.num_reused:,} stored ones)" if posterior.num_reused else ""
+    effort = f"{posterior.num_simulations:,} simulations{reused} and {result.seconds:.1f} s"
     print(f"\n{state} after {effort}, with seed={posterior.seed}.")
     print_warnings(result.warnings)
     print(f"Results: {folder}")
+    if config.propose is not None:
+        print(f"Simulate next at: {folder / 'proposals.csv'}")
     return 130 if result.interrupted else 0
 
 

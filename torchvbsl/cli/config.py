@@ -17,7 +17,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchvbsl.cli.data.settings import DataSettings
-from torchvbsl.cli.groups import NAME, RunSettings, groups
+from torchvbsl.cli.groups import NAME, RoundSettings, RunSettings, groups
 from torchvbsl.cli.quoting import quoted
 from torchvbsl.cli.schemas import defaults
 
@@ -29,7 +29,12 @@ def new_folder() -> str:
 
 def register_schemas(run_dir: str) -> None:
     store = ConfigStore.instance()
-    root = {"data": defaults(DataSettings), **defaults(RunSettings), "run_dir": run_dir}
+    root = {
+        "data": defaults(DataSettings),
+        **defaults(RunSettings),
+        **defaults(RoundSettings),
+        "run_dir": run_dir,
+    }
     sweep = dict.fromkeys(("case", "cases", "after", "figures_by", "full_size_cases")) | {"full_size": False}
     store.store(name="schema", node=root | sweep)
     for group, table in groups().items():

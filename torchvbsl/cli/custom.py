@@ -27,7 +27,7 @@ class Custom(ModelSettings):
     data_format = "arrays"
 
     path: str | None = None
-    simulator: str = "simulator"
+    simulator: str | None = "simulator"
     prior: str = "prior"
     summary: str | None = "summary"
     likelihood: str | None = None
@@ -44,7 +44,7 @@ class Custom(ModelSettings):
             return defined.get(name)
 
         likelihood = find("likelihood", required=True)
-        simulator, prior = find("simulator", required=likelihood is None), find("prior", required=True)
+        simulator, prior = find("simulator", required=False), find("prior", required=True)
         observed = defined.get("observed") if data is None else _observation(data)
         if observed is None and likelihood is None:
             raise ValueError(f"There is no observation. Set data.path, or define `observed` in {self.path}.")

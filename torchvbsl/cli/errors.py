@@ -33,7 +33,9 @@ def one_line(error: BaseException) -> str:
 
 
 def in_command_terms(message: str) -> str:
-    return message.replace("resume=True", "resume=true")
+    return message.replace("resume=True", "resume=true").replace(
+        "pass None as the simulator", "set max_simulations=0"
+    )
 
 
 def _is_bad_input(error: BaseException) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchvbsl import parts
+from torchvbsl.arguments import check_count
 from torchvbsl.cli.custom import Custom
 from torchvbsl.models import MODELS
 
@@ -36,5 +37,18 @@ class RunSettings:
     workers: int | str = 1  # processes, or the address of a Dask scheduler
     chunk_size: int | None = None
     device: str | None = None
+    simulations: str | None = None  # a store's folder, or a table
+    timeout: float | None = None
     resume: bool = False
     progress: bool = True
+
+
+@dataclass
+class RoundSettings:
+    """For simulating elsewhere."""
+
+    add: str | None = None  # tables to add to the store before the fit, as a pattern of file names
+    propose: int | None = None  # how many rows to write to proposals.csv after it
+
+    def __post_init__(self) -> None:
+        check_count("propose", self.propose)

@@ -29,12 +29,17 @@ method=auto, and the method chooses the other parts.
 
 Data (CSV, TSV, xlsx, npy, npz):
   data.path=FILE          data.columns=[A,B]      data.kind=prices (log returns are taken) or values
+  data.group=COLUMN       fit each value's rows as a data set, from shared simulations
 {data}
 
 Run:
   max_simulations=N       max_time=SECONDS        hard budgets
   seed=N                  device=cpu              progress=false        chunk_size=ROWS
   workers=N               processes on this machine, or tcp://HOST:PORT for a Dask scheduler
+  timeout=SECONDS         end a call of the simulator that takes longer, and count it as failed
+  simulations=FOLDER      reuse the simulations there and keep the new ones; or a .csv or .parquet table
+  add='results/*.csv'     first add these tables to that folder; max_simulations=0 fits its rows alone
+  propose=N               write proposals.csv, with N places to simulate next
   start=FOLDER            start from an earlier run's posterior, or from '{{NAME: [MEAN, SD]}}'
   run_dir=FOLDER          where results go; add resume=true to go on from the checkpoint there
   full_size=true          run an experiment at the paper's size, where its default is reduced
@@ -56,7 +61,9 @@ def help_text() -> str:
             comments = [line[2:] for line in file.read_text("utf-8").splitlines() if line.startswith("# ")]
             if file.stem != "default":
                 lines.append(_wrap(f"    {file.stem:<20}  ", next((c for c in comments if c[0] != "@"), "")))
-    others = [f"data.{key}" for key in defaults(DataSettings) if key not in ("path", "columns", "kind")]
+    others = [
+        f"data.{key}" for key in defaults(DataSettings) if key not in ("path", "columns", "kind", "group")
+    ]
     return _TEXT.format(groups="\n".join(lines), data=_wrap("  if asked for:           ", " ".join(others)))
 
 

@@ -7,24 +7,24 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 import yaml
 from omegaconf import DictConfig, OmegaConf
 
 import torchvbsl
+from torchvbsl.atomic import write_atomically
 from torchvbsl.cli.data.settings import DataSettings
 from torchvbsl.cli.errors import in_command_terms
 from torchvbsl.cli.exact import exact_answers
-from torchvbsl.cli.groups import NAME, RunSettings, groups
+from torchvbsl.cli.groups import NAME, RoundSettings, RunSettings, groups
 from torchvbsl.cli.schemas import instantiate
 from torchvbsl.cli.start import read_start
 from torchvbsl.models.base import Data
-from torchvbsl.run.run import INTERRUPTED
-from torchvbsl.run.storage import write_atomically
 
 if TYPE_CHECKING:
+    from torchvbsl.cli.data.reading import Sheet
     from torchvbsl.posterior import Posterior
 
 _NOT_FOR_FIT = ("hydra", "cases", "full_size_cases")
@@ -33,6 +33,7 @@ _NOT_FOR_FIT = ("hydra", "cases", "full_size_cases")
 @dataclass
 class Result:
     posterior: "Posterior"
+    model: str
     data: str
     """What was read, in words."""
     warnings: list[str]
@@ -41,17 +42,30 @@ class Result:
 
     @property
     def interrupted(self) -> bool:
-        return any(sentence.startswith(INTERRUPTED) for sentence in self.posterior.warnings)
+        return self.posterior.details.get("interrupted", False)
+
+
+class Group(NamedTuple):
+    """One of the data sets in a table."""
+
+    sheet: "Sheet"
+    stores: Path
+    """The folder of the simulations that the groups share."""
 
 
 def run_job(
-    config: DictConfig, folder: Path, swept: Mapping[str, Any] | None = None, earlier: Path | None = None
+    config: DictConfig,
+    folder: Path,
+    swept: Mapping[str, Any] | None = None,
+    earlier: Path | None = None,
+    group: Group | None = None,
 ) -> Result:
     """Fit what `config` describes into `folder`.
 
     In a sweep, `swept` holds this job's values of its keys, and `earlier` the folder that `after` names.
     """
     from torchvbsl.cli.data.reading import read_data
+    from torchvbsl.cli.stores import add_tables, store_for, write_proposals
 
     started = time.perf_counter()
     if config.get("after") is not None and earlier is None:
@@ -61,14 +75,23 @@ def run_job(
     parts = {group: _part(group, values.get(group, {NAME: None})) for group in groups()}
     parts["method"] = _with_emulator(parts["method"], parts.pop("emulator"))
     run = instantiate(RunSettings, {key: values[key] for key in vars(RunSettings())})
+    by_hand = instantiate(RoundSettings, {key: values[key] for key in vars(RoundSettings())})
     device, start, settings = _device(run.device), read_start(run.start, earlier), parts.pop("model")
-    data, notes = read_data(instantiate(DataSettings, values["data"], "data."), settings)
+    data, notes = read_data(
+        instantiate(DataSettings, values["data"], "data."), settings, group and group.sheet
+    )
     with _collected_warnings() as issued:
         model = vars(settings.build(data, device or "cpu"))
         if model.get("likelihood") is not None and parts["likelihood"] is not None:
             raise ValueError("Both likelihood and model.likelihood are set. Leave one of them out.")
         arguments = vars(run) | parts | {key: value for key, value in model.items() if value is not None}
         arguments |= {"start": start, "device": device, "run_dir": folder}
+        if all(arguments.get(key) is None for key in ("simulator", "likelihood", "simulations")):
+            raise ValueError("The model defines no `simulator`. Define it, or set simulations=FOLDER.")
+        if by_hand.add is not None:
+            print(add_tables(by_hand.add, run.simulations, model["prior"]))
+        if group is not None and run.simulations is None:
+            arguments["simulations"] = store_for(model["observed"], group.stores, arguments)
         with _saved_config(values, folder):
             posterior = torchvbsl.fit(
                 arguments.pop("simulator", None),
@@ -78,9 +101,20 @@ def run_job(
                 hyperparameters=_hyperparameters(values) | dict(swept or {}),
                 **arguments,
             )
+    if by_hand.propose is not None:
+        write_proposals(posterior, by_hand.propose, folder)
     sentences = list(dict.fromkeys(map(in_command_terms, [*posterior.warnings, *issued])))
     exact = exact_answers(settings, model.get("observed"), parts["method"], posterior.details)
-    return Result(posterior, _describe(data), sentences, time.perf_counter() - started, exact)
+    return Result(
+        posterior, values["model"][NAME], _describe(data), sentences, time.perf_counter() - started, exact
+    )
+
+
+def read_groups_of(config: DictConfig) -> dict[str, "Sheet"]:
+    from torchvbsl.cli.data.reading import read_groups
+
+    values = _resolve(config)
+    return read_groups(instantiate(DataSettings, values["data"], "data."), _part("model", values["model"]))
 
 
 def print_warnings(sentences: Iterable[str]) -> None:

@@ -9,9 +9,18 @@ from hydra.errors import HydraException
 
 from torchvbsl.cli.groups import groups
 
-_PATHS = {"data.path", "model.path", "start", "run_dir", "hydra.run.dir", "hydra.sweep.dir"}
+_PATHS = {
+    "data.path",
+    "model.path",
+    "start",
+    "simulations",
+    "add",
+    "run_dir",
+    "hydra.run.dir",
+    "hydra.sweep.dir",
+}
 # Hydra would read a column named 007, 1e3 or true as a number or a truth value.
-_TEXTS = _PATHS | {"data.columns", "data.sheet", "data.gaps", "case", "after"}
+_TEXTS = _PATHS | {"data.columns", "data.sheet", "data.gaps", "data.group", "data.only", "case", "after"}
 
 
 def quote_override(argument: str, sweeping: bool) -> str:

@@ -14,11 +14,13 @@ from torch import Tensor
 
 from torchvbsl.diagnostics import plots
 from torchvbsl.diagnostics.results import Check, by_label
-from torchvbsl.fitting import fit
+from torchvbsl.many import fit_many
+from torchvbsl.problem.observation import UndefinedObservation
 from torchvbsl.problem.prior import Prior
+from torchvbsl.run.calls import Calls
 from torchvbsl.run.run import InferenceWarning, Run
-from torchvbsl.simulation.job import Chunk, Job
-from torchvbsl.simulation.seeds import row_seeds
+from torchvbsl.simulation.job import Job
+from torchvbsl.simulation.workers import Workers
 
 FEWEST_FITS = 20
 FEWEST_SIMULATIONS_A_FIT = 100
@@ -35,25 +37,32 @@ class Calibration(NamedTuple):
 def measure_calibration(
     simulator: Callable[..., Any], prior: Any, fits: int, run: Run, settings: Mapping[str, Any]
 ) -> Calibration:
-    """`settings` go to each `fit`. The fits share what is left of the run's budget."""
+    """`settings` go to each `fit`. The fits share their simulations, and what is left of the run's budget."""
     free_prior = Prior(prior, settings.get("device"))
     truths = free_prior.map.to_user(free_prior.sample(fits, run.next_seed()))
+    calls = Calls(Job(simulator), run, Workers(), 1)
+    made = [(truth, o.values) for truth, o in zip(truths, calls.run(calls.cut(truths)), strict=True)]
+    # Each posterior is conditional on a valid data set, so leaving the others out biases no rank.
+    valid = [(truth, data) for truth, data in made if data is not None and not data.isnan().all()]
+    share = min(run.budget.remaining / max(len(valid), 1), settings.get("max_simulations") or math.inf)
+    own = {
+        "seed": run.next_seed(),
+        "max_simulations": None if math.isinf(share) else int(share),
+        "progress": False,
+    }
+    with warnings.catch_warnings(action="ignore", category=InferenceWarning):
+        posteriors = fit_many(simulator, prior, [data for _, data in valid], **{**settings, **own})
     ranks, unconverged = [], 0
-    for index, truth in enumerate(truths):
-        data = Job(simulator)(Chunk(truth[None], row_seeds(run.next_seed(), 1))).values
-        run.spend(1)
-        share = min(run.budget.remaining / (fits - index) - 1, settings.get("max_simulations") or math.inf)
-        own = {"seed": run.next_seed(), "max_simulations": None if math.isinf(share) else int(share)}
-        if data is None or data.isnan().all():
-            continue  # each posterior is conditional on a valid data set, so this biases no rank
-        try:
-            with warnings.catch_warnings(action="ignore", category=InferenceWarning):
-                posterior = fit(simulator, prior, data, **{**settings, **own, "progress": False})
-        except ValueError as error:
-            if str(error).startswith("The observed data give NaN"):
-                continue
-            error.add_note(f"This was calibration fit {index + 1}, on data simulated at {truth.tolist()}.")
-            raise
+    for (truth, _), posterior in zip(valid, posteriors, strict=True):
+        if posterior.details.get("interrupted"):
+            raise KeyboardInterrupt
+        error = posterior.details.get("error")
+        if error == UndefinedObservation.__name__:
+            continue
+        if error is not None:
+            raise ValueError(
+                f"A calibration fit raised, on data simulated at {truth.tolist()}. {posterior.warnings[0]}"
+            )
         run.spend(posterior.num_simulations)
         draws = posterior.reference_draws
         ranks.append(((draws < truth.cpu()).sum(0).double() + 0.5) / (len(draws) + 1))

@@ -7,7 +7,9 @@ from typing import Any, ClassVar, Protocol
 from torch import Tensor
 
 from torchvbsl.families import Family
+from torchvbsl.run.calls import Calls
 from torchvbsl.run.run import Run
+from torchvbsl.simulation.job import Job
 from torchvbsl.stateful import Stateful
 
 
@@ -18,6 +20,8 @@ class Source(Protocol):
     resolution: Tensor
     """`[d]`: the spacing of each summary that lives on a grid, else 0."""
     pilot: tuple[Tensor, Tensor] | None
+    reuse: Any
+    """The `Reserve` of a store's rows, or None."""
 
     @property
     def observed(self) -> Tensor: ...
@@ -34,6 +38,9 @@ class Source(Protocol):
 
     def to_user(self, free: Tensor) -> Tensor:
         """`[B, p]` in the user's own units and the prior's dtype."""
+
+    def calls_of(self, job: Job) -> Calls:
+        """For running another function of θ on the fit's workers."""
 
     def simulate(self, free: Tensor) -> Tensor:
         """`[B, p]` to `[B, d]`, with a non-finite number in each failed row. Raises `BudgetExhausted`."""

@@ -11,10 +11,7 @@ from torch import Tensor
 from torchvbsl.families import Family
 from torchvbsl.likelihoods.base import Likelihood, LikelihoodSettings, Source
 from torchvbsl.likelihoods.pseudo_marginal import noise_warning
-from torchvbsl.simulation.chunks import split
 from torchvbsl.simulation.job import Job
-
-_ROWS_A_CALL = 4096
 
 
 @dataclass
@@ -48,7 +45,7 @@ class EstimatedLikelihood(Likelihood):
 
     def __init__(self, source: Source, simulations_per_draw: int, function: Callable[..., Any]) -> None:
         self.source, self.simulations_per_draw = source, simulations_per_draw
-        self._job = Job(function)
+        self._calls = source.calls_of(Job(function))
         self.undefined = 0
         self.generators: tuple[float, float, float] | None = None
 
@@ -56,14 +53,11 @@ class EstimatedLikelihood(Likelihood):
         run, size = self.source.run, self.simulations_per_draw
         run.budget.require(len(free) * size)
         theta = self.source.to_user(free).repeat_interleave(size, 0)
-        pieces = []
-        for chunk in split(theta, run.next_seed(), self._job, None if self._job.seeded else _ROWS_A_CALL):
-            run.budget.require()
-            outcome = self._job(chunk._replace(peeked=True))
-            run.spend(len(chunk.theta))
+        chunks, pieces = [chunk._replace(peeked=True) for chunk in self._calls.cut(theta)], []
+        for chunk, outcome in zip(chunks, self._calls.run(chunks), strict=True):
             self._refuse_reseeding(outcome.generators)
-            assert outcome.values is not None
-            pieces.append(self._checked(outcome.values, chunk.theta))
+            values = chunk.theta[:, 0] * math.nan if outcome.values is None else outcome.values
+            pieces.append(self._checked(values, chunk.theta))
         return torch.cat(pieces).view(len(free), size).logsumexp(1) - math.log(size)
 
     def _checked(self, values: Tensor, theta: Tensor) -> Tensor:

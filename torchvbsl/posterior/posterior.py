@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchvbsl.arguments import check_count
 from torchvbsl.posterior.approximations import Approximation, Draws, decode
 from torchvbsl.posterior.transform_files import NotStorable
 from torchvbsl.run.run import InferenceWarning
@@ -41,6 +42,9 @@ class Posterior:
     """What the method chose and found, as plain values."""
     history: list[dict[str, float]] = field(default_factory=list)
     """One row of figures an iteration."""
+    num_reused: int = 0
+    """The stored rows that the fit used, beside the `num_simulations` that it paid for."""
+    proposal: Approximation | None = None
 
     @property
     def names(self) -> list[str]:
@@ -63,6 +67,11 @@ class Posterior:
         """`sample((n,))` gives `[n, p]`, from torch's global generator."""
         shape = (sample_shape,) if isinstance(sample_shape, int) else tuple(sample_shape)
         return self.approximation.sample(math.prod(shape)).reshape(*shape, len(self.names))
+
+    def propose(self, count: int) -> Tensor:
+        """`[count, p]`: where to simulate next, from torch's global generator. It is wider than the posterior."""
+        check_count("The number of proposals", count)
+        return (self.proposal or self.approximation).sample(count)
 
     def log_prob(self, theta: Any) -> Tensor:
         """`[..., p]` to `[...]`, and minus infinity outside the prior's support. For variational methods."""
@@ -107,14 +116,18 @@ class Posterior:
     def save(self, path: str | PathLike[str]) -> None:
         """Write a file that `torchvbsl.load` opens without the simulator or the prior."""
         try:
-            approximation = self.approximation.encode()
+            approximation, proposal = self.approximation.encode(), self.proposal and self.proposal.encode()
         except NotStorable as code:
             draws = self.reference_draws.to(self.approximation.dtype)
-            approximation = Draws(draws[None], self.names).encode()
+            approximation, proposal = Draws(draws[None], self.names).encode(), None
             sentence = f"{code} cannot be stored without its code, so {path} holds draws and has no log_prob."
             warnings.warn(sentence, InferenceWarning, stacklevel=2)
         content = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        content |= {"approximation": approximation, "seed": None if self.seed is None else str(self.seed)}
+        content |= {
+            "approximation": approximation,
+            "proposal": proposal,
+            "seed": None if self.seed is None else str(self.seed),
+        }
         save_versioned(Path(path), "posterior", VERSION, {"posterior": content})
 
     def __repr__(self) -> str:
@@ -130,4 +143,5 @@ def load(path: str | PathLike[str]) -> Posterior:
     content = load_versioned(file, "posterior", VERSION)["posterior"]
     seed = None if content["seed"] is None else int(content["seed"])
     with torch.device("cpu"):
-        return Posterior(**{**content, "approximation": decode(content["approximation"]), "seed": seed})
+        decoded = {key: decode(content[key]) for key in ("approximation", "proposal") if content.get(key)}
+        return Posterior(**content | decoded | {"seed": seed})

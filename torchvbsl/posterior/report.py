@@ -10,10 +10,10 @@ from typing import Any
 
 import torch
 
+from torchvbsl.atomic import write_atomically
 from torchvbsl.posterior.plots import convergence_figure, png, posterior_figure
 from torchvbsl.posterior.posterior import Posterior
 from torchvbsl.run.run import Run
-from torchvbsl.run.storage import write_atomically
 from torchvbsl.simulation.seeds import derive_seed
 
 _SAMPLES = 10_000
@@ -27,15 +27,16 @@ def write_report(posterior: Posterior, run: Run, hyperparameters: dict[str, Any]
         return
     posterior.save(folder / "posterior.pt")
     torch.default_generator.manual_seed(derive_seed(run.seed, 0))
-    _write_table(folder / "samples.csv", posterior.names, posterior.sample((_SAMPLES,)).tolist())
+    write_table(folder / "samples.csv", posterior.names, posterior.sample((_SAMPLES,)).tolist())
     columns = list(dict.fromkeys(key for row in posterior.history for key in row))
-    _write_table(
+    write_table(
         folder / "history.csv", columns, ([row.get(c, "") for c in columns] for row in posterior.history)
     )
     statistics = posterior.statistics()
     summary = {
         "parameters": statistics,
         "num_simulations": posterior.num_simulations,
+        "num_reused": posterior.num_reused,
         "converged": posterior.converged,
         "warnings": posterior.warnings,
         "method": posterior.method,
@@ -68,7 +69,7 @@ def spreadsheet_text(text: str) -> str:
     return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
 
 
-def _write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(spreadsheet_text, header))

@@ -4,23 +4,26 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchvbsl.problem import grids, observation
-from torchvbsl.problem.calls import Calls, joined
 from torchvbsl.problem.pilot import Draw, run_pilot
 from torchvbsl.problem.prior import Prior
 from torchvbsl.problem.reseeding import copied_generator_warning, refuse_global_reseeding
+from torchvbsl.run.calls import Calls, joined
 from torchvbsl.run.run import Run
 from torchvbsl.simulation.code_digest import code_digest
-from torchvbsl.simulation.job import Chunk, Job
-from torchvbsl.simulation.seeds import derive_seed, seed_globals
+from torchvbsl.simulation.job import Chunk, Job, Outcome
+from torchvbsl.simulation.seeds import derive_seed, row_seeds, seed_globals
 from torchvbsl.simulation.workers import Workers
 from torchvbsl.stateful import Stateful
+
+if TYPE_CHECKING:
+    from torchvbsl.problem.reuse import Reuse  # pandas and pyarrow are slow to import
 
 _MOST_PROBES = 4096
 
@@ -39,9 +42,16 @@ class Experiment(Stateful):
         workers: Workers,
         chunk_size: int | None = None,
         summary_names: Sequence[str] | None = None,
+        reuse: "Reuse | None" = None,
+        timeout: float | None = None,
     ) -> None:
         self.run, self.prior = run, prior
-        self._calls = Calls(job, run, workers, chunk_size)
+        self._calls_of = partial(Calls, run=run, workers=workers, chunk_size=chunk_size, timeout=timeout)
+        self._calls = self._calls_of(job)
+        self.reuse = reuse
+        if reuse is not None:
+            self._calls.salt = len(reuse)
+            reuse.summarize = lambda data, theta: self._screened(self._summarize_stored(data, theta))
         self._data, self._names = data, summary_names
         self._code = code_digest(job.simulator, job.summary)
         self._all_observed = self.resolution = prior.scale_tril.new_zeros(0)
@@ -78,14 +88,24 @@ class Experiment(Stateful):
             self._observe(self._data.flatten().double())
         if self.run.checkpoint.track("experiment", self):
             self._summarize_observed()
+            self._calls.keep = None if self.reuse is None else self.reuse.add
             return
+        journal = self.run.checkpoint.journal
+        if journal is not None:  # no witness could yet tell that the simulator was edited
+            journal.label = self._code
         draw = partial(self._draw_inside, draw)
         chunks, data = self._probe(draw)
         self.row_shape = observation.match_shape(self._data, data[0])
         self.dtype, self.on_cpu = data[0].dtype, data[0].is_cpu
         self._summarize_observed()
         probes = [self._summarize(chunk, raw) for chunk, raw in zip(chunks, data, strict=True)]
+        self._count_failures(torch.cat(probes))
         observation.refuse_mixing_rows(self._calls.job, self._data, data[0])
+        if self.reuse is not None:
+            self.reuse.verify(self._calls)
+            self._calls.keep = self.reuse.add
+            results = data if self.reuse.store.keep == "data" else probes
+            self.reuse.add([(chunk, Outcome(rows)) for chunk, rows in zip(chunks, results, strict=True)])
 
         pilot = run_pilot(
             self._calls, self.run, draw, self.to_user, self._all_observed, self._all_labels, most_screened
@@ -101,6 +121,11 @@ class Experiment(Stateful):
         seeds = torch.from_numpy(chunks[0].seeds.astype(np.int64))
         self.witness = {"code": self._code, "theta": chunks[0].theta, "seeds": seeds, "summaries": probes[0]}
         self.run.checkpoint.save()
+        if journal is not None:
+            journal.label = ""
+
+    def calls_of(self, job: Job) -> Calls:
+        return self._calls_of(job)
 
     def to_user(self, free: Tensor) -> Tensor:
         return self.prior.map.to_user(free)
@@ -127,6 +152,25 @@ class Experiment(Stateful):
             chunks, [outcome.values for outcome in self._calls.run(chunks)], self._all_observed
         )
         self._count_failures(summaries)
+        return self._screened(summaries)
+
+    def _summarize_stored(self, data: Tensor, theta: Tensor) -> Tensor:
+        """From flat rows of the store to all their summaries."""
+        assert self.reuse is not None
+        if self.reuse.store.keep == "summaries":
+            self.reuse.store.require_shape(self._all_observed.shape)
+            return data.to(self._all_observed)
+        summaries, valid = (
+            self._all_observed.new_full((len(data), len(self._all_observed)), math.nan),
+            ~data.isnan().all(1),
+        )
+        if valid.any():
+            chunk = Chunk(theta[valid.to(theta.device)], row_seeds(self.run.next_seed(), int(valid.sum())))
+            data = data[valid].reshape(-1, *self.row_shape).to(self._data.device, self.dtype)
+            summaries[valid.to(summaries.device)] = self._summarize(chunk, data)
+        return summaries
+
+    def _screened(self, summaries: Tensor) -> Tensor:
         if len(self.kept) < summaries.shape[1]:
             # A rare count can pass for a constant. Discarding the rows where it differs from the observed
             # value makes the chance of a match a factor of the likelihood, so its information is kept.
@@ -151,23 +195,25 @@ class Experiment(Stateful):
 
     def _probe(self, draw: Draw) -> tuple[list[Chunk], list[Tensor]]:
         """Twin calls' raw data sets. Those that are bare NaNs have no shape, so it looks further."""
-        count = 2
+        count, self._calls.probing = 2, True
         while True:
             chunks, outcomes = self._calls.run_twice(self.to_user(draw(count, self.run.generator())), False)
             refuse_global_reseeding(outcomes)
-            calls = [(c, o.values) for c, o in zip(chunks, outcomes, strict=True) if o.values is not None]
+            calls = [
+                (c, c.theta[:, 0] * math.nan if o.values is None else o.values)
+                for c, o in zip(chunks, outcomes, strict=True)
+            ]
             calls.sort(key=lambda call: observation.is_shapeless(call[1]))
             last = count >= _MOST_PROBES or 8 * count > self.run.budget.remaining
             if last or not observation.is_shapeless(calls[0][1]):
+                self._calls.probing = False
                 return [chunk for chunk, _ in calls], [raw for _, raw in calls]
             self.failures += 2 * count
             count *= 2
 
     def _summarize(self, chunk: Chunk, data: Tensor) -> Tensor:
         seed_globals(int(chunk.seeds[0]), data.device)  # in case the summary draws
-        summaries = joined([chunk], [self._calls.job.summarize(data, chunk.theta)], self._all_observed)
-        self._count_failures(summaries)
-        return summaries
+        return joined([chunk], [self._calls.job.summarize(data.clone(), chunk.theta)], self._all_observed)
 
     def _summarize_observed(self) -> None:
         self._data = self._data.to("cpu" if self.on_cpu else self.prior.device)
@@ -185,7 +231,7 @@ class Experiment(Stateful):
     def _compare_with_witness(self) -> None:
         """An edit that changes no result, such as the fix of a crash, passes in silence."""
         chunk = Chunk(self.witness["theta"], self.witness["seeds"].cpu().numpy().astype(np.uint64))
-        (outcome,) = self._calls.run([chunk], counted=False)
+        (outcome,) = self._calls.run([chunk], counted=False, kept=False)
         self.witness["code"] = self._code
         now = joined([chunk], [outcome.values], self._all_observed)
         if not now.isclose(self.witness["summaries"], 1e-5, 0.0, equal_nan=True).all():

@@ -12,6 +12,10 @@ from torchvbsl.simulation.job import Job, as_rows_of_summaries
 from torchvbsl.simulation.seeds import seed_globals
 
 
+class UndefinedObservation(ValueError):
+    """Some summary of the observed data is not a number."""
+
+
 def is_shapeless(data: Tensor) -> bool:
     """A bare NaN for each row says nothing of the data sets' shape."""
     return data.ndim == 1 and not data.isfinite().any()
@@ -91,7 +95,7 @@ def name_summaries(count: int, names: Sequence[str] | None) -> list[str]:
 def check_finite(observed: Tensor, labels: list[str]) -> None:
     bad = (~observed.isfinite()).nonzero().flatten().tolist()
     if bad:
-        raise ValueError(
+        raise UndefinedObservation(
             f"The observed data give NaN or infinite values for {listing(labels, bad)}. "
             "Fix the data, or choose summaries that are finite on them."
         )

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchvbsl.problem import reseeding
-from torchvbsl.problem.calls import Calls, joined
 from torchvbsl.problem.observation import listing
 from torchvbsl.problem.screening import Findings, screen, takes_few_values
+from torchvbsl.run.calls import Calls, joined
 from torchvbsl.run.run import Run
 
 _CONFIRMING_PAIRS = 256
@@ -73,7 +73,7 @@ def run_pilot(
     summaries = torch.cat([first, second])
     _refuse_failure(summaries, labels)
     kept = _kept(findings, labels, fixed_seed or _likely_causes(calls.parallel))
-    for sentence in (fixed_seed, *_left_out(findings, labels)):
+    for sentence in (fixed_seed, *left_out(findings, labels)):
         if sentence:
             run.warn(sentence)
     return Pilot(torch.cat(free * 2), summaries, kept, findings.constant)
@@ -121,6 +121,6 @@ def _likely_causes(parallel: bool) -> str:
     ) + (" If it keeps a generator of its own, each worker has a copy with the same noise." * parallel)
 
 
-def _left_out(findings: Findings, labels: list[str]) -> list[str]:
+def left_out(findings: Findings, labels: list[str]) -> list[str]:
     reasons = {"constant": findings.constant, "a copy or linear mix of other summaries": findings.redundant}
     return [f"Left out as {reason}: {listing(labels, found)}." for reason, found in reasons.items() if found]

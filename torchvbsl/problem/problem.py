@@ -1,5 +1,6 @@
 """What a method is given."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -7,19 +8,24 @@ from torch import Tensor
 from torchvbsl.likelihoods.base import Source
 from torchvbsl.problem.prior import Prior
 from torchvbsl.problem.start import Start
+from torchvbsl.run.calls import Calls
 from torchvbsl.run.run import Run
+from torchvbsl.simulation.job import Job
 
 
 class NoSimulator:
     """The source for a likelihood that the user estimates: no summaries, but the run and the user's units."""
 
-    def __init__(self, prior: Prior, run: Run) -> None:
-        self.run = run
+    def __init__(self, prior: Prior, run: Run, calls_of: Callable[[Job], Calls]) -> None:
+        self.run, self._calls_of, self.reuse = run, calls_of, None
         self.observed = self.resolution = prior.scale_tril.new_zeros(0)
         self.labels: list[str] = []
         self.data_shape: tuple[int, ...] | None = None
         self.pilot: tuple[Tensor, Tensor] | None = None
         self._map = prior.map
+
+    def calls_of(self, job: Job) -> Calls:
+        return self._calls_of(job)
 
     def to_user(self, free: Tensor) -> Tensor:
         return self._map.to_user(free)

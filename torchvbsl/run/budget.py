@@ -26,7 +26,7 @@ class Budget(Stateful):
     @property
     def remaining(self) -> float:
         """Simulations left, infinite without a limit."""
-        return math.inf if self.max_simulations is None else self.max_simulations - self.spent
+        return math.inf if self.max_simulations is None else max(0, self.max_simulations - self.spent)
 
     @property
     def elapsed(self) -> float:
@@ -35,6 +35,8 @@ class Budget(Stateful):
     @property
     def exhausted(self) -> str:
         """The start of a sentence that says that no simulations are left."""
+        if self.max_simulations == 0:
+            return "The stored simulations ran out"
         return f"The budget of max_simulations={self.max_simulations} ran out"
 
     def require(self, simulations: int = 0) -> None:

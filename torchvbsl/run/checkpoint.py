@@ -5,13 +5,16 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from filelock import FileLock, Timeout
 from torch import Tensor
 
+from torchvbsl.run.journal import Journal
 from torchvbsl.run.migrations import migrated
 from torchvbsl.run.storage import load_versioned, save_versioned
 
 VERSION = 2
 FILE_NAME = "checkpoint.pt"
+_LOCK = "checkpoint.lock"
 _RESULTS = (FILE_NAME, "posterior.pt", "summary.json")
 
 
@@ -24,20 +27,62 @@ class Checkpoint:
         self._states: dict[str, Any] = {}
         self._tracked: dict[str, Any] = {}
         self._owns_file = False
+        self._lock = None if directory is None else FileLock(directory / _LOCK, blocking=False)
+        self._growing: dict[str, list[int]] = {}
+        """For each state that only grows, the row at which each of its files ends."""
+        self.journal: Journal | None = None
         if directory is None:
             if resume:
                 raise ValueError("resume=True needs the run_dir that holds the checkpoint.")
         elif directory.exists() and not directory.is_dir():
             raise ValueError(f"run_dir must be a folder, but {directory} is a file.")
         elif resume and (directory / FILE_NAME).exists():
-            content = migrated(load_versioned(directory / FILE_NAME, "checkpoint", VERSION, device))
-            self.identity, self._states = content["identity"], content["states"]
-            self._owns_file = True
+            self._load(directory / FILE_NAME, device)
         elif any((directory / name).exists() for name in _RESULTS):
             advice = "It has no checkpoint to resume, so" if resume else "Pass resume=True to go on, or"
             raise ValueError(f"{directory} already holds a run. {advice} choose another run_dir.")
         if directory is not None:
             _check_writable(directory)
+            self.journal = Journal(directory, resume)
+
+    def _load(self, path: Path, device: torch.device) -> None:
+        self.claim()
+        try:
+            self._read(path, device)
+        except BaseException:
+            self.release()
+            raise
+
+    def _read(self, path: Path, device: torch.device) -> None:
+        content = migrated(load_versioned(path, "checkpoint", VERSION, device))
+        self.identity, self._states = content["identity"], content["states"]
+        self._owns_file, self._growing = True, content.get("growing", {})
+        for name, ends in self._growing.items():
+            files = [self._rows_file(name, start) for start in [0, *ends[:-1]]]
+            if missing := [file.name for file in files if not file.exists()]:
+                raise ValueError(f"{path} needs {missing[0]} beside it. Copy a run's whole folder.")
+            pieces = [load_versioned(file, "rows", VERSION, device)["rows"] for file in files]
+            self._states[name] = {key: torch.cat([piece[key] for piece in pieces]) for key in pieces[0]}
+
+    def claim(self) -> None:
+        """Takes the folder for this process, until `release`. A new run does so at its first write."""
+        if self.path is None or self._lock is None or self._lock.is_locked:
+            return
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            self._lock.acquire()
+        except Timeout:
+            raise ValueError(
+                f"Another process is running in {self.path.parent}. Wait for it, or give each its own run_dir."
+            ) from None
+
+    def release(self) -> None:
+        if self._lock is not None:
+            self._lock.release(force=True)
+
+    @property
+    def exists(self) -> bool:
+        return self._owns_file
 
     def identify(self, facts: dict[str, Any]) -> None:
         """Record facts about the problem, and refuse a resumed checkpoint that recorded other ones."""
@@ -53,8 +98,13 @@ class Checkpoint:
             )
         self.identity = {**facts, **self.identity}
 
-    def track(self, name: str, holder: Any) -> bool:
-        """Save `holder` from now on. If the checkpoint has a state for it, load that and return True."""
+    def track(self, name: str, holder: Any, growing: bool = False) -> bool:
+        """Save `holder` from now on. If the checkpoint has a state for it, load that and return True.
+
+        A `growing` state is tensors whose rows are only added to. Each row is then written once.
+        """
+        if growing:
+            self._growing.setdefault(name, [])
         self._tracked[name] = holder
         if name not in self._states:
             return False
@@ -64,6 +114,14 @@ class Checkpoint:
     def save(self) -> None:
         if self.path is not None:
             self._write(self._states | {name: holder.state_dict() for name, holder in self._tracked.items()})
+        if self.journal is not None:
+            self.journal.clear()
+
+    def flush(self) -> None:
+        """Writes the calls that have finished since the last `save`."""
+        if self.journal is not None and self.journal.pending:
+            self.claim()
+            self.journal.flush()
 
     def save_identity(self) -> None:
         """For a run that stopped before its first checkpoint, so that it too can be resumed."""
@@ -73,16 +131,32 @@ class Checkpoint:
     def _write(self, states: dict[str, Any]) -> None:
         if self.path is None:
             return
+        self.claim()
         if not self._owns_file and self.path.exists():
             raise ValueError(f"Another run has started in {self.path.parent}. Give each its own run_dir.")
         try:
-            save_versioned(self.path, "checkpoint", VERSION, {"identity": self.identity, "states": states})
+            growing = {name: self._append(name, states.pop(name)) for name in self._growing if name in states}
+            content = {"identity": self.identity, "states": states, "growing": growing}
+            save_versioned(self.path, "checkpoint", VERSION, content)
         except OSError as error:
             error.add_note(
                 f"{self.path} is as it was before. Once it can be written, go on with resume=True."
             )
             raise
-        self._owns_file = True
+        self._owns_file, self._growing = True, self._growing | growing
+
+    def _append(self, name: str, state: dict[str, Tensor]) -> list[int]:
+        ends, count = self._growing[name], len(next(iter(state.values())))
+        start = ends[-1] if ends else 0
+        if ends and count == start:
+            return ends
+        rows = {key: values[start:].clone() for key, values in state.items()}
+        save_versioned(self._rows_file(name, start), "rows", VERSION, {"rows": rows})
+        return [*ends, count] if start or not ends else [count]
+
+    def _rows_file(self, name: str, start: int) -> Path:
+        assert self.path is not None
+        return self.path.with_name(f"checkpoint.{name}-{start}.pt")
 
 
 def _check_writable(directory: Path) -> None:

@@ -16,6 +16,8 @@ def migrated(content: dict[str, Any]) -> dict[str, Any]:
 def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     """A pooled fit had stages, each with its pools. Their rows become the reserve; the rest is dropped."""
     identity, states = content["identity"], content["states"]
+    if "run" in states:
+        states["run"] |= {"timeouts": 0, "first_timeout": ""}
     pools = list(_pools(states))
     if not pools and identity.get("likelihood") != "pooled":
         return content

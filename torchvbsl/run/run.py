@@ -1,6 +1,7 @@
 """The one owner of a fit's budget, seeds, warnings, curves, progress bar and checkpoint."""
 
 import json
+import sys
 from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any, Self
@@ -22,7 +23,7 @@ class InferenceWarning(UserWarning):
 
 
 class Run(Stateful):
-    saved = ("budget", "seeds_drawn", "warnings")
+    saved = ("budget", "seeds_drawn", "warnings", "timeouts", "first_timeout")
 
     def __init__(
         self,
@@ -39,11 +40,15 @@ class Run(Stateful):
         if seed is None:
             seed = self.checkpoint.identity.get("seed")
         self.seed = int(torch.randint(2**31, (), device="cpu") if seed is None else seed)
-        self.checkpoint.identify({"seed": str(self.seed)})  # as text, since it may exceed 64 bits
         self.seeds_drawn = 0
         self.warnings: list[str] = []
+        self.timeouts, self.first_timeout = 0, ""
+        """How many rows overran `timeout`, and where the first did."""
+        self.overdue: str | None = None
+        """A sentence on the call that was far too slow when the run was cut short."""
         self.history: list[dict[str, float]] = []
         self._encoded: list[str] = []
+        self._shown_at = -1
         self.checkpoint.track("run", self)
         self._dashboard: Dashboard | None = None
         self._bar = tqdm(
@@ -56,6 +61,11 @@ class Run(Stateful):
         )
 
     def __enter__(self) -> Self:
+        try:
+            self.checkpoint.identify({"seed": str(self.seed)})  # as text, since it may exceed 64 bits
+        except ValueError:
+            self.checkpoint.release()
+            raise
         self.budget.interruption.hold()
         return self
 
@@ -68,7 +78,11 @@ class Run(Stateful):
                     self._dashboard.close()
             if kind is None:
                 self.checkpoint.save_identity()
+            if self.checkpoint.exists:  # input that the pilot refuses leaves no files
+                with nullcontext() if kind is None else suppress(OSError):
+                    self.checkpoint.flush()
         finally:
+            self.checkpoint.release()
             self.budget.interruption.release()
 
     def state_dict(self) -> dict[str, Any]:
@@ -103,6 +117,12 @@ class Run(Stateful):
     def warn(self, sentence: str) -> None:
         if sentence not in self.warnings:
             self.warnings.append(sentence)
+
+    def show(self, sentence: str) -> None:
+        """At once, beside the progress bar, and at most once between two iterations."""
+        if not self._bar.disable and self._shown_at != len(self.history):
+            self._bar.write(sentence, file=sys.stderr)
+            self._shown_at = len(self.history)
 
     def record(self, figures: dict[str, float]) -> None:
         """One iteration's figures, for the history, TensorBoard and the progress bar."""

@@ -1,25 +1,13 @@
-"""Files that are whole or absent, carry a format version, and open without running pickled code."""
+"""Files that carry a format version and checksums, and open without running pickled code."""
 
 import io
-import os
+import zipfile
 from pathlib import Path
 from typing import Any
 
 import torch
 
-
-def write_atomically(path: Path, content: bytes) -> None:
-    """Replace `path` in one step, so that a kill or a full disk leaves the old file as it was."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
+from torchvbsl.atomic import write_atomically
 
 
 def save_versioned(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:
@@ -31,6 +19,9 @@ def save_versioned(path: Path, kind: str, version: int, content: dict[str, Any])
 def load_versioned(path: Path, kind: str, newest: int, device: torch.device | str = "cpu") -> dict[str, Any]:
     with path.open("rb") as file:
         try:
+            if zipfile.ZipFile(file).testzip() is not None:  # torch writes checksums, and reads none
+                raise zipfile.BadZipFile
+            file.seek(0)
             content = torch.load(file, map_location=device, weights_only=True)
         except Exception:
             # torch's own message would advise loading with pickles allowed.

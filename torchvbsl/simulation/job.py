@@ -29,6 +29,8 @@ class Chunk(NamedTuple):
     """Report the state that the call leaves the global generators in."""
     watched: bool = False
     """Report the generators that the call seeds."""
+    timeout: float | None = None
+    """Seconds after which a worker process ends itself."""
 
     def halves(self) -> tuple["Chunk", "Chunk"]:
         middle = len(self.theta) // 2
@@ -43,6 +45,9 @@ class Outcome(NamedTuple):
     generators: tuple[float, float, float] | None = None
     """A draw from the global generators of torch, NumPy and `random`, made after the call."""
     seedings: Seedings | None = None
+    data: Tensor | None = None
+    """The raw data sets, if the job keeps them."""
+    timed_out: bool = False
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,7 @@ class Job:
     summary: Callable[..., Any] | None = None
     row_shape: tuple[int, ...] | None = None
     summary_takes_numpy: bool = False
+    keeps_data: bool = False
 
     @cached_property
     def seeded(self) -> bool:
@@ -79,9 +85,10 @@ class Job:
                 f"The simulator got {len(chunk.theta)} rows of theta and returned shape {tuple(data.shape)}. "
                 "It must return one data set a row. Wrap a function of one draw in torchvbsl.per_draw."
             )
-        # Both are copies, since a simulator may reuse its output buffer.
+        # All are copies, since a simulator may reuse its output buffer.
+        raw = data.clone() if self.keeps_data and self.row_shape is not None else None
         values = data.clone() if self.row_shape is None else self.summarize(data, chunk.theta)
-        return Outcome(values, peek_globals() if chunk.peeked and not self.compiled else None, seedings)
+        return Outcome(values, peek_globals() if chunk.peeked and not self.compiled else None, seedings, raw)
 
     def summarize(self, data: Tensor, theta: Tensor) -> Tensor | None:
         """A data set that is all NaN has failed. The summary never sees it, since it could hide that."""

@@ -27,6 +27,8 @@ class Estimate:
     """Both as in `Likelihood`."""
     concerns: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
+    proposal: Approximation | None = None
+    """Where the method would simulate next, if not at the posterior's own draws."""
 
     @property
     def settled(self) -> bool:

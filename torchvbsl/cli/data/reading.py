@@ -5,6 +5,7 @@ import re
 import unicodedata
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +20,15 @@ from torchvbsl.cli.data.table import Table, find_table
 from torchvbsl.models.base import Data, ModelSettings
 
 
+class Sheet(NamedTuple):
+    """A file's table, still as text."""
+
+    table: Table
+    separator: str | None
+    gaps: frozenset[str]
+    notes: list[str]
+
+
 @dataclass
 class _Columns:
     names: list[str]
@@ -27,8 +37,13 @@ class _Columns:
     unit: str = "line"
 
 
-def read_data(settings: DataSettings, model: ModelSettings) -> tuple[Data | None, list[str]]:
-    """The model's data, or None if it makes its own, and warnings about what was left out."""
+def read_data(
+    settings: DataSettings, model: ModelSettings, sheet: Sheet | None = None
+) -> tuple[Data | None, list[str]]:
+    """The model's data, or None if it makes its own, and warnings about what was left out.
+
+    `sheet` is the part of the file to take, if it has been read already.
+    """
     if settings.path is not None:
         path = Path(settings.path).expanduser()
     elif model.bundled_data is not None:
@@ -40,18 +55,38 @@ def read_data(settings: DataSettings, model: ModelSettings) -> tuple[Data | None
         return None, []
     notes: list[str] = []
     try:
-        data = _read(path, settings, model, notes)
+        data = _read(path, settings, model, sheet, notes)
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from error
     return data, [f"{path.name}: {note}" for note in notes]
 
 
-def _read(path: Path, settings: DataSettings, model: ModelSettings, notes: list[str]) -> Data:
+def read_groups(settings: DataSettings, model: ModelSettings) -> dict[str, Sheet]:
+    """The rows of each value of the column `settings.group`, in the file's order, without that column."""
+    if settings.path is None or is_numpy_file(path := Path(settings.path).expanduser()):
+        raise ValueError("data.group names a column, so data.path must be a table.")
+    try:
+        check_file(path)
+        return _split(_read_sheet(path, settings, _keeps_gaps(settings, model)), str(settings.group))
+    except ValueError as error:
+        raise ValueError(f"{path.name}: {error}") from error
+
+
+def _keeps_gaps(settings: DataSettings, model: ModelSettings) -> bool:
+    return settings.keep_gaps or model.data_format == "grid"
+
+
+def _read(
+    path: Path, settings: DataSettings, model: ModelSettings, sheet: Sheet | None, notes: list[str]
+) -> Data:
     check_file(path)
     prices = (settings.kind or model.default_kind) == "prices"
-    keep_gaps = settings.keep_gaps or model.data_format == "grid"
+    keep_gaps = _keeps_gaps(settings, model)
     if not is_numpy_file(path):
-        columns = _table_columns(path, settings, prices, keep_gaps, notes)
+        sheet = sheet or _chosen_group(_read_sheet(path, settings, keep_gaps), settings)
+        columns = _table_columns(sheet, settings, prices, keep_gaps, notes)
+    elif settings.group is not None:
+        raise ValueError("data.group names a column, so data.path must be a table.")
     elif model.data_format == "arrays" and not prices:
         arrays = read_arrays(path)
         names = list(arrays)
@@ -71,12 +106,41 @@ def _read(path: Path, settings: DataSettings, model: ModelSettings, notes: list[
     return {name: values[:, index].copy() for index, name in enumerate(columns.names)}
 
 
-def _table_columns(
-    path: Path, settings: DataSettings, prices: bool, keep_gaps: bool, notes: list[str]
-) -> _Columns:
+def _read_sheet(path: Path, settings: DataSettings, keep_gaps: bool) -> Sheet:
     gaps = GAPS | {gap.strip().casefold() for gap in settings.gaps or []}
-    rows = read_rows(path, settings)
-    table = find_table(rows, settings.header, settings.columns or [], gaps, keep_gaps, notes)
+    rows, notes = read_rows(path, settings), list[str]()
+    wanted = [*(settings.columns or []), *filter(None, [settings.group])]
+    return Sheet(
+        find_table(rows, settings.header, wanted, gaps, keep_gaps, notes), rows.separator, gaps, notes
+    )
+
+
+def _split(sheet: Sheet, column: str) -> dict[str, Sheet]:
+    table, members = sheet.table, dict[str, list[int]]()
+    (index,) = _positions([table.label(index) for index in range(len(table.names))], [column])
+    for place, cell in enumerate(table.column(index)):
+        if not cell.strip():
+            raise ValueError(f"Line {table.lines[place]} has no value for data.group={shown(column)}.")
+        members.setdefault(cell.strip(), []).append(place)
+    return {label: sheet._replace(table=table.part(places, index)) for label, places in members.items()}
+
+
+def _chosen_group(sheet: Sheet, settings: DataSettings) -> Sheet:
+    if settings.group is None:
+        return sheet
+    groups = _split(sheet, settings.group)
+    if settings.only not in groups:
+        raise ValueError(
+            f"In a sweep, or to fit one group, set data.only to one of {_listing(list(groups))}."
+        )
+    return groups[settings.only]
+
+
+def _table_columns(
+    sheet: Sheet, settings: DataSettings, prices: bool, keep_gaps: bool, notes: list[str]
+) -> _Columns:
+    table, gaps = sheet.table, sheet.gaps
+    notes += sheet.notes
     labels = [table.label(index) for index in range(len(table.names))]
     chosen = _positions(labels, settings.columns or [])
     clock = find_time_column(table, chosen)
@@ -86,7 +150,7 @@ def _table_columns(
         names = [min(name, asked.strip()) for name, asked in zip(names, settings.columns, strict=True)]
     if len(set(names)) < len(names):
         raise ValueError(f"Columns share a name: {_listing(names)}. Rename them, or set data.header.")
-    mark = settings.decimal or find_decimal_mark(table, chosen, rows.separator)
+    mark = settings.decimal or find_decimal_mark(table, chosen, sheet.separator)
     values = np.column_stack([parse_column(table, index, mark, gaps) for index in chosen])
     for gap in gaps - GAPS:
         values[values == _as_number(gap)] = np.nan  # -999 stands for -999.0 too

@@ -21,6 +21,8 @@ class DataSettings:
     order: str = "dates"
     gaps: Any = None  # a list of further spellings of a missing value, or one
     keep_gaps: bool = False
+    group: str | None = None  # the column that splits the table into data sets
+    only: str | None = None  # one of its values
 
     def __post_init__(self) -> None:
         self.columns, self.gaps = _as_words(self.columns), _as_words(self.gaps)
@@ -29,6 +31,8 @@ class DataSettings:
         marks = {"comma": ",", "point": ".", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
         self.decimal = self.decimal and marks.get(self.decimal, self.decimal)
         self.separator = self.separator and marks.get(self.separator, self.separator)
+        if self.only is not None and self.group is None:
+            raise ValueError("data.only names a value of the column data.group, which is not set.")
         if self.kind not in (None, "prices", "values"):
             raise ValueError(f"data.kind must be prices or values, not {self.kind!r}.")
         if self.decimal not in (None, ".", ","):

@@ -26,6 +26,13 @@ class Table:
     def label(self, index: int) -> str:
         return self.names[index] or f"column_{index + 1}"
 
+    def part(self, places: list[int], without: int) -> "Table":
+        """The rows at those places, without one column."""
+        before, after = slice(without), slice(without + 1, None)
+        rows = [[*self.rows[place][before], *self.rows[place][after]] for place in places]
+        names, looks = self.names[before] + self.names[after], self.looks[before] + self.looks[after]
+        return Table(names, looks, rows, [self.lines[place] for place in places])
+
 
 def find_table(
     rows: Rows,

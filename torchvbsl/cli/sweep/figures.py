@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
+from torchvbsl.atomic import write_atomically
 from torchvbsl.cli.sweep.outcome import Outcome
 from torchvbsl.cli.sweep.panels import (
     Styles,
@@ -24,7 +25,6 @@ from torchvbsl.cli.sweep.panels import (
     draw_exact_bounds,
     draw_exact_densities,
 )
-from torchvbsl.run.storage import write_atomically
 
 MAX_PANELS = 24
 _DASHES = ["-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)), (0, (8, 3))]

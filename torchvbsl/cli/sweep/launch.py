@@ -1,6 +1,5 @@
 """Running a sweep's jobs through Hydra's launcher. One that fails does not stop the others."""
 
-import json
 import sys
 from functools import partial
 from pathlib import Path
@@ -14,13 +13,12 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchvbsl.cli.config import Composer
 from torchvbsl.cli.errors import one_line, report
-from torchvbsl.cli.job import print_warnings, run_job
+from torchvbsl.cli.job import run_job
 from torchvbsl.cli.quoting import quoted
 from torchvbsl.cli.sweep.figures import save_figures
-from torchvbsl.cli.sweep.outcome import JOB_FILE, Outcome, read_outcome
+from torchvbsl.cli.sweep.outcome import JOB_FILE, Outcome, read_outcome, record_outcome
 from torchvbsl.cli.sweep.plan import Job, plan_jobs, predecessor
 from torchvbsl.cli.sweep.table import TABLE_FILE, printed_table, save_table
-from torchvbsl.run.storage import write_atomically
 
 
 def run_sweep(compose: Composer, shared: DictConfig, overrides: list[str], folder: Path) -> int:
@@ -54,7 +52,7 @@ def run_sweep(compose: Composer, shared: DictConfig, overrides: list[str], folde
         else read_outcome(job, folders[job.number], unfinished)
         for job in jobs
     ]
-    save_table(outcomes, folder)
+    save_table(outcomes, folder / TABLE_FILE)
     print(f"\n{printed_table(outcomes)}\n", flush=True)
     figures = save_figures(outcomes, folder, shared.figures_by)
     print(f"Results: {folder} ({', '.join([TABLE_FILE, *figures])})", flush=True)
@@ -116,24 +114,14 @@ def _launch(
 
 
 def _run_in_sweep(config: DictConfig, jobs: dict[str, Job]) -> None:
-    """The outcome goes into the job's folder, where it outlives the process that ran it."""
     place = HydraConfig.get().sweep.subdir
-    job, folder = jobs[place], Path(place)
-    print(f"Job {job.number}: {job.label}", flush=True)
+    job = jobs[place]
     swept = {key: value for key, value in job.swept.items() if value is not None}
-    record: dict[str, Any]
-    try:
-        result = run_job(config, folder, swept, _earlier_folder(job, config.after, jobs))
-    except Exception as error:
-        print(f"Job {job.number} failed. {report(error)}", file=sys.stderr, flush=True)
-        record = {"error": one_line(error), "report": report(error)}
-    else:
-        print_warnings(f"job {job.number}: {sentence}" for sentence in result.warnings)
-        record = {"seconds": result.seconds, "model": config.model._name_, "interrupted": result.interrupted}
-        record["exact"] = result.exact
-    write_atomically(folder / JOB_FILE, json.dumps(record | {"overrides": job.overrides}, indent=2).encode())
-    if record.get("interrupted"):
-        raise KeyboardInterrupt
+    record_outcome(
+        job,
+        Path(place),
+        lambda: run_job(config, Path(place), swept, _earlier_folder(job, config.after, jobs)),
+    )
 
 
 def _earlier_folder(job: Job, case: Any, jobs: dict[str, Job]) -> Path | None:

@@ -1,10 +1,15 @@
 """What a job of a sweep left in its folder."""
 
 import json
+import sys
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from torchvbsl.atomic import write_atomically
+from torchvbsl.cli.errors import one_line, report
+from torchvbsl.cli.job import Result, print_warnings
 from torchvbsl.cli.sweep.plan import Job
 
 JOB_FILE = "job.json"
@@ -29,6 +34,24 @@ class Outcome:
     @property
     def parameters(self) -> dict[str, dict[str, float]]:
         return self.summary.get("parameters", {})
+
+
+def record_outcome(job: Job, folder: Path, fit: Callable[[], Result]) -> None:
+    """Runs the job. Its outcome goes into its folder, where it outlives the process that ran it."""
+    print(f"Job {job.number}: {job.label}", flush=True)
+    record: dict[str, Any]
+    try:
+        result = fit()
+    except Exception as error:
+        print(f"Job {job.number} failed. {report(error)}", file=sys.stderr, flush=True)
+        record = {"error": one_line(error), "report": report(error)}
+    else:
+        print_warnings(f"job {job.number}: {sentence}" for sentence in result.warnings)
+        record = {"seconds": result.seconds, "model": result.model, "interrupted": result.interrupted}
+        record["exact"] = result.exact
+    write_atomically(folder / JOB_FILE, json.dumps(record | {"overrides": job.overrides}, indent=2).encode())
+    if record.get("interrupted"):
+        raise KeyboardInterrupt
 
 
 def read_outcome(job: Job, folder: Path, unfinished: str) -> Outcome:

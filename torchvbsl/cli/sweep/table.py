@@ -6,14 +6,14 @@ import math
 from pathlib import Path
 from typing import Any
 
+from torchvbsl.atomic import write_atomically
 from torchvbsl.cli.sweep.outcome import Outcome
-from torchvbsl.run.storage import write_atomically
 
 TABLE_FILE = "sweep.csv"
 _WIDTH = 110
 
 
-def save_table(outcomes: list[Outcome], folder: Path) -> None:
+def save_table(outcomes: list[Outcome], path: Path) -> None:
     names = _parameter_names(outcomes)
     has_exact = any("lower_bound" in outcome.exact for outcome in outcomes)
     rows = [
@@ -22,6 +22,7 @@ def save_table(outcomes: list[Outcome], folder: Path) -> None:
             **outcome.job.swept,
             "status": outcome.status,
             "num_simulations": outcome.summary.get("num_simulations"),
+            "num_reused": outcome.summary.get("num_reused"),
             "seconds": outcome.seconds and round(outcome.seconds, 2),
             "iterations": outcome.summary.get("iterations"),
             "simulations_per_draw": outcome.summary.get("simulations_per_draw"),
@@ -42,7 +43,7 @@ def save_table(outcomes: list[Outcome], folder: Path) -> None:
     csv.writer(text).writerows([map(_inert, rows[0]), *(map(_inert, row.values()) for row in rows)])
     # Excel takes a file for UTF-8 only if it starts with the mark.
     write_atomically(
-        folder / TABLE_FILE,
+        path,
         text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig", "replace"),
     )
 
@@ -60,6 +61,7 @@ def printed_table(outcomes: list[Outcome]) -> str:
     figures = {
         "status": lambda outcome: outcome.status,
         "simulations": lambda outcome: _formatted(outcome.summary.get("num_simulations"), ","),
+        "reused": lambda outcome: _formatted(outcome.summary.get("num_reused") or None, ","),
         "iterations": lambda outcome: _formatted(outcome.summary.get("iterations"), ","),
         "N": lambda outcome: _formatted(outcome.summary.get("simulations_per_draw"), ",.0f"),
         "seconds": lambda outcome: _formatted(outcome.seconds, ".1f"),

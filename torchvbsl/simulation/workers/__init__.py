@@ -14,11 +14,16 @@ __all__ = ["Workers", "open_workers"]
 
 
 @contextmanager
-def open_workers(workers: Any, job: Job) -> Iterator[Workers]:
+def open_workers(workers: Any, job: Job, timeout: float | None = None) -> Iterator[Workers]:
     """What is started here is also stopped here. The user's own executor or client stays open."""
+    if timeout is not None and not (_is_count(workers) and sys.platform == "linux"):
+        raise ValueError(
+            "timeout ends the process of a call that overruns, so it needs a number of workers, on Linux. "
+            "Elsewhere, set a limit inside the simulator, and return NaN when it passes."
+        )
     if isinstance(workers, ThreadPoolExecutor):
         yield Threads(workers, job)
-    elif _is_count(workers) and workers == 1:
+    elif _is_count(workers) and workers == 1 and timeout is None:
         yield Workers()
     else:
         from torchvbsl.simulation.workers.parcel import Parcel

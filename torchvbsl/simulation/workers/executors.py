@@ -26,6 +26,7 @@ class OnExecutor(Backend):
         self._size = getattr(executor, "_max_workers", None) or _ASSUMED_SIZE
         self._tickets: dict[Future[bytes], int] = {}
         self._owned = False
+        self.same_machine = isinstance(executor, ProcessPoolExecutor)
 
     def size(self) -> int:
         return self._size
@@ -87,7 +88,7 @@ class SpawnedProcesses(OnExecutor):
 
     def __init__(self, size: int) -> None:
         super().__init__(_spawned_pool(size))
-        self._owned = True
+        self._owned = self.same_machine = True
 
 
 class OnDask(OnExecutor):

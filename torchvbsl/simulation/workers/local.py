@@ -1,9 +1,10 @@
 """Running chunks in this process."""
 
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 
 from torchvbsl.simulation.job import Chunk, Job, Outcome
+from torchvbsl.simulation.workers.clock import Clock
 
 POLL_SECONDS = 0.1
 
@@ -14,16 +15,30 @@ class Workers:
     count = 1
     """How many chunks run at once."""
 
-    def map(
+    remote = False
+    """Whether they run outside this process, on a copy of the simulator."""
+    same_machine = True
+
+    def __init__(self) -> None:
+        self.clock = Clock()
+
+    def completed(
         self, job: Job, chunks: Sequence[Chunk], check: Callable[[], None] = lambda: None
-    ) -> Generator[Outcome, None, None]:
-        """The outcomes, in order. Closing the generator abandons the chunks that have not run.
+    ) -> Generator[tuple[int, Outcome], None, None]:
+        """Each chunk's number and outcome, as it finishes. Closing the generator abandons the rest.
 
         `check` is called between chunks and while waiting, and may raise to give up.
         """
-        for chunk in chunks:
+        self.clock.reset()
+        for ticket, chunk in enumerate(chunks):
             check()
-            yield job(chunk)
+            yield ticket, self._timed(job, ticket, chunk)
+
+    def _timed(self, job: Job, ticket: int, chunk: Chunk) -> Outcome:
+        self.clock.start(ticket, chunk)
+        outcome = job(chunk)
+        self.clock.stop(ticket)
+        return outcome
 
 
 class Threads(Workers):
@@ -35,21 +50,23 @@ class Threads(Workers):
                 "Threads share the global random generators, so a thread pool needs a simulator that "
                 "draws from its own: wrap f(theta, rng) in torchvbsl.per_draw, or use processes, workers=4."
             )
+        super().__init__()
         self._pool = pool
         self.count = getattr(pool, "_max_workers", 1)
 
-    def map(
+    def completed(
         self, job: Job, chunks: Sequence[Chunk], check: Callable[[], None] = lambda: None
-    ) -> Generator[Outcome, None, None]:
-        futures = []
+    ) -> Generator[tuple[int, Outcome], None, None]:
+        self.clock.reset()
+        tickets: dict[Future[Outcome], int] = {}
         try:
-            for chunk in chunks:
-                futures.append(self._pool.submit(job, chunk))
-            for future in futures:
+            for ticket, chunk in enumerate(chunks):
+                tickets[self._pool.submit(self._timed, job, ticket, chunk)] = ticket
+            while tickets:
                 check()
-                while not wait([future], POLL_SECONDS).done:
-                    check()
-                yield future.result()
+                done = wait(tickets, POLL_SECONDS, FIRST_EXCEPTION).done
+                for future in sorted(done, key=lambda future: future.exception() is not None):
+                    yield tickets.pop(future), future.result()
         finally:
-            for future in futures:
+            for future in tickets:
                 future.cancel()

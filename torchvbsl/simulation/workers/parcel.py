@@ -3,12 +3,13 @@
 import io
 import pickle
 import random
+import signal
 import sys
 import threading
 import traceback
 import uuid
-from collections.abc import Sequence
-from contextlib import nullcontext, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -78,7 +79,11 @@ class Parcel:
 
 def read_reply(reply: bytes) -> Outcome | Unloaded | Failure:
     answer = pickle.loads(reply)
-    return answer._replace(values=_unpacked(answer.values)) if isinstance(answer, Outcome) else answer
+    return (
+        answer._replace(values=_unpacked(answer.values), data=_unpacked(answer.data))
+        if isinstance(answer, Outcome)
+        else answer
+    )
 
 
 def perform(message: bytes) -> bytes:
@@ -92,10 +97,26 @@ def perform(message: bytes) -> bytes:
         # A Dask worker runs several tasks in threads, which share the generators that a chunk seeds.
         with nullcontext() if job.seeded else _global_generators:
             torch.set_default_dtype(dtype)
-            outcome = job(Chunk(_unpacked(theta), *rest))
-        return pickle.dumps(outcome._replace(values=_packed(outcome.values)))
+            chunk = Chunk(_unpacked(theta), *rest)
+            with _ended_after(chunk.timeout):
+                outcome = job(chunk)
+        return pickle.dumps(outcome._replace(values=_packed(outcome.values), data=_packed(outcome.data)))
     except BaseException as error:
         return pickle.dumps(Failure(_pickled_error(error), "".join(traceback.format_exception(error))))
+
+
+@contextmanager
+def _ended_after(seconds: float | None) -> Iterator[None]:
+    """The alarm's default action ends this process, even inside compiled code."""
+    if seconds is None:
+        yield
+        return
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
 
 
 def perform_on_one_thread(message: bytes) -> bytes:

@@ -36,6 +36,7 @@ def thread_limits(workers: int) -> dict[str, str]:
 
 class Processes(Backend):
     queued = 1
+    same_machine = True
 
     def __init__(self, size: int) -> None:
         self._size = size
@@ -62,7 +63,7 @@ class Processes(Backend):
             try:
                 reply = worker.recv_bytes()
             except (EOFError, OSError):
-                replies.append((self._busy.pop(worker), Lost(self._nursery.end(worker))))
+                replies.append((self._busy.pop(worker), self._nursery.end(worker)))
             else:
                 replies.append((self._busy.pop(worker), reply))
                 self._idle.append(worker)
@@ -104,7 +105,7 @@ class _Nursery:
             socket.send_fds(self._control, [NUMBER.pack(self._numbers[ours])], [theirs.fileno()])
         return ours  # type: ignore[return-value, unused-ignore]
 
-    def end(self, worker: Connection) -> str:
+    def end(self, worker: Connection) -> Lost:
         """How the worker ended."""
         worker.close()
         code = None
@@ -116,8 +117,9 @@ class _Nursery:
         if not self._ready and self._process.wait() > 0:
             raise RuntimeError(f"{sys.executable} could not start a worker. Its error is printed above.")
         if code is None:
-            return "cause unknown"
-        return f"exit code {code}" if code >= 0 else f"signal {-code}: {signal.strsignal(-code)}"
+            return Lost("cause unknown")
+        cause = f"exit code {code}" if code >= 0 else f"signal {-code}: {signal.strsignal(-code)}"
+        return Lost(cause, alarmed=code == -signal.SIGALRM)
 
     def close(self) -> None:
         with suppress(OSError):

@@ -4,6 +4,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections import Counter, deque
 from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
 from typing import NamedTuple
 
 from torchvbsl.simulation.job import Chunk, Job, Outcome, describe
@@ -15,6 +16,8 @@ class Lost(NamedTuple):
     """In place of a reply, when the worker died."""
 
     cause: str
+    alarmed: bool = False
+    """Whether by the alarm that a chunk's timeout sets."""
 
 
 class Backend(ABC):
@@ -24,6 +27,7 @@ class Backend(ABC):
     """How many deaths of its worker a chunk is allowed."""
     queued = 2
     """Messages under way for each worker. A second one hides the transport's delay."""
+    same_machine = False
 
     @abstractmethod
     def size(self) -> int:
@@ -49,29 +53,27 @@ class WorkerDied(RuntimeError):
 
 
 class RemoteWorkers(Workers):
+    remote = True
+
     def __init__(self, backend: Backend, parcel: Parcel) -> None:
+        super().__init__()
+        self.same_machine = backend.same_machine
         self._backend, self._parcel = backend, parcel
         self.count = backend.size()
 
-    def map(
+    def completed(
         self, job: Job, chunks: Sequence[Chunk], check: Callable[[], None] = lambda: None
-    ) -> Generator[Outcome, None, None]:
+    ) -> Generator[tuple[int, Outcome], None, None]:
         if job is not self._parcel.job:
             self._parcel = Parcel(job, self._parcel.modules)
         self.count = self._backend.size()
-        answers = self._answers(chunks, check, self._backend.attempts)
-        done: dict[int, Outcome] = {}
-        try:
-            for index in range(len(chunks)):
-                while index not in done:
-                    ticket, answer = next(answers)
-                    if isinstance(answer, Lost):
-                        answers.close()
-                        raise self._blame(chunks[ticket], answer, check)
-                    done[ticket] = answer
-                yield done.pop(index)
-        finally:
-            answers.close()
+        self.clock.reset()
+        with closing(self._answers(chunks, check, self._backend.attempts)) as answers:
+            for ticket, answer in answers:
+                if isinstance(answer, Lost):
+                    answers.close()
+                    raise self._blame(chunks[ticket], answer, check)
+                yield ticket, answer
 
     def _answers(
         self, chunks: Sequence[Chunk], check: Callable[[], None], attempts: int
@@ -88,10 +90,18 @@ class RemoteWorkers(Workers):
                 while line and len(running) < room and (line is waiting or not running):
                     ticket = suspects[0] if line is suspects else waiting.popleft()
                     running[ticket] = self._parcel
+                    self.clock.start(ticket, chunks[ticket])
                     self._backend.submit(ticket, self._parcel.message(chunks[ticket], ticket in with_job))
-                for ticket, reply in self._backend.collect(POLL_SECONDS):
+                replies = self._backend.collect(POLL_SECONDS)
+                answers = [
+                    (t, reply if isinstance(reply, Lost) else read_reply(reply)) for t, reply in replies
+                ]
+                # An error comes last, so that the results beside it are kept.
+                for ticket, answer in sorted(answers, key=lambda pair: isinstance(pair[1], Failure)):
                     sent = running.pop(ticket)
-                    answer = reply if isinstance(reply, Lost) else read_reply(reply)
+                    self.clock.stop(ticket)
+                    if isinstance(answer, Lost) and answer.alarmed and chunks[ticket].timeout is not None:
+                        answer = Outcome(None, timed_out=True)
                     if isinstance(answer, Failure):
                         raise answer.rebuilt()
                     if ticket in suspects:

@@ -1,0 +1,45 @@
+"""A job's dealings with stored simulations: tables in, proposals out, and a store that groups share."""
+
+import glob
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import joblib
+import torch
+
+from torchvbsl.fitting import reuses_simulations
+from torchvbsl.posterior import Posterior
+from torchvbsl.posterior.report import write_table
+from torchvbsl.problem.prior import Prior
+from torchvbsl.simulation.arrays import as_numbers
+from torchvbsl.simulation.seeds import derive_seed, globals_preserved
+from torchvbsl.simulation.simulations import Simulations
+
+
+def add_tables(pattern: str, folder: str | None, prior: Any) -> str:
+    """Adds the rows that are new in the matching files, and says how many they were."""
+    if folder is None:
+        raise ValueError("add needs the store to add to. Set simulations=FOLDER.")
+    pattern = os.path.expanduser(pattern)
+    files = [pattern] if os.path.isfile(pattern) else sorted(glob.glob(pattern, recursive=True))
+    store, names = Simulations(folder), Prior(prior).map.names
+    # A job that has only just started has an empty file.
+    count = sum(store.add_table(file, names) for file in files if os.path.getsize(file))
+    return f"Added {count:,} new rows from {len(files)} files that match {pattern}."
+
+
+def write_proposals(posterior: Posterior, count: int, folder: Path) -> None:
+    """The seed changes with the rows that the fit used, so that a round never repeats the last one's."""
+    with globals_preserved(torch.device("cpu")):
+        torch.default_generator.manual_seed(derive_seed(posterior.seed or 0, 1 + posterior.num_reused))
+        write_table(folder / "proposals.csv", posterior.names, posterior.propose(count).tolist())
+
+
+def store_for(observed: Any, folder: Path, arguments: Mapping[str, Any]) -> Simulations | None:
+    """A model builds its simulator for the data's size and gaps, so groups share a store if those agree."""
+    if not reuses_simulations(arguments):
+        return None
+    gaps = as_numbers(observed, "observed").isnan().cpu().numpy()
+    return Simulations(folder / joblib.hash(gaps)[:8], keep="summaries")

@@ -1,0 +1,64 @@
+"""The source of a fit that has stored rows and no simulator."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchvbsl.problem import grids, observation
+from torchvbsl.problem.experiment import Experiment
+from torchvbsl.problem.pilot import Draw, left_out
+from torchvbsl.problem.screening import Findings, screen
+from torchvbsl.run.budget import BudgetExhausted
+
+_FEWEST_ROWS = 16
+_SCREENED_ROWS = 512
+
+
+class Recorded(Experiment):
+    def prepare(self, draw: Draw, most_screened: float = math.inf) -> None:
+        """Stored rows stand in for the pilot. Having no twins, they cannot show that a summary lacks noise."""
+        reuse = self.reuse
+        assert reuse is not None
+        if self._calls.job.summary is None:
+            self._observe(self._data.flatten().double())
+        if self.run.checkpoint.track("experiment", self):
+            self._summarize_observed()
+            return
+        self.row_shape, self.dtype = tuple(self._data.shape), reuse.store.dtype
+        if reuse.store.keep == "data":
+            reuse.store.require_shape(self.row_shape)
+            self.row_shape = (
+                reuse.store.shape
+                if len(reuse.store.shape) >= self._data.squeeze().ndim and len(reuse)
+                else self.row_shape
+            )
+        elif self._data.is_floating_point():
+            self.dtype = self._data.dtype
+        self._summarize_observed()
+        dim = len(self._all_observed)
+        wanted = max(_SCREENED_ROWS, 2 * dim + 24) if dim <= most_screened else 64
+        numbers = torch.randperm(len(reuse.free), generator=self.run.generator(), device="cpu")[:wanted]
+        rows = self._all_observed.new_zeros(0, dim)
+        if len(numbers):
+            rows = reuse.read(numbers.to(reuse.free.device), self._summarize_stored)
+        rows = rows[rows.isfinite().all(1)]
+        if len(rows) < _FEWEST_ROWS:
+            raise BudgetExhausted(self.run.budget.exhausted)
+        found = screen(*rows[: len(rows) // 2 * 2].chunk(2), self._all_observed)
+        found = Findings(found.constant, found.redundant, [])
+        self.kept, self.constant = (
+            sorted(set(range(dim)) - {*found.constant, *found.redundant}),
+            found.constant,
+        )
+        if not self.kept:
+            raise ValueError(
+                f"{reuse.store} holds no summary that varies: {observation.listing(self._all_labels, found.constant)}."
+            )
+        for sentence in left_out(found, self._all_labels):
+            self.run.warn(sentence)
+        self.resolution = grids.resolution(rows, self._all_observed)[self.kept]
+        self.pilot = reuse.free[:0], rows[:0, self.kept]
+
+    def simulate(self, free: Tensor) -> Tensor:
+        raise BudgetExhausted(self.run.budget.exhausted)

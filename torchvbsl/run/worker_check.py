@@ -1,0 +1,54 @@
+"""Whether the workers compute what this process would."""
+
+import torch
+from torch import Tensor
+
+from torchvbsl.run.run import Run
+from torchvbsl.simulation.agreement import REPEATS, differ, same
+from torchvbsl.simulation.job import Chunk, Job, Outcome
+from torchvbsl.simulation.workers import Workers
+
+_CAUSE = (
+    "Workers import modules afresh, so they do not see what the script has changed in a module or a class, "
+    "and another machine may hold other code or files. Pass such settings to the simulator with "
+    "functools.partial or as attributes of an object, or use workers=1."
+)
+
+
+def check_workers(job: Job, finished: list[tuple[Chunk, Outcome]], workers: Workers, run: Run) -> bool:
+    """Repeats here a call that a worker made, outside the budget. False if none of them could show anything."""
+    made = [(c, o.values) for c, o in finished if o.values is not None and o.values.isfinite().any()]
+    if not made:
+        return False
+    chunk, theirs = made[0]
+    if job.seeded and job.summary is None:
+        chunk, theirs = Chunk(chunk.theta[:2], chunk.seeds[:2]), theirs[:2]
+    try:
+        with run.budget.interruption.allowed():
+            ours = job(chunk).values
+            if same(ours, theirs):
+                return True
+            repeatable = same(ours, job(chunk).values)
+            far = not (repeatable and workers.same_machine) and _far_apart(job, made)
+    except Exception:  # the simulator may need what only the workers have
+        return True
+    sentence = (
+        f"A worker computed other results than this process does from the same theta and seed. {_CAUSE}"
+    )
+    if far or (repeatable and workers.same_machine):
+        raise ValueError(sentence)
+    if repeatable:  # rounding on another processor can send a chaotic simulator its own way
+        run.warn(sentence)
+    return True
+
+
+def _far_apart(job: Job, made: list[tuple[Chunk, Tensor]]) -> bool:
+    """By their distributions, for a simulator that a seed does not fix."""
+    triples: list[list[Tensor]] = []
+    for chunk, theirs in made:
+        if sum(len(rows[0]) for rows in triples) >= REPEATS:
+            break
+        twins = [job(Chunk(chunk.theta, chunk.seeds + step)).values for step in (1, 2)]
+        rows = [theirs, *(twin for twin in twins if twin is not None)]
+        triples += [[r.reshape(len(r), -1).cpu() for r in rows]] * (len(rows) == 3)
+    return not triples or differ(*(torch.cat(column) for column in zip(*triples, strict=True)))

@@ -1,0 +1,55 @@
+"""A table of simulations that were made elsewhere, as CSV or Parquet."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+SUFFIXES = (".csv", ".tsv", ".parquet")
+_BOOKKEEPING = r"(?i)|id|seed|index|Unnamed: 0"
+
+
+def read_table(path: Path, names: Sequence[str]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """`[n, p]` from the columns with those names, and `[n, size]` from the others, in the file's order."""
+    if not path.is_file():
+        raise ValueError(f"There is no table {path}.")
+    try:
+        table = pd.read_parquet(path) if path.suffix.lower() == ".parquet" else _read_text(path)
+    except ValueError as error:
+        raise ValueError(f"{path} cannot be read as a table: {error}") from None
+    table.columns = table.columns.astype(str).str.strip()
+    if missing := [name for name in names if name not in table]:
+        raise ValueError(
+            f"{path} has no column for the parameter {', '.join(missing)}. "
+            f"Its columns start with: {', '.join(table.columns[:12])}."
+        )
+    table = table.dropna(how="all")
+    others = [name for name in table.columns[~table.columns.str.fullmatch(_BOOKKEEPING)] if name not in names]
+    if not others:
+        raise ValueError(f"{path} has the parameters, but no column of simulated data beside them.")
+    theta, data = (np.column_stack([_numbers(table[c], path) for c in group]) for group in (names, others))
+    return theta, data
+
+
+def _read_text(path: Path) -> pd.DataFrame:
+    """Where semicolons part the cells, a comma is the decimal mark."""
+    with path.open("rb") as file:
+        header, first = file.readline(), file.readline()
+    separator = max(",;\t", key=lambda mark: header.count(mark.encode()))
+    decimal = "," if separator != "," and b"," in first else "."
+    return pd.read_csv(
+        path, sep=separator, decimal=decimal, skipinitialspace=True, float_precision="round_trip"
+    )
+
+
+def _numbers(column: "pd.Series[Any]", path: Path) -> NDArray[np.float64]:
+    """A column of lists, as a store has, counts as several."""
+    try:
+        if len(column) and isinstance(column.iloc[0], np.ndarray):
+            return np.stack(column.tolist()).astype(np.float64)
+        return pd.to_numeric(column).to_numpy(np.float64, na_value=np.nan)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"The column {column.name} of {path} must hold numbers: {error}") from None
