@@ -38,7 +38,7 @@ def spin(seconds):
 def fit(simulator, prior=PRIOR, observed=OBSERVED, **settings):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", torchvbsl.InferenceWarning)
-        return torchvbsl.fit(simulator, prior, observed, seed=0, progress=False, **settings)
+        return torchvbsl.fit(simulator, prior, observed, **{"seed": 0, "progress": False} | settings)
 
 
 def timed(simulator, **settings):
@@ -80,7 +80,7 @@ def waiting(scale):
 
 def batches(scale):
     """The gain of W workers if every row takes the same time and nothing else does."""
-    model, run_chunks = GAndK().build(), Workers.map
+    model, run_chunks = GAndK().build(), Workers.completed
     counts = (4, 16, 64, 256)
     print("method: simulations, batches, median rows; gain of", counts, "workers with per_draw, then batched")
     for method in METHODS:
@@ -90,7 +90,7 @@ def batches(scale):
             sizes.append(sum(len(chunk.seeds) for chunk in chunks))
             return run_chunks(self, job, chunks, check)
 
-        with patch.object(Workers, "map", recording):
+        with patch.object(Workers, "completed", recording):
             fit(model.simulator, model.prior, model.observed, method=method, max_simulations=500_000)
         gains = [
             [round(sum(sizes) / sum(_longest_share(rows, job, n) for rows in sizes)) for n in counts]

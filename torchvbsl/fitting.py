@@ -45,6 +45,7 @@ if TYPE_CHECKING:
 
 _SMALLEST_BUDGET = 8
 _PRIOR_DRAWS = 16_384
+_PARTS = {"likelihood", "gradient", "family", "optimizer"}
 
 
 def fit(
@@ -116,8 +117,8 @@ def fit(
         budget = Budget(0, max_time)
     if simulations is not None and not (simulates and (not recorded or _reuses(parts))):
         raise ValueError(
-            "Stored simulations can stand in for a simulator only under method='auto' with its own likelihood, "
-            "and a likelihood that you estimate has no simulations to store."
+            "Stored simulations can stand in for a simulator only under method='auto' with its own "
+            "likelihood, and a likelihood that you estimate has no simulations to store."
         )
     if simulates and not (recorded or callable(simulator)):
         raise TypeError(f"The simulator must be a function of theta, not {type(simulator).__name__}.")
@@ -183,7 +184,7 @@ def fit(
 def reuses_simulations(settings: Mapping[str, Any]) -> bool:
     """Whether a `fit` with these arguments would take rows from a store."""
     _, method = _resolve_method(settings.get("method", "auto"))
-    chosen = Parts(*(settings.get(kind) for kind in ("likelihood", "gradient", "family", "optimizer")))
+    chosen = Parts(**{kind: settings[kind] for kind in settings.keys() & _PARTS})
     return _reuses(method.complete(chosen))
 
 

@@ -61,7 +61,7 @@ def fit_many(
 
 
 def shared_store(stack: ExitStack, run_dir: str | PathLike[str] | None, name: str = "simulations") -> Any:
-    """Of summaries, on disk so that memory does not grow with the data sets. It lasts if `run_dir` is given."""
+    """Of summaries, on disk so that memory does not grow with the data sets. With `run_dir` it lasts."""
     from torchvbsl.simulation.simulations import Simulations
 
     folder = stack.enter_context(tempfile.TemporaryDirectory()) if run_dir is None else run_dir
@@ -69,7 +69,7 @@ def shared_store(stack: ExitStack, run_dir: str | PathLike[str] | None, name: st
 
 
 def fit_each(cases: list[dict[str, Any]]) -> Iterator[Posterior]:
-    """From the arguments of each `fit`. If all raise, the fault is not in the data, and the first is raised."""
+    """From the arguments of each `fit`. If all raise, the data are not at fault: the first is raised."""
     errors: list[Exception] = []
     interrupted = False
     for case in cases:

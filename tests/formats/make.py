@@ -59,8 +59,8 @@ def main(folder):
     for name, (_, budget) in RUNS.items():
         with tempfile.TemporaryDirectory() as scratch:
             posterior = fit(name, scratch, budget)
-            for kind in ("posterior", "checkpoint"):
-                (folder / f"{name}.{kind}.pt").write_bytes(Path(scratch, f"{kind}.pt").read_bytes())
+            for file in Path(scratch).glob("*.pt"):
+                (folder / f"{name}.{file.name}").write_bytes(file.read_bytes())
         expected[name] = {
             "statistics": posterior.statistics(),
             "log_prob": None if name in ("bsl_mcmc", "abc") else float(posterior.log_prob(POINT)),
@@ -68,6 +68,10 @@ def main(folder):
             "warnings": posterior.warnings,
         }
     (folder / "expected.json").write_text(json.dumps(expected, indent=1))
+    store = torchvbsl.Simulations(folder / "simulations")
+    small_problems.fit(prior=PRIOR, simulations=store)
+    store.to_pandas().to_csv(folder / "simulations.csv", index=False)
+    (folder / "simulations" / ".lock").unlink(missing_ok=True)
     states = {}
     for name, build in OPTIMIZERS.items():
         q = families.CholeskyGaussian(2, dtype=torch.float64)

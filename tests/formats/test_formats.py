@@ -4,12 +4,13 @@ import json
 import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 
 import torchvbsl
 from tests.formats import make, stages
-from tests.small_problems import Counting
+from tests.small_problems import Counting, fit
 from torchvbsl.families import CholeskyGaussian
 
 HERE = Path(__file__).parent
@@ -35,7 +36,8 @@ def test_a_stored_posterior_gives_the_same_numbers(folder, name):
 @pytest.mark.parametrize("name", make.RUNS)
 def test_a_stored_checkpoint_goes_on(folder, name, tmp_path):
     before = torchvbsl.load(folder / f"{name}.posterior.pt")
-    shutil.copy(folder / f"{name}.checkpoint.pt", tmp_path / "checkpoint.pt")
+    for file in folder.glob(f"{name}.checkpoint*"):
+        shutil.copy(file, tmp_path / file.name.removeprefix(f"{name}."))
     # With nothing left to spend, only the stored state can give the stored posterior back.
     same = make.fit(name, tmp_path, make.RUNS[name][1])
     assert ((same.mean - before.mean) / before.stddev).abs().max() < 0.3
@@ -51,13 +53,22 @@ def test_a_checkpoint_from_any_stage_of_the_first_default_method_goes_on(stage, 
     rows, model = json.loads((HERE / "stages_1" / "rows.json").read_text())[stage], stages.model(stage)
     shutil.copy(HERE / "stages_1" / f"{stage}.checkpoint.pt", tmp_path / "checkpoint.pt")
     unpaid = stages.fit(stage, tmp_path, max_simulations=rows["paid"])
-    states = torch.load(tmp_path / "checkpoint.pt")["states"]
-    assert len(states["auto.store"]["free"]) + (~states["auto.reserve"]["used"]).sum() == rows["held"]
+    content = torch.load(tmp_path / "checkpoint.pt")
+    unused = (~content["states"]["auto.reserve"]["used"]).sum()
+    assert content["growing"]["auto.store"][-1] + unused == rows["held"]
     assert max(model.errors(unpaid)) < 0.4 and unpaid.num_simulations == rows["paid"]
     simulator = Counting(model.simulator)
     after = stages.fit(stage, tmp_path, simulator)
     assert after.converged and model.accurate(after)
     assert after.num_simulations - rows["paid"] == pytest.approx(simulator.rows, abs=2)  # 2 identify the code
+
+
+@pytest.mark.parametrize("folder", sorted(HERE.glob("version_*/simulations")), ids=lambda p: p.parent.name)
+def test_stored_simulations_open_whole_and_are_reused(folder, tmp_path):
+    store = torchvbsl.Simulations(shutil.copytree(folder, tmp_path / "store"))
+    pd.testing.assert_frame_equal(store.to_pandas(), pd.read_csv(folder.with_suffix(".csv")))
+    posterior = fit(prior=make.PRIOR, simulations=store)
+    assert posterior.converged and posterior.num_reused > 3 * posterior.num_simulations
 
 
 @every_version

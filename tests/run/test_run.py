@@ -57,7 +57,7 @@ def test_a_seed_of_none_is_one_draw_from_torch():
 def test_two_new_runs_cannot_share_a_folder(tmp_path):
     first, second = Run(0, directory=tmp_path), Run(1, directory=tmp_path)
     first.checkpoint.save()
-    with pytest.raises(ValueError, match="Another run"):
+    with pytest.raises(ValueError, match="Another process is running"):
         second.checkpoint.save()
 
 

@@ -69,7 +69,7 @@ class Posterior:
         return self.approximation.sample(math.prod(shape)).reshape(*shape, len(self.names))
 
     def propose(self, count: int) -> Tensor:
-        """`[count, p]`: where to simulate next, from torch's global generator. It is wider than the posterior."""
+        """`[count, p]`: where to simulate next, wider than the posterior. From torch's global generator."""
         check_count("The number of proposals", count)
         return (self.proposal or self.approximation).sample(count)
 

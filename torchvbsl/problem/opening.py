@@ -14,12 +14,13 @@ def open_store(simulations: Any, names: list[str], data_size: int, summarized: b
         return simulations
     if not isinstance(simulations, str | PathLike):
         raise TypeError(
-            f"simulations must be a Simulations, or the path of one or of a table, not {type(simulations).__name__}."
+            "simulations must be a Simulations, or the path of one or of a table, "
+            f"not {type(simulations).__name__}."
         )
     path = Path(simulations).expanduser()
     if path.is_dir() or path.suffix.lower() not in SUFFIXES:
         return Simulations(path)
-    theta, data = read_table(path, names)
+    theta, data, _ = read_table(path, names)
     if data.shape[1] != data_size and not summarized:
         raise ValueError(
             f"{path} has {data.shape[1]} columns beside the parameters, but the observation has {data_size} "

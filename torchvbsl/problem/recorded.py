@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchvbsl.problem import grids, observation
+from torchvbsl.problem import grids
 from torchvbsl.problem.experiment import Experiment
 from torchvbsl.problem.pilot import Draw, left_out
 from torchvbsl.problem.screening import Findings, screen
@@ -17,7 +17,7 @@ _SCREENED_ROWS = 512
 
 class Recorded(Experiment):
     def prepare(self, draw: Draw, most_screened: float = math.inf) -> None:
-        """Stored rows stand in for the pilot. Having no twins, they cannot show that a summary lacks noise."""
+        """Stored rows stand in for the pilot. Without twins, they cannot show a summary with no noise."""
         reuse = self.reuse
         assert reuse is not None
         if self._calls.job.summary is None:
@@ -45,16 +45,15 @@ class Recorded(Experiment):
         rows = rows[rows.isfinite().all(1)]
         if len(rows) < _FEWEST_ROWS:
             raise BudgetExhausted(self.run.budget.exhausted)
-        found = screen(*rows[: len(rows) // 2 * 2].chunk(2), self._all_observed)
+        first, second = rows[: len(rows) // 2 * 2].chunk(2)
+        found = screen(first, second, self._all_observed)
         found = Findings(found.constant, found.redundant, [])
         self.kept, self.constant = (
             sorted(set(range(dim)) - {*found.constant, *found.redundant}),
             found.constant,
         )
         if not self.kept:
-            raise ValueError(
-                f"{reuse.store} holds no summary that varies: {observation.listing(self._all_labels, found.constant)}."
-            )
+            raise ValueError(f"{reuse.store} holds no summary that varies.")
         for sentence in left_out(found, self._all_labels):
             self.run.warn(sentence)
         self.resolution = grids.resolution(rows, self._all_observed)[self.kept]

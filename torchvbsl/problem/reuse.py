@@ -82,7 +82,7 @@ class Reuse:
             )
 
     def verify(self, calls: Calls) -> None:
-        """Refuses a simulator that did not make the stored rows. One that a seed fixes needs a single call."""
+        """Refuses a simulator that did not make the stored rows. If a seed fixes it, one call tells."""
         if not len(self):
             return
         witness = self.store.facts.get("witness")

@@ -73,7 +73,7 @@ class Checkpoint:
             self._lock.acquire()
         except Timeout:
             raise ValueError(
-                f"Another process is running in {self.path.parent}. Wait for it, or give each its own run_dir."
+                f"Another process is running in {self.path.parent}. Wait for it, or use another run_dir."
             ) from None
 
     def release(self) -> None:

@@ -16,7 +16,7 @@ _CAUSE = (
 
 
 def check_workers(job: Job, finished: list[tuple[Chunk, Outcome]], workers: Workers, run: Run) -> bool:
-    """Repeats here a call that a worker made, outside the budget. False if none of them could show anything."""
+    """Repeats here a call that a worker made, outside the budget. False if all of them had failed."""
     made = [(c, o.values) for c, o in finished if o.values is not None and o.values.isfinite().any()]
     if not made:
         return False

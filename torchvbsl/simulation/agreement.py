@@ -18,7 +18,7 @@ def same(one: Tensor | None, other: Tensor | None) -> bool:
 
 
 def differ(stranger: Tensor, first: Tensor, second: Tensor) -> bool:
-    """Each is `[n, d]`. From one simulator, the stranger is the highest, lowest or farthest a third of the time."""
+    """Each is `[n, d]`. With one simulator, any of the three is highest, lowest or farthest equally often."""
     from scipy.stats import binom
 
     stranger, first, second = (rows.cpu().double() for rows in (stranger, first, second))

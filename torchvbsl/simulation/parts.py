@@ -72,5 +72,5 @@ class Part:
                 yield pq.ParquetFile(source, page_checksum_verification=True)
             except (pa.ArrowException, OSError) as error:
                 raise ValueError(
-                    f"{self._shelf} has a damaged file, {self.name}: {error}. Remove it to keep the other rows."
+                    f"{self._shelf} has a damaged file, {self.name}: {error}. Remove it to keep the rest."
                 ) from None

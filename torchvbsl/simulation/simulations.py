@@ -118,7 +118,7 @@ class Simulations:
         if not (names := names or self.names):
             raise ValueError("The store is empty, so add_table needs the parameters' names.")
         file = Path(path).expanduser()
-        theta, data = read_table(file, names)
+        theta, data, columns = read_table(file, names, self.facts.get("columns"))
         origin = hashlib.sha256(bytes(file.resolve())).hexdigest()[:16]
         if earlier := [part for part in self.parts() if part.name.endswith(f"{origin}.parquet")]:
             ours = [self.names[index] for index in self.columns_for(names)]
@@ -126,6 +126,8 @@ class Simulations:
             new = ~_counted(theta).isin(_counted(known))
             theta, data = theta[new], data[new]
         self.append(torch.from_numpy(theta), torch.from_numpy(data), names, origin=origin)
+        if len(theta) and "columns" not in self.facts:
+            self.note(columns=columns)
         return len(theta)
 
     def append(
@@ -155,9 +157,9 @@ class Simulations:
         if not self.facts:
             self.note(names=names, shape=list(data.shape[1:]), dtype=str(data.dtype).removeprefix("torch."))
         self.require_shape(data.shape[1:])
-        theta = theta.cpu().double().numpy()[:, np.argsort(self.columns_for(names))]
+        ordered = theta.cpu().double().numpy()[:, np.argsort(self.columns_for(names))]
         stored = data.to("cpu", torch.float32 if self.dtype == torch.float32 else torch.float64)
-        content = encode(self.names, theta, stored.reshape(len(data), -1).numpy(), seeds)
+        content = encode(self.names, ordered, stored.reshape(len(data), -1).numpy(), seeds)
         self._shelf.write(f"{self._shelf.new_name()}{origin}.parquet", content)
 
     def columns_for(self, names: Sequence[str]) -> list[int]:

@@ -12,8 +12,13 @@ SUFFIXES = (".csv", ".tsv", ".parquet")
 _BOOKKEEPING = r"(?i)|id|seed|index|Unnamed: 0"
 
 
-def read_table(path: Path, names: Sequence[str]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """`[n, p]` from the columns with those names, and `[n, size]` from the others, in the file's order."""
+def read_table(
+    path: Path, names: Sequence[str], columns: Sequence[str] | None = None
+) -> tuple[NDArray[np.float64], NDArray[np.float64], list[str]]:
+    """`[n, p]` from the columns with those names, `[n, size]` from the others, and the others' names.
+
+    The others are in the file's order, unless `columns` lists them.
+    """
     if not path.is_file():
         raise ValueError(f"There is no table {path}.")
     try:
@@ -30,8 +35,14 @@ def read_table(path: Path, names: Sequence[str]) -> tuple[NDArray[np.float64], N
     others = [name for name in table.columns[~table.columns.str.fullmatch(_BOOKKEEPING)] if name not in names]
     if not others:
         raise ValueError(f"{path} has the parameters, but no column of simulated data beside them.")
+    if columns is not None and sorted(columns) != sorted(others):
+        raise ValueError(
+            f"{path} has other columns than the tables before it: "
+            f"{', '.join(sorted(set(columns) ^ set(others))[:12])} must be in all of them or in none."
+        )
+    others = list(columns or others)
     theta, data = (np.column_stack([_numbers(table[c], path) for c in group]) for group in (names, others))
-    return theta, data
+    return theta, data, others
 
 
 def _read_text(path: Path) -> pd.DataFrame:
@@ -40,9 +51,7 @@ def _read_text(path: Path) -> pd.DataFrame:
         header, first = file.readline(), file.readline()
     separator = max(",;\t", key=lambda mark: header.count(mark.encode()))
     decimal = "," if separator != "," and b"," in first else "."
-    return pd.read_csv(
-        path, sep=separator, decimal=decimal, skipinitialspace=True, float_precision="round_trip"
-    )
+    return pd.read_csv(path, sep=separator, decimal=decimal, skipinitialspace=True)
 
 
 def _numbers(column: "pd.Series[Any]", path: Path) -> NDArray[np.float64]:

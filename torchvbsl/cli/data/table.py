@@ -29,7 +29,7 @@ class Table:
     def part(self, places: list[int], without: int) -> "Table":
         """The rows at those places, without one column."""
         before, after = slice(without), slice(without + 1, None)
-        rows = [[*self.rows[place][before], *self.rows[place][after]] for place in places]
+        rows = [self.rows[place][before] + self.rows[place][after] for place in places]
         names, looks = self.names[before] + self.names[after], self.looks[before] + self.looks[after]
         return Table(names, looks, rows, [self.lines[place] for place in places])
 

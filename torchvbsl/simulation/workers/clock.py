@@ -25,7 +25,7 @@ class Clock:
             self._seconds_a_row.append((time.monotonic() - found[0]) / len(found[1].seeds))
 
     def overdue(self, least: float = 1.0) -> str | None:
-        """A sentence on the oldest running call, if it has taken `least` seconds and far more than is usual."""
+        """A sentence on the oldest running call, if it has taken `least` seconds and is far too slow."""
         running = list(self._running.values())
         if not (running and self._seconds_a_row):
             return None
@@ -34,6 +34,7 @@ class Clock:
         if seconds < max(least, _TIMES_THE_USUAL * usual):
             return None
         return (
-            f"The simulation {describe(chunk.theta)} had not returned after {seconds:.0f} s, where {usual:.2g} s "
-            "is usual. If it hangs there, set `timeout`, which ends such a call and counts it as failed."
+            f"The simulation {describe(chunk.theta)} had not returned after {seconds:.0f} s, "
+            f"where {usual:.2g} s is usual. If it hangs there, set `timeout`, which ends such a call and "
+            "counts it as failed."
         )
