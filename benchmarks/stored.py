@@ -68,9 +68,11 @@ def refit(options):
 
 
 def many(model, first, options):
-    """The data sets are simulated at draws from the posterior of the real one, three times as wide."""
+    """The data sets are simulated at draws from the posterior of the real one, widened by `spread`."""
     centre = first.mean
-    truths = (centre + 3 * (first.sample(options.data_sets) - centre)).maximum(centre - centre.abs() * 0.9)
+    truths = (centre + options.spread * (first.sample(options.data_sets) - centre)).maximum(
+        centre - centre.abs() * 0.9
+    )
     data_sets, settings = list(model.simulator(truths)), {"summary": model.summary, "progress": False}
     settings["max_simulations"], started = 15_000, time.process_time()
     shared = torchvbsl.fit_many(model.simulator, model.prior, data_sets, seed=0, **settings)
@@ -202,6 +204,7 @@ if __name__ == "__main__":
     parser.add_argument("part", choices=PARTS)
     parser.add_argument("--data-sets", type=int, default=100)
     parser.add_argument("--separate", type=int, default=20, help="how many of them are also fitted alone")
+    parser.add_argument("--spread", type=float, default=1.0, help="of their true values, in posterior sds")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", torchvbsl.InferenceWarning)
     torch.manual_seed(0)

@@ -20,7 +20,7 @@ from tests.small_problems import (
     fit,
     warned,
 )
-from torchvbsl import VBIL, Estimated, Simulations, per_draw
+from torchvbsl import VBIL, Auto, Estimated, Simulations, per_draw
 from torchvbsl.posterior import report
 
 POND = """
@@ -83,10 +83,10 @@ def test_a_store_keeps_the_calls_before_an_error():
 
 
 def test_a_hanging_row_is_named_and_a_timeout_gets_past_it(tmp_path):
-    settings = {"workers": 8, "chunk_size": None, "run_dir": tmp_path, "resume": True}
-    stuck = fit(per_draw(hanging), max_time=12, **settings)
+    settings = {"workers": 8, "chunk_size": None, "method": Auto(0.15), "run_dir": tmp_path, "resume": True}
+    stuck = fit(per_draw(hanging), max_time=10, **settings)
     assert warned(stuck, "at theta = [", "had not returned", "timeout")
-    posterior = fit(per_draw(hanging), timeout=0.5, **settings)
+    posterior = fit(per_draw(hanging), timeout=0.3, **settings)
     assert posterior.converged and warned(posterior, "overran the timeout", "at theta = [")
     assert_accurate(posterior)
 

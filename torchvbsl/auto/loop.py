@@ -120,7 +120,8 @@ class Loop:
             (mean, sd), noise = state.moments, 2.5 / math.sqrt(len(draws))
             move = torch.cat([(draws.mean(0) - mean) / sd, (draws.std(0) / sd).log()])
             confirmed = agrees(move, (state.error.square() + noise**2).sqrt(), self._tolerance)
-            confirmed &= float(state.proposal.covers(draws).double().mean()) > _CONFIRMED_SHARE
+            covered = self._supply.covered(state.proposal, sampled.posterior, rows.free[rows.near], draws)
+            confirmed &= float(covered.double().mean()) > _CONFIRMED_SHARE
         return Round(state.leader, rows, sampled, error, confirmed)
 
     def _judge(self, now: Round) -> State:
@@ -230,7 +231,8 @@ class Loop:
     def _simulate(self, proposal: Mixture, size: int, available: float) -> None:
         if size:
             size = self._supply.hurried(size, self._batches.first)
-            self.store.add(*self._supply.batch(proposal, batches.within(size, available)))
+            least = max(self._batches.first, int(proposal.covers(self.store.free).sum()) // 4)
+            self.store.add(*self._supply.batch(proposal, batches.within(size, available), least))
             self._run.checkpoint.save()
 
     def _rows(self, count: int, proposal: Mixture) -> Rows:

@@ -12,7 +12,9 @@ from torchvbsl.run.run import Run
 from torchvbsl.simulation.store import Reserve
 from torchvbsl.stateful import Stateful
 
-_MOST_FOR_A_DENSITY = 4096
+_MOST_FOR_A_DENSITY = 1024
+_THINNEST_COVER = 20
+"""In rows for each unit of the posterior's mass."""
 _STEPS_IN_A_HURRY = 48
 """All rounds together hold at least this many usual batches."""
 
@@ -58,13 +60,16 @@ class Supply(Stateful):
         wanted = max(size * (2 if left == 1 else 1), _STEPS_IN_A_HURRY * usual / left)
         return int(max(SMALLEST, min(wanted, self._run.budget.remaining / left)))
 
-    def batch(self, proposal: Mixture, size: int) -> tuple[Tensor, Tensor]:
-        """About `size` free coordinates and their summaries, spread like `proposal`, in random order."""
+    def batch(self, proposal: Mixture, size: int, least: int) -> tuple[Tensor, Tensor]:
+        """Free coordinates and summaries, spread like `proposal`, in random order.
+
+        They are about `size`, or as few as `least` where rows are stored.
+        """
         generator, prior, candidates = self._run.generator(), self._problem.prior, self._candidates(proposal)
         affordable = int(min(size, self._affordable))
         new, old = proposal.sample(size, generator), candidates[:0]
         if len(candidates) > 2 * prior.dim + 4:
-            new, old = self._share(proposal, new, candidates, generator, affordable)
+            new, old = self._share(proposal, new, candidates, generator, least)
         elif affordable < size:
             old = candidates
         new = new[_shuffled(new, generator)[:affordable]]
@@ -77,17 +82,31 @@ class Supply(Stateful):
         order = _shuffled(free, generator)
         return free[order], torch.cat([made, taken])[order]
 
+    def covered(self, proposal: Mixture, posterior: Mixture, rows: Tensor, draws: Tensor) -> Tensor:
+        """`[B]`: whether each of the posterior's draws lies among the `rows`. New ones follow `proposal`."""
+        inside = proposal.covers(draws)
+        if not self._reserve.used.any():
+            return inside
+        surplus = self._density(rows[:: 1 + len(rows) // _MOST_FOR_A_DENSITY]).log_prob(draws)
+        return inside & (surplus - posterior.log_prob(draws) > math.log(_THINNEST_COVER / len(rows)))
+
+    def _density(self, free: Tensor) -> Mixture:
+        return fit_mixture(free[:_MOST_FOR_A_DENSITY], 8, 0.1, self._run.budget.require)
+
     @property
     def _affordable(self) -> float:
         return self._run.budget.remaining if self.waits < self._rounds else 0
 
     def _share(
-        self, proposal: Mixture, new: Tensor, candidates: Tensor, generator: torch.Generator, affordable: int
+        self, proposal: Mixture, new: Tensor, candidates: Tensor, generator: torch.Generator, least: int
     ) -> tuple[Tensor, Tensor]:
         """Thins the candidates where they are denser than the batch, and `new` where they can stand in."""
-        stored, size = self._reserve.free[candidates], len(new)
-        sample = stored[_shuffled(stored, generator)[:_MOST_FOR_A_DENSITY]]
-        density = fit_mixture(sample, 8, 0.05, self._run.budget.require)
+        stored, size, affordable = (
+            self._reserve.free[candidates],
+            len(new),
+            int(min(len(new), self._affordable)),
+        )
+        density = self._density(stored[_shuffled(stored, generator)])
 
         def surplus(free: Tensor) -> tuple[Tensor, Tensor]:
             """The log of the stored rows there over the wanted ones, and the log of a uniform draw."""
@@ -96,6 +115,13 @@ class Supply(Stateful):
 
         ratio, chance = surplus(new)
         new = new[ratio < chance]
+        spared = size - len(new)
+        if affordable and not self.rationed and spared:
+            # Stored rows may settle the fit, or show that it needs less, so they go ahead of new ones.
+            new = new[
+                _shuffled(new, generator)[: 0 if spared >= least else max(least - spared, len(new) // 2)]
+            ]
+            size = spared + len(new)
         ratio, chance = surplus(stored)
         # What the budget cannot buy is made up with the next best rows.
         count = min(len(stored), size - min(len(new), affordable))
