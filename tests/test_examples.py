@@ -1,12 +1,16 @@
-"""The optimizer examples run as they stand, and their answers are right."""
+"""The examples run, and their answers are right. The slow ones get a smaller budget."""
 
 import runpy
+import warnings
+from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
-from torch.distributions import MultivariateNormal, kl_divergence
+from torch.distributions import MultivariateNormal, Normal, kl_divergence
 from torch.testing import assert_close
+
+import torchvbsl
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -46,3 +50,41 @@ def test_score_function_agrees_with_quadrature():
     fitted = example["q"]()
     assert ((fitted.mean - mean) / sd).abs().max() < 0.1
     assert_close(fitted.stddev, sd, rtol=0.05, atol=0)
+
+
+@pytest.fixture
+def in_scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with warnings.catch_warnings(action="ignore", category=torchvbsl.InferenceWarning):
+        yield
+
+
+def test_influenza_on_a_small_budget_is_near_the_particle_filter(in_scratch, monkeypatch):
+    monkeypatch.setattr(
+        torchvbsl, "fit", partial(torchvbsl.fit, max_simulations=1500, chunk_size=4096), raising=False
+    )
+    assert run("influenza")["draws"]["R0"].median() == pytest.approx(1.88 / 0.492, abs=0.5)
+    assert Path("influenza.png").stat().st_size > 10_000
+
+
+def test_drift_diffusion_for_its_first_subject_finds_the_truth(in_scratch, monkeypatch):
+    def first_alone(simulator, prior, subjects, fit_many=torchvbsl.fit_many, **settings):
+        return fit_many(simulator, prior, subjects[:1], max_simulations=6000, **settings)
+
+    monkeypatch.setattr(torchvbsl, "fit_many", first_alone, raising=False)
+    example = run("drift_diffusion")
+    errors = (example["posteriors"][0].mean - example["truths"][0]).abs()
+    assert (errors < torch.tensor([0.5, 0.25, 0.1, 0.05])).all()
+
+
+def test_model_choice_agrees_with_quadrature(in_scratch):
+    example = run("model_choice")
+    weeks, means = torch.tensor([1, 2, 4, 8]), torch.tensor(example["heights"]).view(4, 3).mean(1)
+    rate, limit = torch.cartesian_prod(torch.linspace(0.005, 6, 600), torch.linspace(5, 40, 300)).T[
+        :, :, None
+    ]
+    for name, size in {"steady": rate * weeks, "levelling": -limit * (-rate * weeks / limit).expm1()}.items():
+        exact = Normal(size, 1.5 / 3**0.5).log_prob(means).sum(1).double().exp().mean().log()
+        found = example["table"].loc[name]
+        assert abs(found["log_evidence"] - exact) < max(0.2, 3 * found["log_evidence_error"])
+    assert example["table"]["probability"]["levelling"] > 0.99

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from torchvbsl.likelihoods import Estimated, PlugIn, RobustMean, RobustVariance, Semiparametric
     from torchvbsl.many import fit_many
     from torchvbsl.posterior import Posterior, load
+    from torchvbsl.posterior.comparison import compare
+    from torchvbsl.problem.adapters import per_dataset
     from torchvbsl.run.run import InferenceWarning
     from torchvbsl.simulation.seeded import per_draw
     from torchvbsl.simulation.simulations import Simulations
@@ -34,10 +36,12 @@ _HOMES = {
     "Simulations": "simulation.simulations",
     "VBIL": "variational.vbil",
     "VBSL": "variational.vbsl",
+    "compare": "posterior.comparison",
     "diagnose": "diagnostics",
     "fit": "fitting",
     "fit_many": "many",
     "load": "posterior",
+    "per_dataset": "problem.adapters",
     "per_draw": "simulation.seeded",
 }
 _PACKAGES = ("emulators", "families", "gradients", "likelihoods", "models", "optim", "parts")
@@ -55,10 +59,12 @@ __all__ = [
     "RobustVariance",
     "Semiparametric",
     "Simulations",
+    "compare",
     "diagnose",
     "fit",
     "fit_many",
     "load",
+    "per_dataset",
     "per_draw",
 ]
 

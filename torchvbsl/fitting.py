@@ -22,15 +22,17 @@ from torchvbsl.likelihoods.pooled import PoolWanted
 from torchvbsl.parts import METHODS
 from torchvbsl.posterior import Posterior
 from torchvbsl.posterior.approximations import within_prior
+from torchvbsl.posterior.predictive import Inputs
+from torchvbsl.problem.adapters import PerDataset, as_plain
 from torchvbsl.problem.experiment import Experiment
 from torchvbsl.problem.prior import Prior
 from torchvbsl.problem.problem import NoSimulator, Problem
 from torchvbsl.problem.recorded import Recorded
 from torchvbsl.problem.start import resolve_start
+from torchvbsl.problem.trials import as_plain_trials, read_conditions
 from torchvbsl.run.budget import Budget, BudgetExhausted
 from torchvbsl.run.calls import Calls
 from torchvbsl.run.run import INTERRUPTED, InferenceWarning, Run
-from torchvbsl.simulation.arrays import as_numbers
 from torchvbsl.simulation.job import Job
 from torchvbsl.simulation.seeds import globals_preserved
 from torchvbsl.simulation.workers import Workers, open_workers
@@ -75,15 +77,18 @@ def fit(
     notes: Sequence[str] = (),
     simulations: Any = None,
     timeout: float | None = None,
+    named: bool = False,
+    trials: bool = False,
+    conditions: Any = None,
 ) -> Posterior:
     """The posterior of a model that can be simulated, given its summaries of `observed`.
 
     Args:
         simulator: `[B, p]` parameters to `B` data sets. Wrap a function of one draw in `per_draw`.
             None fits the rows of `simulations` alone, as does `max_simulations=0`.
-        prior: A torch distribution, or a dict from names to scalar ones.
-        observed: One data set, shaped like a row of the simulator's output.
-        summary: `[B, ...]` data sets to `[B, d]`. None: the flattened data.
+        prior: A distribution, or a dict from names to distributions, functions of earlier names or values.
+        observed: One data set, in the simulator's form. Labels are matched by name, and NaN is a gap.
+        summary: `[B, ...]` data sets to `[B, d]`, or a `per_dataset`. None: the flattened data.
         method: A name, or a method's settings such as `VBSL(draws=200)`.
         likelihood, gradient, family, optimizer: A name, settings, your own object or a factory.
         start: A `Posterior`, or `{name: (mean, sd)}`, for some or all parameters. None: the prior.
@@ -101,6 +106,9 @@ def fit(
         notes: Sentences to carry into the posterior's warnings, such as faults in the data file.
         simulations: A `Simulations`, its folder, or a table. Its rows are used, and new ones are added.
         timeout: Seconds for one call of the simulator. A call that overruns is ended, and counts as failed.
+        named: Give the simulator a dict from names to values.
+        trials: The simulator returns one trial a row, and `observed` holds independent trials.
+        conditions: Each trial's known inputs, which the simulator gets as its second argument.
     """
     name, method = _resolve_method(method)
     parts = method.complete(Parts(likelihood, gradient, family, optimizer, _trainer_settings(trainer)))
@@ -128,7 +136,16 @@ def fit(
     with torch.inference_mode(False), torch.enable_grad():
         free_prior = Prior(prior, device)
         first = resolve_start(start, free_prior)
-        data = as_numbers(observed, "observed") if simulates else None
+        _refuse_unsuited(name, method, parts, free_prior, trials, conditions)
+        layout = free_prior.layout if named else None
+        data, observed_trials, notices = None, None, ()
+        if trials:
+            plain, observed_trials = as_plain_trials(simulator, observed, summary, layout, conditions)
+        elif simulates:
+            plain = as_plain(simulator, observed, summary, layout, _keeps_data(simulations, summary))
+        if simulates:
+            simulator, data, summary, labels, notices = plain
+            summary_names = labels if trials or summary_names is None else summary_names
         folder = None if run_dir is None else Path(run_dir).expanduser()
         with (
             Run(seed, budget, folder, resume, progress, free_prior.device) as run,
@@ -142,10 +159,19 @@ def fit(
                     "chunk_size": chunk_size,
                 }
                 | settings
+                | ({} if observed_trials is None else {"the trials": observed_trials.values})
             )
+            for sentence in notices:
+                run.notice(sentence)
             for sentence in notes:
                 run.warn(sentence)
-            job = Job(parts.likelihood.function) if isinstance(parts.likelihood, Estimated) else None
+            job = None
+            if isinstance(parts.likelihood, Estimated):
+                if named:
+                    raise ValueError(
+                        "named=True is for a simulator. A likelihood that you estimate gets the tensor theta."
+                    )
+                job = Job(parts.likelihood.function)
             reuse = None
             if data is not None:
                 reuse = (
@@ -167,11 +193,27 @@ def fit(
                     estimate = method.run(problem, parts, run)
                 else:
                     kind = Recorded if recorded else Experiment
-                    source = kind(job, data, free_prior, run, pool, chunk_size, summary_names, reuse, timeout)
+                    source = kind(
+                        job,
+                        data,
+                        free_prior,
+                        run,
+                        pool,
+                        chunk_size,
+                        summary_names,
+                        reuse,
+                        timeout,
+                        observed_trials,
+                    )
                     problem = Problem(free_prior, first, source)
-                    cut_short = _pilot(source, problem, method.most_screened(parts), recorded and not start)
+                    cut_short = _pilot(
+                        source, problem, 0 if trials else method.most_screened(parts), recorded and not start
+                    )
                     estimate = cut_short or _run(method, problem, parts, run)
             posterior = conclude(estimate, problem, run, name, parts.names())
+            count = None if observed_trials is None else len(observed_trials.values)
+            inputs = Inputs(layout, count, read_conditions(conditions, count or 0))
+            posterior = dataclasses.replace(posterior, inputs=inputs, observed=observed)
             if folder is not None:
                 from torchvbsl.posterior.report import write_report  # matplotlib is slow to import
 
@@ -186,6 +228,33 @@ def reuses_simulations(settings: Mapping[str, Any]) -> bool:
     _, method = _resolve_method(settings.get("method", "auto"))
     chosen = Parts(**{kind: settings[kind] for kind in settings.keys() & _PARTS})
     return _reuses(method.complete(chosen))
+
+
+def _refuse_unsuited(
+    name: str, method: Method, parts: Parts, prior: Prior, trials: bool, conditions: Any
+) -> None:
+    if conditions is not None and not trials:
+        raise ValueError("conditions are the known inputs of trials. Add trials=True.")
+    if trials and not method.takes_trials(parts):
+        raise ValueError(
+            "trials=True learns the likelihood of one trial, which only method='auto' does, with its own "
+            "likelihood and emulator. For any other, simulate whole data sets and summarise them."
+        )
+    if prior.layout.whole and not method.takes_whole_numbers(parts):
+        raise ValueError(
+            f"{prior.layout.whole[0]!r} is discrete, and method={name!r} with these parts climbs a smooth "
+            "bound that gets its chances wrong. Use method='auto' with its own likelihood, "
+            "'bsl_mcmc' or 'abc'."
+        )
+
+
+def _keeps_data(simulations: Any, summary: Any) -> bool:
+    """Whether a `per_dataset` summary must leave the simulator's output raw, for a store."""
+    if simulations is None or not isinstance(summary, PerDataset):
+        return False
+    from torchvbsl.problem.opening import keeps_data
+
+    return keeps_data(simulations)
 
 
 def _reuses(parts: Parts) -> bool:

@@ -3,18 +3,22 @@
 import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import joblib
 import torch
 
 from torchvbsl.fitting import fit, reuses_simulations
 from torchvbsl.posterior import Posterior
 from torchvbsl.posterior.approximations import Draws
+from torchvbsl.problem.adapters import PerDataset, has_gaps
+from torchvbsl.problem.forms import Form
 from torchvbsl.problem.prior import Prior
 from torchvbsl.run.run import InferenceWarning
+from torchvbsl.simulation.arrays import as_numbers
 from torchvbsl.simulation.seeds import derive_seed
 
 _PRIOR_DRAWS = 4096
@@ -28,30 +32,40 @@ def fit_many(
     simulations: Any = None,
     seed: int | None = None,
     run_dir: str | PathLike[str] | None = None,
+    conditions: Any = None,
     **settings: Any,
 ) -> list[Posterior]:
     """A posterior for each data set, in order. Each fit reuses the simulations of those before it.
 
     The other arguments are those of `fit`, and a budget holds for each data set. A data set whose fit raises
     gets the prior, with `converged=False` and the error as its warning. `run_dir` gets a folder for each.
+    `conditions` are those of all data sets, or a list with an array for each.
     """
     if isinstance(data_sets, Mapping | str) or hasattr(data_sets, "columns"):
         raise TypeError(f"data_sets must be a list of data sets, not a {type(data_sets).__name__}.")
+    data_sets = list(data_sets)
+    one_each = isinstance(conditions, list) and len(conditions) == len(data_sets)
+    each = (
+        conditions
+        if one_each and all(hasattr(c, "shape") for c in conditions)
+        else [conditions] * len(data_sets)
+    )
     seed = int(torch.randint(2**31, (), device="cpu")) if seed is None and run_dir is None else seed
     with ExitStack() as stack:
-        if simulations is None and reuses_simulations(settings):
-            simulations = shared_store(stack, run_dir)
+        shares = simulations is None and reuses_simulations(settings)
+        folder = Path(run_dir or stack.enter_context(tempfile.TemporaryDirectory()), "simulations")
         cases = [
             {
                 "simulator": simulator,
                 "prior": prior,
                 "observed": data,
-                "simulations": simulations,
+                "conditions": inputs,
+                "simulations": shared_store(folder, data, inputs, settings) if shares else simulations,
                 "seed": None if seed is None else derive_seed(seed, index),
                 "run_dir": None if run_dir is None else Path(run_dir, str(index)),
                 **settings,
             }
-            for index, data in enumerate(data_sets)
+            for index, (data, inputs) in enumerate(zip(data_sets, each, strict=True))
         ]
         posteriors = list(fit_each(cases))
     for index, posterior in enumerate(posteriors):
@@ -60,12 +74,23 @@ def fit_many(
     return posteriors
 
 
-def shared_store(stack: ExitStack, run_dir: str | PathLike[str] | None, name: str = "simulations") -> Any:
-    """Of summaries, on disk so that memory does not grow with the data sets. With `run_dir` it lasts."""
+def shared_store(folder: Path, observed: Any, conditions: Any, settings: Mapping[str, Any]) -> Any:
+    """Of summaries, on disk so that memory does not grow with the data sets.
+
+    Only data sets whose simulations would be alike share one: the same labels, gaps or set of conditions.
+    """
     from torchvbsl.simulation.simulations import Simulations
 
-    folder = stack.enter_context(tempfile.TemporaryDirectory()) if run_dir is None else run_dir
-    return Simulations(Path(folder, name), keep="summaries")
+    kind: Any = None
+    with suppress(TypeError, ValueError):  # `fit` will say what is wrong
+        if conditions is not None:
+            kind = as_numbers(conditions, "conditions").double().unique(dim=0).tolist()
+        elif not settings.get("trials") and (
+            has_gaps(observed) or not isinstance(settings.get("summary"), PerDataset)
+        ):
+            form = Form(observed)
+            kind = form.labels(), form.numbers(observed).isnan().squeeze().cpu().numpy()
+    return Simulations(folder / joblib.hash(kind)[:8], keep="summaries")
 
 
 def fit_each(cases: list[dict[str, Any]]) -> Iterator[Posterior]:

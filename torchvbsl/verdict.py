@@ -10,6 +10,8 @@ from torchvbsl.problem.problem import Problem
 from torchvbsl.run.run import Run
 from torchvbsl.variational.method import Estimate
 
+_PRIOR_DRAWS = 1000
+
 
 def conclude(estimate: Estimate, problem: Problem, run: Run, method: str, parts: dict[str, str]) -> Posterior:
     """These warnings stay out of the checkpoint, since a resumed fit may outgrow them."""
@@ -29,6 +31,10 @@ def conclude(estimate: Estimate, problem: Problem, run: Run, method: str, parts:
         list(run.history),
         0 if problem.source.reuse is None else int(problem.source.reuse.used.sum()),
         estimate.proposal,
+        list(run.notices),
+        estimate.evidence,
+        problem.prior.map.to_user(problem.prior.sample(_PRIOR_DRAWS, 0)).cpu(),
+        problem.prior.angles,
     )
     sentences = [
         _unfinished(estimate, run),
@@ -87,7 +93,8 @@ def _non_gaussian(estimate: Estimate, problem: Problem) -> str | None:
 def _too_coarse(posterior: Posterior) -> str | None:
     dtype = posterior.approximation.dtype
     sd, mean = torch.std_mean(posterior.reference_draws, 0)
-    coarse = sd < 2 * torch.finfo(dtype).eps * mean.abs()
+    exact = (sd == 0) & (mean == mean.round()) & (mean.abs() < 2**20)
+    coarse = (sd < 2 * torch.finfo(dtype).eps * mean.abs()) & ~exact
     if not coarse.any():
         return None
     names = ", ".join(name for name, flagged in zip(posterior.names, coarse, strict=True) if flagged)

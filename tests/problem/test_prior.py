@@ -26,7 +26,38 @@ def mixed_cdf(first, second):
     return lambda x: 0.25 * first.cdf(x) + 0.75 * second.cdf(x)
 
 
+class Positive(dist.Normal):
+    support = dist.constraints.positive
+
+
+class OnlyDraws(dist.Normal):
+    def sample(self, shape=()):
+        return 1.3 * super().sample(shape)
+
+
+class Ordered(dist.Distribution):
+    """With no `event_shape`, `support` or constant."""
+
+    arg_constraints, mean, variance = {}, tensor([1 / 3, 2 / 3]), tensor([1 / 18, 1 / 18])
+    stddev = variance.sqrt()
+
+    def sample(self, shape=()):
+        return torch.rand(*shape, 2).sort().values
+
+    def log_prob(self, x):
+        return dist.Uniform(0.0, 1.0).log_prob(x).sum(-1) + (x[..., 0] < x[..., 1]).log()
+
+
 SCALARS = {
+    "positive subclass": (Positive(100.0, 10.0), stats.norm(100, 10).cdf),
+    "scipy's gamma": (stats.gamma(2, scale=0.5), stats.gamma(2, scale=0.5).cdf),
+    "scipy's negative": (stats.weibull_max(2.0), stats.weibull_max(2.0).cdf),
+    "scipy's von Mises": (stats.vonmises(2), stats.vonmises(2).cdf),
+    "generalised Pareto": (dist.GeneralizedPareto(1.0, 2.0, 0.2), stats.genpareto(0.2, 1, 2).cdf),
+    "mixture of scaled betas": (
+        mixture(transformed(dist.Beta(tensor([1.0, 3.0]), 2.0), dist.AffineTransform(tensor([0.0, 1.0]), 2))),
+        mixed_cdf(stats.beta(1, 2, 0, 2), stats.beta(3, 2, 1, 2)),
+    ),
     "normal": (dist.Normal(3e7, 1e6), stats.norm(3e7, 1e6).cdf),
     "integer arguments": (dist.Normal(tensor(1), tensor(2)), stats.norm(1, 2).cdf),
     "uniform": (dist.Uniform(1e-8, 3e-8), stats.uniform(1e-8, 2e-8).cdf),
@@ -77,7 +108,7 @@ def test_the_free_density_integrates_to_the_known_distribution_function(name):
 def test_theta_stays_strictly_inside_however_far_out(name):
     prior = Prior(SCALARS[name][0])
     theta = prior.map.to_user(tensor([[-1e4], [-40.0], [40.0], [1e4]], dtype=torch.float64))
-    assert theta.dtype == torch.float32 and theta.isfinite().all()
+    assert theta.dtype == (torch.float64 if "scipy" in name else torch.float32) and theta.isfinite().all()
     assert ((theta.double() > prior.map.lower) & (theta.double() < prior.map.upper)).all()
 
 
@@ -102,6 +133,42 @@ def test_vector_priors_have_their_mean_and_variance_by_quadrature(name):
     assert (weights @ (theta - distribution.mean).square() / distribution.variance - 1).abs().max() < 3e-3
 
 
+def on_a_grid(prior, points=401):
+    axis = torch.linspace(-7, 7, points, dtype=torch.float64)
+    free = torch.cartesian_prod(axis, axis + 1e-3)
+    return prior.log_prob(free).exp() * (axis[1] - axis[0]) ** 2, prior.map.to_natural(free)
+
+
+STACK = dist.StackTransform([dist.ExpTransform(), dist.AffineTransform(1.0, 2.0)], -1)
+JOINT = {
+    "own": (Ordered(), 0.5, [1 / 3, 2 / 3]),
+    "stack": (transformed(dist.Normal(torch.zeros(2), 0.5), STACK), 1, [math.exp(1 / 8), 1]),
+    "ordering": ({"a": dist.Uniform(0.0, 10.0), "b": lambda a: dist.Uniform(a, 10.0)}, 1, [5, 7.5]),
+    "scipy": ({"n": 3, "a": stats.expon(), "b": lambda a, n: stats.norm(n * a, 2)}, 1, [1, 3]),
+    "scipy's vector": (stats.multivariate_normal([1, 2], [[1, 0.5], [0.5, 1]]), 1, [1, 2]),
+    "counts": ({"n": stats.poisson(4), "k": lambda n: dist.Binomial(n, 0.25)}, 1, [4, 1]),
+    "switch": ({"on": dist.Bernoulli(0.3), "a": lambda on: dist.Normal(5 * on, 1.0)}, 1, [0.3, 1.5]),
+}
+
+
+@pytest.mark.parametrize("name", JOINT)
+def test_joint_priors_have_their_mass_and_means_by_quadrature_and_in_their_draws(name):
+    given, mass, means = JOINT[name]
+    prior = Prior(given)
+    weights, theta = on_a_grid(prior)
+    assert weights.sum() == pytest.approx(mass, rel=0.03)
+    assert (weights @ theta / weights.sum()).tolist() == pytest.approx(means, rel=0.05)
+    assert prior.map.to_natural(prior.sample(20_000, 0)).mean(0).tolist() == pytest.approx(means, rel=0.04)
+
+
+def test_vectors_get_numbered_names_and_fixed_values_get_no_column():
+    prior = Prior({"size": 7, "effects": dist.Normal(torch.zeros(2), 1.0), "n": dist.Poisson(4.0)})
+    assert prior.map.names == ["effects[0]", "effects[1]", "n"]
+    one = prior.layout.one(np.array([0.5, 1.5, 3.0]))
+    assert (one["size"], one["effects"].tolist(), repr(one["n"])) == (7, [0.5, 1.5], "3")
+    assert [value.shape for value in prior.layout.batch(torch.zeros(5, 3)).values()] == [(5, 2), (5,), (5,)]
+
+
 def test_a_dict_gives_names_in_order_and_the_widest_dtype():
     double = dist.Normal(tensor(0.0, dtype=torch.float64), 1.0)
     prior = Prior({"z": dist.Uniform(4.0, 5.0), ("x", "y", "w"): VECTORS["Dirichlet"], "a": double})
@@ -123,16 +190,20 @@ class Unsampled(dist.Distribution):
 @pytest.mark.parametrize(
     ("prior", "message"),
     [
-        ({"n": dist.Poisson(3.0)}, "'n' is discrete"),
+        ({"n": dist.OneHotCategorical(torch.ones(3))}, "'n' is discrete"),
         (transformed(dist.Bernoulli(0.5), dist.AffineTransform(0, 2)), "discrete"),
-        (mixture(dist.Poisson(tensor([1.0, 2.0]))), "discrete"),
+        (OnlyDraws(0.0, 1.0), "another distribution than its `log_prob`"),
+        (Positive(0.0, 1.0), "no density at .* of its own draws"),
+        ({"a": lambda b: dist.Normal(b, 1.0), "b": dist.Normal(0.0, 1.0)}, "function of 'b'"),
+        ({"a": dist.Normal(0.0, 1.0), "b": lambda a: 2 * a}, "must return a distribution"),
         (transformed(dist.Normal(0.0, 1.0), dist.AbsTransform()), "one-to-one"),
         (dist.Uniform(0.0, math.inf), "proper"),
         (dist.Normal(torch.zeros(2, 2), 1.0), "scalar or a vector"),
         (dist.Normal(torch.zeros(MAX_PARAMETERS + 1), 1.0), f"limit is {MAX_PARAMETERS}"),
-        ({"a": dist.Normal(torch.zeros(2), 1.0)}, "over 2 numbers"),
-        ({"a": (0, 1)}, "must be a torch Distribution"),
-        (stats.norm(), "must be a torch Distribution"),
+        ({("a", "b", "c"): dist.Normal(torch.zeros(2), 1.0)}, "over 2 numbers"),
+        ({"a": (0, 1)}, "write Uniform"),
+        ([dist.Normal(0.0, 1.0)], "must be a distribution"),
+        (stats.gamma(-1), "not valid"),
         ({}, "empty"),
         (Unsampled(), "no `sample`"),
     ],

@@ -3,9 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from torchvbsl.auto.check import Check
 from torchvbsl.emulators import Emulator, EmulatorSettings, Neural, Polynomial, Rows
 from torchvbsl.emulators.neural import LearnedSummaries
+from torchvbsl.emulators.on_grid import OnGrid
 from torchvbsl.emulators.polynomial import RankPolynomial
 
 TRAVELLER = "ranks"
@@ -34,6 +37,9 @@ class Field:
             return cls(entrants | {"learned": LearnedSummaries(None if networks else chosen)})
         given = {"polynomial": Polynomial(), "neural": Neural()} if chosen is None else {"chosen": chosen}
         return cls(entrants | given | ({"learned": LearnedSummaries()} if networks and learn is None else {}))
+
+    def on_grid(self, centred: Callable[[Tensor], Tensor]) -> "Field":
+        return Field({name: OnGrid(settings, centred) for name, settings in self.entrants.items()})
 
     @property
     def contenders(self) -> list[str]:

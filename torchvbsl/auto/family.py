@@ -53,7 +53,7 @@ def fit_family(
     iterations: int | None,
 ) -> Estimate:
     """Not converged if the family cannot take the particles' shape. `figures` are the last round's."""
-    draws, warp, gradient = sampled.draws, None, parts.build_gradient()
+    prior, draws, warp, gradient = problem.prior, sampled.draws, None, parts.build_gradient()
     count = gradient.default_draws(problem.prior.dim)
     stopping: StoppingRule
     most = _most_components(parts)
@@ -63,6 +63,7 @@ def fit_family(
     else:
         plain = len(sampled.posterior.locs) == 1 and sampled.emulator.local
         draws = sampled.more_draws(2048 if plain else _DRAWS_FOR_A_MIXTURE)
+        prior, draws = prior.sharpened(draws, torch.Generator().manual_seed(0))
         mixture, warp = _bent_mixture(draws, most, run)
         q, stopping = _as_family(mixture, parts), FixedSteps(2 + min(2 * len(mixture.locs), 10))
         if isinstance(gradient, Importance):
@@ -71,7 +72,7 @@ def fit_family(
             gradient = Stratified(gradient, len(q.gaussians))
     stage = Stage(
         None,
-        dataclasses.replace(problem, prior=problem.prior.warped(warp)),
+        dataclasses.replace(problem, prior=prior.warped(warp)),
         parts,
         run,
         q=q,
@@ -124,6 +125,8 @@ def _misfit(fitted: Tensor, draws: Tensor, problem: Problem, parts: Parts) -> st
     # Clipped, since a heavy tail makes a sample's sd too noisy to compare.
     low, high = theta.quantile(theta.new_tensor([0.002, 0.998]), dim=0)
     (sd, mean), (own_sd, own_mean) = (torch.std_mean(x.clamp(low, high), 0) for x in (theta, fitted))
+    if mapping.whole is not None:  # one that is known exactly has no sd
+        sd, own_sd = (values.hypot(0.2 * mapping.whole.cpu().double()) for values in (sd, own_sd))
     shift, ratio = (own_mean - mean) / sd, own_sd / sd
     noise = 2 / math.sqrt(len(draws))
     excess = torch.maximum((shift.abs() - noise) / _WRONG_SHIFT, (ratio.log().abs() - noise) / _WRONG_SPREAD)

@@ -24,10 +24,12 @@ from torchvbsl.auto.mixtures import Mixture, single
 from torchvbsl.auto.sampling import Sampled, sample_posterior
 from torchvbsl.auto.state import State
 from torchvbsl.auto.supply import Supply
+from torchvbsl.auto.trial_check import check_trials
 from torchvbsl.emulators import Emulator, Rows
 from torchvbsl.emulators.base import moment_scales
 from torchvbsl.emulators.neural.features import LONG
 from torchvbsl.problem.mismatch import mismatch_warning
+from torchvbsl.problem.observation import listing
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
 from torchvbsl.run.run import Run
@@ -55,9 +57,12 @@ class Loop:
         self._problem, self._run, self._field = problem, run, field
         self._tolerance, self._widening = tolerance, widening
         self._start, leader = single(*problem.start), next(iter(field.entrants))
-        dim, count = problem.prior.dim, problem.summary_count
+        dim, count, trials = problem.prior.dim, problem.summary_count, problem.source.trials
         fewest = field.entrants[leader].fewest_rows(dim, count)
-        self._batches = batches.Batches(dim, count, fewest, run.budget.max_simulations or math.inf)
+        self._batches = batches.Batches(
+            dim, count, fewest, run.budget.max_simulations or math.inf, trials is not None
+        )
+        self._check = check if trials is None else partial(check_trials, len(trials.values))
         assert problem.source.pilot is not None
         self.store = Store(*problem.source.pilot)
         self.state = State(leader, self._start, self._start.widened(widening))
@@ -138,7 +143,7 @@ class Loop:
             passed=False,
         )
         judge = partial(
-            check, free=free, summaries=summaries, draws=sampled.draws, tick=self._run.budget.require
+            self._check, free=free, summaries=summaries, draws=sampled.draws, tick=self._run.budget.require
         )
         found = judge(sampled.emulator) if len(free) else None
         if state.leader == TRAVELLER:
@@ -225,6 +230,11 @@ class Loop:
         source = self._problem.source
         if now.error is None:
             return None
+        if columns := now.sampled.emulator.misfit(now.sampled.draws):
+            return (
+                f"The model cannot reproduce the distribution of {listing(source.labels, columns)} over the "
+                "trials. The posterior may mislead; revise the model, or allow for stray trials in it."
+            )
         predictive = now.sampled.emulator.sample(now.sampled.draws)
         return mismatch_warning(predictive, source.observed, source.resolution, source.labels)
 

@@ -1,13 +1,16 @@
 """The default method's settings, and its way from a problem to an estimate."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 from torchvbsl.arguments import check_choice, check_count, check_positive
 from torchvbsl.auto.contest import MOST_FOR_A_COVARIANCE, TRAVELLER, Field
+from torchvbsl.auto.evidence import estimate_evidence
 from torchvbsl.auto.family import fit_family
 from torchvbsl.auto.loop import Loop
 from torchvbsl.emulators import EMULATORS, EmulatorSettings, Polynomial
+from torchvbsl.emulators.neural.trials import TrialDensity
 from torchvbsl.families.mixture_normal import MixtureNormal
 from torchvbsl.likelihoods import Estimated, Pooled
 from torchvbsl.likelihoods.pseudo_marginal import PseudoMarginalSettings
@@ -64,6 +67,14 @@ class Auto(Method):
         natural = parts.names()["optimizer"] in ("trust_region", "adaptive_natural", "natural")
         return parts.with_defaults(family="natural" if natural else "cholesky")
 
+    def takes_trials(self, parts: Parts) -> bool:
+        return (
+            "likelihood" in parts.defaulted and self.emulator in (None, "neural") and not self.learn_summaries
+        )
+
+    def takes_whole_numbers(self, parts: Parts) -> bool:
+        return parts.likelihood.pooled
+
     def most_screened(self, parts: Parts) -> float:
         needs_covariance = "likelihood" not in parts.defaulted or self.learn_summaries is False
         return super().most_screened(parts) if needs_covariance else MOST_FOR_A_COVARIANCE
@@ -81,10 +92,17 @@ class Auto(Method):
         if "likelihood" not in parts.defaulted and chosen is None:
             chosen, learn = Polynomial(), bool(learn)
         widening = parts.likelihood.widening if isinstance(parts.likelihood, Pooled) else Pooled.widening
-        field = Field.of(chosen, learn, problem.summary_count)
+        trials = problem.source.trials
+        field = (
+            Field.of(chosen, learn, problem.summary_count)
+            if trials is None
+            else Field({"neural": TrialDensity(trials)})
+        )
         run.checkpoint.identify({"the emulators": [type(kind).__name__ for kind in field.entrants.values()]})
+        if problem.prior.map.whole is not None:
+            field = field.on_grid(problem.prior.map.centred)
         loop = Loop(problem, run, field, self.tolerance, widening, self.rounds)
-        estimate = None
+        estimate = evidence = None
         try:
             ending = loop.run()
             assert loop.latest is not None
@@ -92,6 +110,9 @@ class Auto(Method):
                 estimate = fit_family(
                     loop.latest.sampled, loop.figures, problem, parts, run, self.tolerance, iterations
                 )
+            if estimate is not None and loop.latest.error is not None:
+                with suppress(BudgetExhausted):
+                    evidence = estimate_evidence(loop.latest.sampled, loop.latest.rows, problem.prior)
         except (BudgetExhausted, KeyboardInterrupt) as stop:
             ending = str(stop) or INTERRUPTED
         now = loop.latest
@@ -101,14 +122,15 @@ class Auto(Method):
             estimate.details = {"lower_bound": loop.figures.get("lower_bound"), "iterations": 0, "draws": 0}
         proposal = loop.state.proposal if now is None else now.sampled.proposal
         estimate.proposal = within_prior(MixtureNormal(*proposal), problem.prior)
+        summaries = problem.source.observed if trials is None else trials.values
+        estimate.evidence = evidence and evidence | {"summaries": summaries.cpu()}
         estimate.unfinished = ending or estimate.unfinished
         estimate.converged &= ending is None
         estimate.mc_error = None if now is None or now.error is None else now.error.chunk(2)[0]
         if now is not None and (sentence := loop.mismatch(now)):
             estimate.converged = False
-            estimate.concerns.append(
-                f'{sentence} To discount that summary, use likelihood="robust_variance".'
-            )
+            advice = ' To discount that summary, use likelihood="robust_variance".'
+            estimate.concerns.append(sentence + advice * (trials is None))
         name = loop.state.leader if now is None else now.name
         estimate.details |= {
             "emulator": _public_name(name, chosen),

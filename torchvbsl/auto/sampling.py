@@ -12,7 +12,7 @@ from torchvbsl.emulators import Emulator, Rows
 from torchvbsl.problem.prior import Prior
 
 # Targets, as powers of the starting mixture, the prior and the likelihood.
-_SOURCE, _BLUNTED, _POSTERIOR = (1.0, 0.0, 0.0), (0.0, 1.0, 0.5), (0.0, 1.0, 1.0)
+_SOURCE, _POSTERIOR = (1.0, 0.0, 0.0), (0.0, 1.0, 1.0)
 _MOST_COMPONENTS = 16
 _WORTHWHILE = 0.06
 
@@ -25,6 +25,8 @@ class Sampled(NamedTuple):
     """The share of the way to the posterior that the particles made. They stop where the rows do."""
     posterior: Mixture
     proposal: Mixture
+    misshapen: bool = False
+    """Whether the posterior is no single ellipsoid, and no hole in the prior explains that."""
 
     @property
     def arrived(self) -> bool:
@@ -37,7 +39,7 @@ class Sampled(NamedTuple):
     @property
     def doubtful(self) -> bool:
         """Whether a local emulator may fall short: by its own rows, or by the posterior's shape."""
-        return self.emulator.local and (len(self.posterior.locs) > 1 or self.emulator.doubtful)
+        return self.emulator.local and (self.misshapen or self.emulator.doubtful)
 
     def more_draws(self, count: int) -> Tensor:
         if not self.arrived or count <= len(self.draws):
@@ -63,14 +65,19 @@ def sample_posterior(
         return torch.stack([source.log_prob(free), prior.log_prob(free), log_likelihood(emulator, free)], 1)
 
     sampler = Sampler(terms, generator)
-    particles = sampler.start(source.sample(max(1024 if emulator.local else 2048, 64 * dim), generator))
+    particles = sampler.start(source.sample(max(emulator.particles, 64 * dim), generator))
     if emulator.local:
         particles, progress = sampler.temper(particles, _SOURCE, _POSTERIOR, reach=1.2 + dim / 4)
         posterior = fit_mixture(particles.free, _MOST_COMPONENTS, _WORTHWHILE, rows.tick)
-        return Sampled(emulator, sampler, particles, progress, posterior, posterior.widened(widening, 0.5))
+        misshapen = len(posterior.locs) > 1 and not prior.has_holes
+        return Sampled(
+            emulator, sampler, particles, progress, posterior, posterior.widened(widening, 0.5), misshapen
+        )
     # The blunted posterior holds the tails and the light modes, which fresh rows must confirm or refute.
-    blunted, _ = sampler.temper(particles, _SOURCE, _BLUNTED)
-    particles, progress = sampler.temper(blunted, _BLUNTED, _POSTERIOR)
-    posterior = fit_mixture(particles.free, _MOST_COMPONENTS, _WORTHWHILE, rows.tick)
-    wide = fit_mixture(blunted.free, _MOST_COMPONENTS, _WORTHWHILE, rows.tick)
-    return Sampled(emulator, sampler, particles, progress, posterior, wide.beside(posterior).widened(1.15))
+    target, stops, progress = _SOURCE, {}, 0.0
+    for power in sorted({*emulator.powers, 1.0}):
+        previous_target, target = target, (0.0, 1.0, power)
+        particles, progress = sampler.temper(particles, previous_target, target)
+        stops[power] = fit_mixture(particles.free, _MOST_COMPONENTS, _WORTHWHILE, rows.tick)
+    wide, narrow = (stops[power] for power in emulator.powers)
+    return Sampled(emulator, sampler, particles, progress, stops[1.0], wide.beside(narrow).widened(1.15))

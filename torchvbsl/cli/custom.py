@@ -4,12 +4,13 @@ import runpy
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
 
 from torchvbsl.models.base import Data, Model, ModelSettings
+from torchvbsl.problem.adapters import PerDataset
 
 MODULE_NAME = "torchvbsl_custom_model"
 """No module of this name can be imported, so workers are sent the file's functions by value."""
@@ -18,11 +19,14 @@ MODULE_NAME = "torchvbsl_custom_model"
 @dataclass(frozen=True)
 class CustomModel(Model):
     likelihood: Any = None
+    named: bool = False
+    trials: bool = False
+    conditions: Any = None
 
 
 @dataclass
 class Custom(ModelSettings):
-    """Apart from `path`, each setting is the name of an object in the file."""
+    """`simulator`, `prior`, `summary` and `likelihood` are names of objects in the file."""
 
     data_format = "arrays"
 
@@ -31,6 +35,10 @@ class Custom(ModelSettings):
     prior: str = "prior"
     summary: str | None = "summary"
     likelihood: str | None = None
+    named: bool | None = None  # None: as the file says
+    trials: bool | None = None
+    conditions: list[str] | None = None  # columns of the data file
+    form: Literal["array", "table", "dict"] = "array"  # in which a per_dataset summary gets the file's data
 
     def build(self, data: Data | None = None, device: torch.device | str = "cpu") -> CustomModel:
         defined = self._run_file()
@@ -45,11 +53,26 @@ class Custom(ModelSettings):
 
         likelihood = find("likelihood", required=True)
         simulator, prior = find("simulator", required=False), find("prior", required=True)
-        observed = defined.get("observed") if data is None else _observation(data)
+        summary, observed, conditions = (
+            find("summary", required=False),
+            defined.get("observed"),
+            defined.get("conditions"),
+        )
+        if self.conditions:
+            if unknown := [name for name in self.conditions if name not in (data or {})]:
+                raise ValueError(f"model.conditions names {unknown[0]!r}, which is no column of data.path.")
+            conditions = np.column_stack([(data or {})[name] for name in self.conditions])
+        if data is not None:
+            columns = {name: values for name, values in data.items() if name not in (self.conditions or ())}
+            observed = _observation(columns, self.form if isinstance(summary, PerDataset) else "table")
         if observed is None and likelihood is None:
             raise ValueError(f"There is no observation. Set data.path, or define `observed` in {self.path}.")
         names = defined.get("summary_names") if self.summary == "summary" else None
-        return CustomModel(simulator, prior, observed, find("summary", required=False), names, likelihood)
+        named, trials = (
+            bool(defined.get(key) is True if (given := getattr(self, key)) is None else given)
+            for key in ("named", "trials")
+        )
+        return CustomModel(simulator, prior, observed, summary, names, likelihood, named, trials, conditions)
 
     def _run_file(self) -> dict[str, Any]:
         if self.path is None:
@@ -67,11 +90,14 @@ class Custom(ModelSettings):
             ) from error
 
 
-def _observation(data: Data) -> Any:
-    """One column or array as it is, several columns as `[rows, columns]`."""
+def _observation(data: Data, form: str) -> Any:
+    """Columns as `[rows, columns]`, or as a table whose names the simulator's labels are matched to."""
+    import pandas as pd
+
     arrays = list(data.values())
-    if len(arrays) == 1:
-        return arrays[0]
-    if any(array.ndim != 1 or array.shape != arrays[0].shape for array in arrays):
-        raise ValueError(f"The file holds several arrays. Choose one of {list(data)} with data.columns.")
-    return np.column_stack(arrays)
+    are_columns = all(array.ndim == 1 and array.shape == arrays[0].shape for array in arrays)
+    if form == "dict" or (len(arrays) > 1 and not are_columns):
+        return data
+    if form == "table" and are_columns:
+        return pd.DataFrame(data)
+    return arrays[0] if len(arrays) == 1 else np.column_stack(arrays)

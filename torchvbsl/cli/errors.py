@@ -11,6 +11,12 @@ from yaml import YAMLError
 from torchvbsl.cli.custom import MODULE_NAME
 
 _CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
+_TERMS = {
+    "resume=True": "resume=true",
+    "trials=True": "model.trials=true",
+    "pass None as the simulator": "set max_simulations=0",
+    "give the observation in the simulator's form": "set model.form to array, table or dict",
+}
 _NUMERICAL_LIBRARIES = ("numpy", "scipy", "pandas", "matplotlib", "numba")
 
 
@@ -33,9 +39,9 @@ def one_line(error: BaseException) -> str:
 
 
 def in_command_terms(message: str) -> str:
-    return message.replace("resume=True", "resume=true").replace(
-        "pass None as the simulator", "set max_simulations=0"
-    )
+    for python, command in _TERMS.items():
+        message = message.replace(python, command)
+    return message
 
 
 def _is_bad_input(error: BaseException) -> bool:

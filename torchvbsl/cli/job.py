@@ -65,7 +65,9 @@ def run_job(
     In a sweep, `swept` holds this job's values of its keys, and `earlier` the folder that `after` names.
     """
     from torchvbsl.cli.data.reading import read_data
-    from torchvbsl.cli.stores import add_tables, store_for, write_proposals
+    from torchvbsl.cli.stores import add_tables, write_proposals
+    from torchvbsl.fitting import reuses_simulations
+    from torchvbsl.many import shared_store
 
     started = time.perf_counter()
     if config.get("after") is not None and earlier is None:
@@ -90,8 +92,10 @@ def run_job(
             raise ValueError("The model defines no `simulator`. Define it, or set simulations=FOLDER.")
         if by_hand.add is not None:
             print(add_tables(by_hand.add, run.simulations, model["prior"]))
-        if group is not None and run.simulations is None:
-            arguments["simulations"] = store_for(model["observed"], group.stores, arguments)
+        if group is not None and run.simulations is None and reuses_simulations(arguments):
+            arguments["simulations"] = shared_store(
+                group.stores, model["observed"], model.get("conditions"), arguments
+            )
         with _saved_config(values, folder):
             posterior = torchvbsl.fit(
                 arguments.pop("simulator", None),

@@ -1,19 +1,15 @@
-"""A job's dealings with stored simulations: tables in, proposals out, and a store that groups share."""
+"""A job's dealings with stored simulations: tables in, and proposals out."""
 
 import glob
 import os
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import joblib
 import torch
 
-from torchvbsl.fitting import reuses_simulations
 from torchvbsl.posterior import Posterior
 from torchvbsl.posterior.report import write_table
 from torchvbsl.problem.prior import Prior
-from torchvbsl.simulation.arrays import as_numbers
 from torchvbsl.simulation.seeds import derive_seed, globals_preserved
 from torchvbsl.simulation.simulations import Simulations
 
@@ -35,11 +31,3 @@ def write_proposals(posterior: Posterior, count: int, folder: Path) -> None:
     with globals_preserved(torch.device("cpu")):
         torch.default_generator.manual_seed(derive_seed(posterior.seed or 0, 1 + posterior.num_reused))
         write_table(folder / "proposals.csv", posterior.names, posterior.propose(count).tolist())
-
-
-def store_for(observed: Any, folder: Path, arguments: Mapping[str, Any]) -> Simulations | None:
-    """A model builds its simulator for the data's size and gaps, so groups share a store if those agree."""
-    if not reuses_simulations(arguments):
-        return None
-    gaps = as_numbers(observed, "observed").isnan().cpu().numpy()
-    return Simulations(folder / joblib.hash(gaps)[:8], keep="summaries")

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchvbsl.diagnostics import plots
 from torchvbsl.diagnostics.results import Check, by_label
 from torchvbsl.many import fit_many
-from torchvbsl.problem.observation import UndefinedObservation
+from torchvbsl.problem.observation import UndefinedObservation, has_own_gaps
 from torchvbsl.problem.prior import Prior
 from torchvbsl.run.calls import Calls
 from torchvbsl.run.run import InferenceWarning, Run
@@ -35,15 +35,25 @@ class Calibration(NamedTuple):
 
 
 def measure_calibration(
-    simulator: Callable[..., Any], prior: Any, fits: int, run: Run, settings: Mapping[str, Any]
+    simulator: Callable[..., Any],
+    prior: Any,
+    fits: int,
+    run: Run,
+    settings: Mapping[str, Any],
+    gaps: Tensor | None = None,
 ) -> Calibration:
-    """`settings` go to each `fit`. The fits share their simulations, and what is left of the run's budget."""
+    """`settings` go to each `fit`. The fits share their simulations, and what is left of the run's budget.
+
+    Each data set gets the observation's `gaps`.
+    """
     free_prior = Prior(prior, settings.get("device"))
     truths = free_prior.map.to_user(free_prior.sample(fits, run.next_seed()))
     calls = Calls(Job(simulator), run, Workers(), 1)
     made = [(truth, o.values) for truth, o in zip(truths, calls.run(calls.cut(truths)), strict=True)]
     # Each posterior is conditional on a valid data set, so leaving the others out biases no rank.
     valid = [(truth, data) for truth, data in made if data is not None and not data.isnan().all()]
+    if gaps is not None and gaps.any() and valid and not has_own_gaps(torch.cat([data for _, data in valid])):
+        valid = [(truth, data.where(~gaps.view(data.shape), math.nan)) for truth, data in valid]
     share = min(run.budget.remaining / max(len(valid), 1), settings.get("max_simulations") or math.inf)
     own = {
         "seed": run.next_seed(),
@@ -65,7 +75,10 @@ def measure_calibration(
             )
         run.spend(posterior.num_simulations)
         draws = posterior.reference_draws
-        ranks.append(((draws < truth.cpu()).sum(0).double() + 0.5) / (len(draws) + 1))
+        ties = torch.rand(draws.shape[1], generator=run.generator(), device="cpu") * (
+            draws == truth.cpu()
+        ).sum(0)
+        ranks.append(((draws < truth.cpu()).sum(0) + ties.double() + 0.5) / (len(draws) + 1))
         unconverged += not posterior.converged
     names = free_prior.map.names
     return Calibration(torch.stack(ranks) if ranks else torch.zeros(0, len(names)), names, unconverged)

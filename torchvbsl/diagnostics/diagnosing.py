@@ -21,11 +21,11 @@ from torchvbsl.likelihoods import LikelihoodSettings, Unbiased
 from torchvbsl.parts import METHODS
 from torchvbsl.posterior import Posterior
 from torchvbsl.posterior.approximations import Draws
+from torchvbsl.problem.adapters import as_plain
 from torchvbsl.problem.experiment import Experiment
 from torchvbsl.problem.prior import Prior
 from torchvbsl.run.budget import Budget
 from torchvbsl.run.run import Run
-from torchvbsl.simulation.arrays import as_numbers
 from torchvbsl.simulation.job import Job
 from torchvbsl.simulation.seeds import globals_preserved
 from torchvbsl.simulation.workers import open_workers
@@ -56,6 +56,7 @@ def diagnose(
     device: torch.device | str | None = None,
     progress: bool = True,
     summary_names: Sequence[str] | None = None,
+    named: bool | None = None,
 ) -> Diagnosis:
     """Run the checks that need new simulations. The arguments that are not listed are as in `fit`.
 
@@ -66,6 +67,7 @@ def diagnose(
         calibration: How many fits to simulated data sets to rank the truth in. 0 skips that check.
         fit_settings: Arguments of those fits, over the posterior's method and likelihood.
         max_simulations: A hard budget. None: at most 100,000, and what the calibration fits take.
+        named: None: as in the posterior's fit.
     """
     if posterior is not None and not isinstance(posterior, Posterior):
         raise TypeError(f"The first argument must be a Posterior or None, not {type(posterior).__name__}.")
@@ -83,7 +85,12 @@ def diagnose(
 
     free_prior = Prior(prior, device)
     _check_same_prior(posterior, free_prior)
-    job, data, results = Job(simulator, summary), as_numbers(observed, "observed"), {}
+    if posterior is not None and posterior.inputs.trials:
+        raise ValueError("diagnose judges summaries of whole data sets. For trials, use plot_predictive.")
+    named = (posterior is not None and posterior.inputs.layout is not None) if named is None else named
+    plain = as_plain(simulator, observed, summary, free_prior.layout if named else None)
+    simulator, data, summary = plain.simulator or simulator, plain.observed, plain.summary
+    job, summary_names, results = Job(simulator, summary), summary_names or plain.summary_names, {}
     most_screened = (
         MOST_FOR_A_COVARIANCE if direct is None and posterior and is_beyond_gaussian(posterior) else math.inf
     )
@@ -104,7 +111,7 @@ def diagnose(
             shared = {"summary": summary, "workers": workers, "chunk_size": chunk_size, "device": device}
             refit = _as_fitted(posterior, direct) | shared | dict(fit_settings or {})
             results["calibration"] = judge_calibration(
-                measure_calibration(simulator, prior, calibration, run, refit)
+                measure_calibration(simulator, prior, calibration, run, refit, data.isnan())
             )
     return Diagnosis(results, budget.spent, run.seed)
 

@@ -58,6 +58,9 @@ class Emulator(ABC):
 
     local = False
     """True if it holds in `rows.region` alone, so that the posterior must be approached in steps."""
+    powers: tuple[float, ...] = (0.5, 1.0)
+    """Otherwise the next batch is drawn from the posteriors with the likelihood at these powers."""
+    particles = 2048
 
     def __init__(self, rows: Rows) -> None:
         self.observed, self.region = rows.observed, rows.region
@@ -93,6 +96,19 @@ class Emulator(ABC):
         dim = draws.shape[1]
         return draws.new_full((2 * dim,), math.sqrt((10 + 3 * dim) / max(self.size, 1)))
 
+    def log_evidence(
+        self, free: Tensor, log_weights: Tensor, generator: torch.Generator
+    ) -> tuple[float, float] | None:
+        """The log of the weighted mean, over `free`, of the observed summaries' density; and its error.
+
+        None unless it has a normalised density of all summaries, in their own units.
+        """
+        return None
+
+    def misfit(self, draws: Tensor) -> list[int]:
+        """The summaries that it cannot reproduce, beyond those that `sample` shows."""
+        return []
+
     def figures(self, draws: Tensor) -> dict[str, float]:
         """Curves of its own, by TensorBoard tag."""
         return {}
@@ -114,6 +130,14 @@ class EmulatorSettings(ABC):
     def fewest_rows(self, dim: int, summary_count: int) -> int:
         """Below this many near and valid rows it cannot be fitted."""
         return 40 + 4 * dim
+
+
+def log_mean(values: Tensor) -> tuple[float, float]:
+    """Of `exp(values)`, and its standard error."""
+    values = values.double().nan_to_num(-math.inf, -math.inf, -math.inf)
+    return float(values.logsumexp(0)) - math.log(len(values)), float(values.softmax(0).std()) * len(
+        values
+    ) ** 0.5
 
 
 def moment_weights(draws: Tensor, mean: Tensor, sd: Tensor) -> Tensor:

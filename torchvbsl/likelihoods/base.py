@@ -22,6 +22,8 @@ class Source(Protocol):
     pilot: tuple[Tensor, Tensor] | None
     reuse: Any
     """The `Reserve` of a store's rows, or None."""
+    trials: Any
+    """The observed `Trials`, if a row is one trial. Else None."""
 
     @property
     def observed(self) -> Tensor: ...

@@ -14,12 +14,13 @@ from torchvbsl.families.mixture_normal import MixtureNormal
 from torchvbsl.families.skewed_normal import SkewedNormal
 from torchvbsl.gradients.base import fixed_normals
 from torchvbsl.posterior.transform_files import NotStorable, decode_map, encode_map, on_cpu
+from torchvbsl.problem.copies import converted
 from torchvbsl.problem.parameter_map import ParameterMap
 from torchvbsl.problem.prior import Prior
-from torchvbsl.problem.prior_factor import converted
 from torchvbsl.simulation.seeds import globals_preserved
 
 REFERENCE_DRAWS = 2**14
+_POINTS_IN_A_CELL = 128
 
 
 class Approximation(ABC):
@@ -70,9 +71,17 @@ class Density(Approximation):
     def log_prob(self, theta: Tensor) -> Tensor:
         inside = self.map.contains(theta)
         centre = self.map.to_natural(self.distribution.mean[None])
-        free = self.map.to_free(theta.double().where(inside[:, None], centre))
-        values = (self.distribution.log_prob(free) - self.map.log_abs_det(free)).where(inside, -math.inf)
+        values = self._log_prob(theta.double().where(inside[:, None], centre)).where(inside, -math.inf)
         return values.where(~theta.isnan().any(1), math.nan)
+
+    def _log_prob(self, theta: Tensor) -> Tensor:
+        """Averaged over the cells of the whole numbers."""
+        count, means = 1 if self.map.whole is None else _POINTS_IN_A_CELL, []
+        for part in theta.split(2**16 // count):
+            free = self.map.spread(part.repeat_interleave(count, 0))
+            values = self.distribution.log_prob(free) - self.map.log_abs_det(free)
+            means.append(values.view(-1, count).logsumexp(1) - math.log(count))
+        return torch.cat(means)
 
     def encode(self) -> dict[str, Any]:
         return _encode_distribution(self.distribution) | {"map": encode_map(self.map)}

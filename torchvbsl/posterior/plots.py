@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
-_COLOUR = "#1f6fb2"
+COLOUR = "#1f6fb2"
 _MOST_FOR_PAIRS = 6
 _HUGE = 1e100  # a diverged fit still gets its plots
 
@@ -68,14 +68,14 @@ def convergence_figure(history: list[dict[str, float]], names: Sequence[str]) ->
     figure, panels = grid(len(overall) + len(shown), 3.1, 2.2)
     steps = curve("iteration")
     for axes, key in zip(panels, overall, strict=False):
-        axes.plot(steps, curve(key), color=_COLOUR, linewidth=1)
+        axes.plot(steps, curve(key), color=COLOUR, linewidth=1)
         axes.set_title(key.replace("_", " "), fontsize=10)
         if key == "lower_bound" and np.ptp(curve(key)[np.isfinite(curve(key))]) > 300:
             axes.set_yscale("symlog", linthresh=max(10.0, 2 * abs(np.nanmax(curve(key)))))
     for axes, name in zip(panels[len(overall) :], shown, strict=True):
         mean, sd = curve(f"mean/{name}"), curve(f"sd/{name}")
-        axes.plot(steps, mean, color=_COLOUR, linewidth=1)
-        axes.fill_between(steps, mean - 2 * sd, mean + 2 * sd, color=_COLOUR, alpha=0.2, linewidth=0)
+        axes.plot(steps, mean, color=COLOUR, linewidth=1)
+        axes.fill_between(steps, mean - 2 * sd, mean + 2 * sd, color=COLOUR, alpha=0.2, linewidth=0)
         if np.isfinite(mean[-1] + sd[-1]) and np.nanmax(np.abs(mean - mean[-1]) + 2 * sd) > 12 * sd[-1] > 0:
             axes.set_ylim(mean[-1] - 12 * sd[-1], mean[-1] + 12 * sd[-1])
         axes.set_title(name, fontsize=10, parse_math=False)
@@ -104,22 +104,35 @@ def smoothed_histogram(*columns: NDArray[Any]) -> tuple[list[NDArray[Any]], NDAr
 
 def _limits(column: NDArray[Any]) -> tuple[float, float]:
     low, high = np.quantile(column, [0.0005, 0.9995])
-    pad = max(0.0, 1e-9 * max(abs(low), 1 / _HUGE) - (high - low))
+    pad = max(0.6 * _is_count(column), 1e-9 * max(abs(low), 1 / _HUGE) - (high - low))
     return low - pad, high + pad
 
 
 def _marginal(axes: Axes, column: NDArray[Any]) -> None:
+    axes.spines["left"].set_visible(False)
+    if _is_count(column):
+        levels, counts = np.unique(column, return_counts=True)
+        axes.bar(levels, counts, color=COLOUR, alpha=0.6)
+        axes.set(xlim=_limits(column), yticks=[])
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+        return
     (points,), density = smoothed_histogram(column)
     low, high = np.quantile(column, [0.05, 0.95])
-    axes.plot(points, density, color=_COLOUR)
-    axes.fill_between(points, density, where=(points >= low) & (points <= high), color=_COLOUR, alpha=0.25)
+    axes.plot(points, density, color=COLOUR)
+    axes.fill_between(points, density, where=(points >= low) & (points <= high), color=COLOUR, alpha=0.25)
     axes.set(xlim=_limits(column), ylim=(0, None), yticks=[])
-    axes.spines["left"].set_visible(False)
+
+
+def _is_count(column: NDArray[Any]) -> bool:
+    return bool((column == column.round()).all() and np.ptp(column) < 100 and abs(column[0]) < 1e6)
 
 
 def _pair(axes: Axes, x: NDArray[Any], y: NDArray[Any]) -> None:
     """The regions that hold 50% and 90% of the mass."""
-    (xs, ys), density = smoothed_histogram(x, y)
+    rng = np.random.default_rng(0)  # whole numbers are spread over their cells
+    (xs, ys), density = smoothed_histogram(
+        *(c + _is_count(c) * rng.uniform(-0.4, 0.4, len(c)) for c in (x, y))
+    )
     ordered = np.sort(density, axis=None)
     levels = np.unique(
         [*np.interp([0.1, 0.5], ordered.cumsum() / ordered.sum(), ordered), ordered[-1] * 1.01]

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
@@ -14,16 +14,21 @@ from torch import Tensor
 
 from torchvbsl.arguments import check_count
 from torchvbsl.posterior.approximations import Approximation, Draws, decode
+from torchvbsl.posterior.arviz_export import to_arviz
+from torchvbsl.posterior.mode import find_mode
+from torchvbsl.posterior.predictive import Inputs, observed_fields, predict, predicted_fields
 from torchvbsl.posterior.transform_files import NotStorable
 from torchvbsl.run.run import InferenceWarning
 from torchvbsl.run.storage import load_versioned, save_versioned
 from torchvbsl.simulation.arrays import as_numbers
+from torchvbsl.simulation.seeds import globals_preserved, seed_globals
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
 VERSION = 2
+_ARVIZ_CHAINS, _ARVIZ_DRAWS = 4, 1000
 
 
 @dataclass(eq=False, repr=False)
@@ -45,6 +50,16 @@ class Posterior:
     num_reused: int = 0
     """The stored rows that the fit used, beside the `num_simulations` that it paid for."""
     proposal: Approximation | None = None
+    notices: list[str] = field(default_factory=list)
+    """Sentences that, unlike `warnings`, ask nothing of the user."""
+    evidence: dict[str, Any] | None = None
+    """The log evidence's `value` and `error`, and the observed `summaries` that it is of."""
+    prior_draws: Tensor | None = None
+    angles: list[str] = field(default_factory=list)
+    """The names of the parameters that wrap."""
+    inputs: Inputs = field(default_factory=Inputs)
+    observed: Any = None
+    """As it was given. It is not saved."""
 
     @property
     def names(self) -> list[str]:
@@ -62,6 +77,51 @@ class Posterior:
     @property
     def stddev(self) -> Tensor:
         return self.reference_draws.std(0).to(self.approximation.dtype)
+
+    @cached_property
+    def mode(self) -> Tensor:
+        """`[p]`: where the density is highest, in the user's own units."""
+        return find_mode(self.approximation, self.reference_draws).to(self.approximation.dtype)
+
+    @property
+    def log_evidence(self) -> float | None:
+        """Of the observed summaries, in the user's units. None where it cannot be had."""
+        return None if self.evidence is None else self.evidence["value"]
+
+    @property
+    def log_evidence_error(self) -> float | None:
+        return None if self.evidence is None else self.evidence["error"]
+
+    def draws(self, count: int = 1000) -> "DataFrame":
+        """A column for each name, from torch's global generator."""
+        import pandas as pd
+
+        check_count("The number of draws", count)
+        return pd.DataFrame(self.sample(count).numpy(), columns=self.names)
+
+    def predict(self, simulator: Callable[..., Any], count: int = 1000) -> Any:
+        """A simulated data set at each of `count` draws, from torch's global generator.
+
+        Arrays come as one tensor `[count, ...]`, a batched simulator's fields as it returned them, and
+        anything else as a list.
+        """
+        check_count("The number of data sets", count)
+        return predict(simulator, self.sample(count), self.inputs)
+
+    def plot_predictive(
+        self, simulator: Callable[..., Any], observed: Any = None, count: int = 200
+    ) -> "Figure":
+        """`count` simulated data sets over the observed one, with a panel for each of its parts."""
+        from torchvbsl.posterior.predictive_plots import predictive_figure
+
+        check_count("The number of data sets", count)
+        fields = predicted_fields(simulator, self.sample(count), self.inputs, self._observed_or(observed))
+        return predictive_figure(fields, unordered=self.inputs.trials is not None)
+
+    def _observed_or(self, observed: Any) -> Any:
+        if observed is None and self.observed is None:
+            raise ValueError("A saved posterior holds no data. Pass the observed data too.")
+        return self.observed if observed is None else observed
 
     def sample(self, sample_shape: Sequence[int] | int = ()) -> Tensor:
         """`sample((n,))` gives `[n, p]`, from torch's global generator."""
@@ -90,7 +150,12 @@ class Posterior:
         columns |= dict(zip(("q05", "q50", "q95"), quantiles, strict=True))
         if self.mc_error is not None:
             columns["mc_error"] = self.mc_error
-        return {name: {k: float(v[i]) for k, v in columns.items()} for i, name in enumerate(self.names)}
+        rows = {name: {k: float(v[i]) for k, v in columns.items()} for i, name in enumerate(self.names)}
+        for name in self.angles:
+            centre = (1j * draws[:, self.names.index(name)]).exp().mean()
+            spread = float(-2 * centre.abs().log()) ** 0.5
+            rows[name] |= {"circular_mean": float(centre.angle()), "circular_sd": spread}
+        return rows
 
     def summary(self) -> "DataFrame":
         """A row a parameter: mean, sd, three quantiles and, where known, `mc_error` in units of sd."""
@@ -107,11 +172,36 @@ class Posterior:
             raise ValueError(f"Cannot plot {chosen}. The parameters are: {', '.join(self.names)}.")
         return posterior_figure(self.reference_draws[:, [self.names.index(n) for n in chosen]], chosen)
 
-    def to_arviz(self, draws: int | None = None) -> Any:
-        """An ArviZ `InferenceData`, with `draws` in each chain. Needs the `arviz` extra."""
-        from torchvbsl.posterior.arviz_export import to_arviz
+    def to_arviz(
+        self, draws: int | None = None, simulator: Callable[..., Any] | None = None, observed: Any = None
+    ) -> Any:
+        """An ArviZ `InferenceData` with the prior and the data, the same on every call. Needs ArviZ.
 
-        return to_arviz(self, draws)
+        A sampler's chains keep their order, and `draws` keeps the last so many of each. A density gives four
+        chains of `draws` independent draws. With a `simulator`, each draw gets a simulated data set.
+        """
+        check_count("draws", draws)
+        cpu, observed = torch.device("cpu"), self.observed if observed is None else observed
+        with globals_preserved(cpu):
+            seed_globals(0, cpu)
+            if isinstance(self.approximation, Draws):
+                chains = self.approximation.chains[:, -draws if draws else 0 :]
+            else:
+                chains = self.sample((_ARVIZ_CHAINS, draws or _ARVIZ_DRAWS))
+            data = observed_fields(observed, self.inputs)
+            if simulator is not None:
+                data = predicted_fields(
+                    simulator, chains.flatten(0, 1), self.inputs, self._observed_or(observed)
+                )
+        # Text and whole numbers only, which netCDF can store.
+        attributes: dict[str, str | int] = {
+            "inference_library": "torchvbsl",
+            "method": self.method,
+            "converged": int(self.converged),
+            "num_simulations": self.num_simulations,
+            "warnings": "\n".join(self.warnings),
+        }
+        return to_arviz(self.names, chains, self.prior_draws, data, attributes)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a file that `torchvbsl.load` opens without the simulator or the prior."""
@@ -122,10 +212,11 @@ class Posterior:
             approximation, proposal = Draws(draws[None], self.names).encode(), None
             sentence = f"{code} cannot be stored without its code, so {path} holds draws and has no log_prob."
             warnings.warn(sentence, InferenceWarning, stacklevel=2)
-        content = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        content = {name: getattr(self, name) for name in self.__dataclass_fields__ if name != "observed"}
         content |= {
             "approximation": approximation,
             "proposal": proposal,
+            "inputs": self.inputs.encode(),
             "seed": None if self.seed is None else str(self.seed),
         }
         save_versioned(Path(path), "posterior", VERSION, {"posterior": content})
@@ -144,4 +235,5 @@ def load(path: str | PathLike[str]) -> Posterior:
     seed = None if content["seed"] is None else int(content["seed"])
     with torch.device("cpu"):
         decoded = {key: decode(content[key]) for key in ("approximation", "proposal") if content.get(key)}
-        return Posterior(**content | decoded | {"seed": seed})
+        inputs = Inputs.decode(content["inputs"]) if "inputs" in content else Inputs()
+        return Posterior(**content | decoded | {"seed": seed, "inputs": inputs})

@@ -6,8 +6,9 @@ from typing import Any
 from torch import distributions as dist
 from torch.distributions import Transform
 
+from torchvbsl.problem.copies import converted
 from torchvbsl.problem.parameter_map import Block, ParameterMap
-from torchvbsl.problem.prior_factor import converted
+from torchvbsl.problem.supports import flattened
 from torchvbsl.problem.transforms import TRANSFORMS
 from torchvbsl.problem.warp import Warp
 
@@ -34,7 +35,8 @@ def on_cpu(mapping: ParameterMap) -> ParameterMap:
     blocks = [Block(b.free_size, b.size, converted(b.transforms, "cpu")) for b in mapping.blocks]
     tensors = (t.cpu() for t in (mapping.loc, mapping.scale, mapping.lower, mapping.upper))
     warp = None if mapping.warp is None else Warp(*(t.cpu() for t in mapping.warp))
-    return ParameterMap(list(mapping.names), blocks, *tensors, mapping.dtype, warp)  # type: ignore[call-arg, arg-type]
+    whole = None if mapping.whole is None else mapping.whole.cpu()
+    return ParameterMap(list(mapping.names), blocks, *tensors, mapping.dtype, warp, whole)  # type: ignore[call-arg, arg-type]
 
 
 def encode_map(mapping: ParameterMap) -> dict[str, Any]:
@@ -57,6 +59,9 @@ def _encode(transform: Transform) -> dict[str, Any]:
     kind = type(transform)
     if isinstance(transform, dist.transforms._InverseTransform):
         return {"kind": "inverse", "of": _encode(transform.inv)}
+    if kind is dist.StackTransform and transform.dim == -1:  # type: ignore[attr-defined]
+        parts = [[_encode(piece) for piece in flattened(part)] for part in transform.transforms]  # type: ignore[attr-defined]
+        return {"kind": "stack", "of": parts}
     if _STORABLE.get(kind.__name__) is not kind:
         raise NotStorable(kind.__name__)
     names = [name for name in inspect.signature(kind).parameters if name != "cache_size"]
@@ -69,4 +74,8 @@ def _encode(transform: Transform) -> dict[str, Any]:
 def _decode(content: dict[str, Any]) -> Transform:
     if content["kind"] == "inverse":
         return _decode(content["of"]).inv
+    if content["kind"] == "stack":
+        return dist.StackTransform(
+            [dist.ComposeTransform(list(map(_decode, part))) for part in content["of"]], -1
+        )
     return _STORABLE[content["kind"]](**content["arguments"])

@@ -4,12 +4,14 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from functools import partial
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchvbsl.emulators.neural.trials import Trials
 from torchvbsl.problem import grids, observation
 from torchvbsl.problem.pilot import Draw, run_pilot
 from torchvbsl.problem.prior import Prior
@@ -31,7 +33,18 @@ _MOST_PROBES = 4096
 class Experiment(Stateful):
     """Call `prepare` first. Its small pilot finds the data's shape and the summaries' faults."""
 
-    saved = ("row_shape", "dtype", "on_cpu", "kept", "constant", "resolution", "pilot", "failures", "witness")
+    saved = (
+        "row_shape",
+        "dtype",
+        "on_cpu",
+        "kept",
+        "constant",
+        "resolution",
+        "pilot",
+        "failures",
+        "witness",
+        "makes_gaps",
+    )
 
     def __init__(
         self,
@@ -44,8 +57,10 @@ class Experiment(Stateful):
         summary_names: Sequence[str] | None = None,
         reuse: "Reuse | None" = None,
         timeout: float | None = None,
+        trials: Trials | None = None,
     ) -> None:
-        self.run, self.prior = run, prior
+        self.run, self.prior, self.trials = run, prior, trials
+        self.makes_gaps = False
         self._calls_of = partial(Calls, run=run, workers=workers, chunk_size=chunk_size, timeout=timeout)
         self._calls = self._calls_of(job)
         self.reuse = reuse
@@ -54,7 +69,8 @@ class Experiment(Stateful):
             reuse.summarize = lambda data, theta: self._screened(self._summarize_stored(data, theta))
         self._data, self._names = data, summary_names
         self._code = code_digest(job.simulator, job.summary)
-        self._all_observed = self.resolution = prior.scale_tril.new_zeros(0)
+        self._raw_observed = self._all_observed = self.resolution = prior.scale_tril.new_zeros(0)
+        """With, and then without, the summaries that are undefined for the observation."""
         self._all_labels: list[str] = []
         self.row_shape: tuple[int, ...] = ()
         self.dtype, self.on_cpu = torch.float64, True
@@ -80,7 +96,7 @@ class Experiment(Stateful):
         """Of one data set, if the summaries are the flattened data."""
         if self._calls.job.summary is not None:
             return None
-        return tuple(self.row_shape) if len(self.kept) == len(self._all_observed) else (len(self.kept),)
+        return tuple(self.row_shape) if len(self.kept) == len(self._raw_observed) else (len(self.kept),)
 
     def prepare(self, draw: Draw, most_screened: float = math.inf) -> None:
         """`draw(count, generator)` gives the pilot's free coordinates. See `Method.most_screened`."""
@@ -97,18 +113,27 @@ class Experiment(Stateful):
         chunks, data = self._probe(draw)
         self.row_shape = observation.match_shape(self._data, data[0])
         self.dtype, self.on_cpu = data[0].dtype, data[0].is_cpu
+        self._settle_gaps(torch.cat([rows for rows in data if rows.shape[1:] == data[0].shape[1:]]))
         self._summarize_observed()
-        probes = [self._summarize(chunk, raw) for chunk, raw in zip(chunks, data, strict=True)]
+        raw = [self._summarize(chunk, rows) for chunk, rows in zip(chunks, data, strict=True)]
+        probes = [self._defined(summaries) for summaries in raw]
         self._count_failures(torch.cat(probes))
         observation.refuse_mixing_rows(self._calls.job, self._data, data[0])
         if self.reuse is not None:
             self.reuse.verify(self._calls)
             self._calls.keep = self.reuse.add
-            results = data if self.reuse.store.keep == "data" else probes
+            results = data if self.reuse.store.keep == "data" else raw
             self.reuse.add([(chunk, Outcome(rows)) for chunk, rows in zip(chunks, results, strict=True)])
 
         pilot = run_pilot(
-            self._calls, self.run, draw, self.to_user, self._all_observed, self._all_labels, most_screened
+            self._calls,
+            self.run,
+            draw,
+            self.to_user,
+            self._joined,
+            self._all_observed,
+            self._all_labels,
+            most_screened,
         )
         self.kept, self.constant = pilot.kept, pilot.constant
         succeeded = pilot.summaries.isfinite().all(1)
@@ -148,9 +173,7 @@ class Experiment(Stateful):
         if self.witness["code"] != self._code:
             self._compare_with_witness()
         chunks = self._calls.cut(self.to_user(free.detach()))
-        summaries = joined(
-            chunks, [outcome.values for outcome in self._calls.run(chunks)], self._all_observed
-        )
+        summaries = self._joined(chunks, [outcome.values for outcome in self._calls.run(chunks)])
         self._count_failures(summaries)
         return self._screened(summaries)
 
@@ -158,17 +181,34 @@ class Experiment(Stateful):
         """From flat rows of the store to all their summaries."""
         assert self.reuse is not None
         if self.reuse.store.keep == "summaries":
-            self.reuse.store.require_shape(self._all_observed.shape)
-            return data.to(self._all_observed)
-        summaries, valid = (
-            self._all_observed.new_full((len(data), len(self._all_observed)), math.nan),
-            ~data.isnan().all(1),
-        )
+            self.reuse.store.require_shape(self._raw_observed.shape)
+            return self._defined(data.to(self._all_observed))
+        summaries = self._raw_observed.new_full((len(data), len(self._raw_observed)), math.nan)
+        valid = ~data.isnan().all(1)
         if valid.any():
             chunk = Chunk(theta[valid.to(theta.device)], row_seeds(self.run.next_seed(), int(valid.sum())))
             data = data[valid].reshape(-1, *self.row_shape).to(self._data.device, self.dtype)
             summaries[valid.to(summaries.device)] = self._summarize(chunk, data)
-        return summaries
+        return self._defined(summaries)
+
+    def _joined(self, chunks: Sequence[Chunk], values: Sequence[Tensor | None]) -> Tensor:
+        return self._defined(joined(chunks, values, self._raw_observed))
+
+    def _defined(self, summaries: Tensor) -> Tensor:
+        whole = len(self._all_observed) == len(self._raw_observed)
+        return summaries if whole else summaries[:, self._raw_observed.isfinite()]
+
+    def _settle_gaps(self, data: Tensor) -> None:
+        """A simulator that pads or masks its own data sets has said where their NaNs belong."""
+        gaps = self._data.isnan().flatten()
+        if not gaps.any() or self._calls.job.summary is None or self.trials is not None:
+            return
+        self.makes_gaps = not observation.has_own_gaps(data)
+        if not (self.makes_gaps or data.flatten(1).isnan()[:, gaps.to(data.device)].all()):
+            self.run.warn(
+                "The observed data have NaNs, and most simulations have others. They count as part of the "
+                "model, as padding does. If they are gaps, make the same ones in the simulator."
+            )
 
     def _screened(self, summaries: Tensor) -> Tensor:
         if len(self.kept) < summaries.shape[1]:
@@ -213,27 +253,44 @@ class Experiment(Stateful):
 
     def _summarize(self, chunk: Chunk, data: Tensor) -> Tensor:
         seed_globals(int(chunk.seeds[0]), data.device)  # in case the summary draws
-        return joined([chunk], [self._calls.job.summarize(data.clone(), chunk.theta)], self._all_observed)
+        return joined([chunk], [self._calls.job.summarize(data.clone(), chunk.theta)], self._raw_observed)
 
     def _summarize_observed(self) -> None:
         self._data = self._data.to("cpu" if self.on_cpu else self.prior.device)
-        job = dataclasses.replace(self._calls.job, row_shape=self.row_shape)
+        gaps = self._data.isnan().cpu()
+        if self.makes_gaps or (gaps.any() and self._calls.job.summary is None):
+            self.run.notice(
+                f"{int(gaps.sum()):,} of the {gaps.numel():,} observed values are missing. "
+                "The same ones are left out of every simulation."
+            )
+        job = dataclasses.replace(
+            self._calls.job, row_shape=self.row_shape, gaps=gaps if self.makes_gaps else None
+        )
         seed = derive_seed(self.run.seed, 0)
         self._calls.job, observed = observation.summarize_observed(job, self._data, self.dtype, seed)
         self._observe(observed)
         self.run.checkpoint.identify({"the observed summaries": observed})
 
     def _observe(self, observed: Tensor) -> None:
-        self._all_labels = observation.name_summaries(len(observed), self._names)
-        observation.check_finite(observed, self._all_labels)
-        self._all_observed = observed.to(self.prior.device)
+        labels, defined = observation.name_summaries(len(observed), self._names), observed.isfinite()
+        summarized = self._calls.job.summary is not None
+        sentence = observation.undefined_sentence(
+            observed, labels, summarized and bool(self._data.isnan().any())
+        )
+        if sentence and (summarized or observed.isinf().any()):
+            self.run.warn(sentence)
+        self._all_labels = list(compress(labels, defined.tolist()))
+        self._raw_observed, self._all_observed = (
+            observed.to(self.prior.device),
+            observed[defined].to(self.prior.device),
+        )
 
     def _compare_with_witness(self) -> None:
         """An edit that changes no result, such as the fix of a crash, passes in silence."""
         chunk = Chunk(self.witness["theta"], self.witness["seeds"].cpu().numpy().astype(np.uint64))
         (outcome,) = self._calls.run([chunk], counted=False, kept=False)
         self.witness["code"] = self._code
-        now = joined([chunk], [outcome.values], self._all_observed)
+        now = self._joined([chunk], [outcome.values])
         if not now.isclose(self.witness["summaries"], 1e-5, 0.0, equal_nan=True).all():
             self.run.warn(
                 "The simulator has changed since the checkpoint: the same theta and seed now give other "

@@ -13,7 +13,7 @@ from torchvbsl.simulation.seeds import seed_globals
 
 
 class UndefinedObservation(ValueError):
-    """Some summary of the observed data is not a number."""
+    """No summary of the observed data is a number."""
 
 
 def is_shapeless(data: Tensor) -> bool:
@@ -92,13 +92,24 @@ def name_summaries(count: int, names: Sequence[str] | None) -> list[str]:
     return [f"summary {index} ({name})" for index, name in enumerate(names)]
 
 
-def check_finite(observed: Tensor, labels: list[str]) -> None:
+def undefined_sentence(observed: Tensor, labels: list[str], has_gaps: bool) -> str | None:
+    """On the observed summaries that are not finite. Raises if all are."""
     bad = (~observed.isfinite()).nonzero().flatten().tolist()
-    if bad:
-        raise UndefinedObservation(
-            f"The observed data give NaN or infinite values for {listing(labels, bad)}. "
-            "Fix the data, or choose summaries that are finite on them."
-        )
+    if not bad:
+        return None
+    fault = f"The observed data give NaN or infinite values for {listing(labels, bad)}"
+    advice = "The data have gaps: use a summary that skips them, as nanmean does." * has_gaps
+    if len(bad) == len(labels):
+        advice = advice or "Fix the data, or choose summaries that are finite on them."
+        raise UndefinedObservation(f"{fault}. {advice}")
+    advice = advice or "If that itself says something, add a summary that shows it, such as a count."
+    return f"{fault}, so the fit uses the other summaries alone. {advice}"
+
+
+def has_own_gaps(data: Tensor) -> bool:
+    """Whether most of these `[n, ...]` data sets have NaNs, failed ones aside."""
+    missing = data.reshape(len(data), -1).isnan()
+    return bool(2 * missing[~missing.all(1)].any(1).sum() > (~missing.all(1)).sum())
 
 
 def listing(labels: list[str], indices: Sequence[int], most: int = 10) -> str:

@@ -8,6 +8,13 @@ from torchvbsl.simulation.simulations import Simulations
 from torchvbsl.simulation.tables import SUFFIXES, read_table
 
 
+def keeps_data(simulations: Any) -> bool:
+    """True for a table too, which may hold either."""
+    if isinstance(simulations, str | PathLike) and Path(simulations).expanduser().is_dir():
+        simulations = Simulations(simulations)
+    return getattr(simulations, "keep", "data") == "data"
+
+
 def open_store(simulations: Any, names: list[str], data_size: int, summarized: bool) -> Simulations:
     """A table is read into memory, and is left as it is. Its rows are summaries if they cannot be data."""
     if isinstance(simulations, Simulations):

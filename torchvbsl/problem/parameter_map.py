@@ -50,15 +50,40 @@ class ParameterMap:
     dtype: torch.dtype
     warp: Warp | None = None
     """A bend that comes first, fitted to one posterior."""
+    whole: Tensor | None = None
+    """`[p]`: which parameters are rounded to whole numbers, if any are."""
 
     def unscaled(self, free: Tensor) -> tuple[Tensor, ...]:
         """Each block's input."""
         free = free if self.warp is None else self.warp.forward(free)
         return (self.loc + self.scale * free).split([block.free_size for block in self.blocks], -1)
 
+    def unrounded(self, free: Tensor) -> Tensor:
+        return torch.cat([b.forward(x) for b, x in zip(self.blocks, self.unscaled(free), strict=True)], -1)
+
     def to_natural(self, free: Tensor) -> Tensor:
         """`[B, free]` to `[B, p]`, in float64."""
-        return torch.cat([b.forward(x) for b, x in zip(self.blocks, self.unscaled(free), strict=True)], -1)
+        theta = self.unrounded(free)
+        if self.whole is None:
+            return theta
+        return (strictly_inside(theta, self.lower + 0.01, self.upper - 0.01).round() + 0.0).where(
+            self.whole, theta
+        )
+
+    def centred(self, free: Tensor) -> Tensor:
+        """The same θ, with each whole number at the centre of its cell."""
+        if self.whole is None:
+            return free
+        sizes = free.new_tensor([block.free_size for block in self.blocks]).long()
+        firsts = free.new_tensor([0, *(block.size for block in self.blocks[:-1])]).long().cumsum(0)
+        return self.to_free(self.to_natural(free)).where(self.whole[firsts].repeat_interleave(sizes), free)
+
+    def spread(self, theta: Tensor) -> Tensor:
+        """As `to_free`, with the whole numbers spread evenly over their cells."""
+        if self.whole is None:
+            return self.to_free(theta)
+        points = torch.quasirandom.SobolEngine(len(self.whole), True, 0).draw(len(theta), dtype=torch.float64)
+        return self.to_free(theta + 0.999 * (points.to(theta.device) - 0.5) * self.whole)
 
     def to_user(self, free: Tensor) -> Tensor:
         """As `to_natural`, but in the prior's dtype and strictly inside its support."""

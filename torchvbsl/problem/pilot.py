@@ -1,6 +1,6 @@
 """The first simulations, in pairs at one theta, which find the faults of the simulator and the summaries."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,8 +9,9 @@ from torch import Tensor
 from torchvbsl.problem import reseeding
 from torchvbsl.problem.observation import listing
 from torchvbsl.problem.screening import Findings, screen, takes_few_values
-from torchvbsl.run.calls import Calls, joined
+from torchvbsl.run.calls import Calls
 from torchvbsl.run.run import Run
+from torchvbsl.simulation.job import Chunk
 
 _CONFIRMING_PAIRS = 256
 _FEW_PAIRS = 32
@@ -33,10 +34,12 @@ def run_pilot(
     run: Run,
     draw: Draw,
     to_user: Callable[[Tensor], Tensor],
+    join: Callable[[Sequence[Chunk], Sequence[Tensor | None]], Tensor],
     observed: Tensor,
     labels: list[str],
     most_screened: float,
 ) -> Pilot:
+    """With `most_screened` zero, every summary is kept as it is."""
     remaining = run.budget.remaining
     affordable = int(min(max(_MOST_PAIRS, 2 * len(observed)), max(2, remaining / 6)))
     # Finding the mixes among the summaries takes a pair for each.
@@ -52,7 +55,7 @@ def run_pilot(
         reseeding.refuse_global_reseeding(outcomes)
         fixed_seed = fixed_seed or reseeding.fixed_seed_warning(*outcomes[:2])
         values = [outcome.values for outcome in outcomes]
-        return joined(chunks[::2], values[::2], observed), joined(chunks[1::2], values[1::2], observed)
+        return join(chunks[::2], values[::2]), join(chunks[1::2], values[1::2])
 
     while valid_pairs < wanted and len(first) < affordable:
         count = min(max(wanted - valid_pairs, len(first) // 2), affordable - len(first))
@@ -61,7 +64,7 @@ def run_pilot(
         first, second = torch.cat([first, one]), torch.cat([second, other])
         valid = first.isfinite().all(1) & second.isfinite().all(1)
         valid_pairs = int(valid.sum())
-        if valid_pairs >= 8:
+        if valid_pairs >= 8 and most_screened:
             findings = screen(first[valid], second[valid], observed)
             if findings.constant or findings.noiseless or findings.doubtful:  # rare events look the same
                 wanted = max(wanted, int(min(_CONFIRMING_PAIRS, max(32, remaining / 20))))

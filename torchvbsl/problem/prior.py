@@ -3,50 +3,66 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import partial
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchvbsl.problem.limits import MAX_PARAMETERS
+from torchvbsl.problem.copies import tensors_in
+from torchvbsl.problem.layout import Layout
 from torchvbsl.problem.parameter_map import ParameterMap
-from torchvbsl.problem.prior_factor import PriorFactor, tensors_in
+from torchvbsl.problem.prior_check import refuse_disagreement
+from torchvbsl.problem.prior_factor import PROBES, PriorFactor, check_size
+from torchvbsl.problem.scipy_priors import as_torch, is_scipy
 from torchvbsl.problem.warp import Warp
 from torchvbsl.simulation.seeds import globals_preserved, seed_globals
 
+Key = str | tuple[str, ...] | None
+"""None for a prior that is one distribution."""
+_SHARP_SD = 0.12
+
 
 class Prior:
-    """Accepts a distribution, or a dict from names (or tuples of names) to distributions."""
+    """Accepts a distribution, or a dict from names to distributions, functions that give them, and values."""
 
     def __init__(self, prior: Any, device: torch.device | str | None = None) -> None:
-        entries = _entries(prior)
-        names = [name for keys, _ in entries for name in keys]
-        _check_size(len(names))
-        if len(set(names)) < len(names):
-            raise ValueError(f"The prior names a parameter twice: {names}.")
-        tensors = [t for t in tensors_in([d for _, d in entries]) if t.is_floating_point()]
+        entries, fixed = _entries(prior)
+        tensors = [t for t in tensors_in(list(entries.values())) if t.is_floating_point()]
         self.device = _device(device, tensors)
-        self._factors = [PriorFactor(d, f"The prior of {_label(keys)}", self.device) for keys, d in entries]
-        double = any(t.dtype == torch.float64 for t in tensors)
-        dtype = torch.float64 if double else torch.float32 if tensors else torch.get_default_dtype()
+        dtype = _dtype(tensors, any(map(is_scipy, entries.values())))
+        self._factors: dict[Key, PriorFactor] = {}
+        self.layout = Layout({}, [], fixed)
+        self._sharp: Tensor | None = None
         with globals_preserved(self.device):
-            seed_globals(0, self.device)  # the coordinates must not depend on the fit's seed
-            centres, covariances = zip(*(factor.moments(dtype) for factor in self._factors), strict=True)
+            seed_globals(1, self.device)  # the coordinates must not depend on the fit's seed
+            draws, known = self._admit(entries)
+            seed_globals(0, self.device)
+            factors = list(self._factors.values())
+            centres, covariances = zip(*(factor.moments(dtype, known) for factor in factors), strict=True)
         loc, covariance = torch.cat(centres), torch.block_diag(*covariances)
         scale = covariance.diagonal().sqrt()
         if not (loc.isfinite().all() and scale.isfinite().all() and (scale > 0).all()):
             raise ValueError("The prior must be proper, with a finite spread above zero in each parameter.")
-        self.scale_tril = torch.linalg.cholesky(covariance / scale.outer(scale))
+        self.normalised = all(factor.normalised for factor in factors)
+        correlation = covariance / scale.outer(scale)
+        if any(factor.parents for factor in factors):
+            correlation = _rank_correlation(draws)
+        self.scale_tril = torch.linalg.cholesky(correlation)
         """With a zero mean, the Gaussian that stands for the prior in free coordinates."""
-        lower, upper = (torch.cat(ends) for ends in zip(*(f.bounds for f in self._factors), strict=True))
-        self.map = ParameterMap(names, [f.block for f in self._factors], loc, scale, lower, upper, dtype)
-        self.has_holes = any(
-            factor.has_holes(centre, covariance.diagonal().sqrt())
-            for factor, centre, covariance in zip(self._factors, centres, covariances, strict=True)
-        )
+        self.map = self._build_map(loc, scale, dtype)
+        generator = torch.Generator().manual_seed(0)
+        around = torch.randn(8192, self.dim, dtype=torch.float64, generator=generator, device="cpu")
+        self.has_holes = not (all(factor.plain for factor in factors) or self.allows(2 * around).all())
         """Whether the density is zero on part of its bounds' box, as between a mixture's components."""
+
+    @property
+    def angles(self) -> list[str]:
+        return [n for key, f in self._factors.items() if f.wraps for n in _column_names(key, f.block.size)]
 
     @property
     def dim(self) -> int:
@@ -55,7 +71,13 @@ class Prior:
 
     def log_prob(self, free: Tensor) -> Tensor:
         """`[B, dim]` to `[B]`, Jacobian included."""
-        terms = [f.log_prob(x) for f, x in zip(self._factors, self.map.unscaled(free), strict=True)]
+        factors = self._factors.values()
+        known = self.layout.batch(self.map.to_natural(free)) if any(f.parents for f in factors) else {}
+        terms = [f.log_prob(x, known) for f, x in zip(factors, self.map.unscaled(free), strict=True)]
+        if self._sharp is not None:
+            theta = self.map.unrounded(free)[:, self._sharp]
+            offsets = (theta - theta.round()) / _SHARP_SD
+            terms.append(-(offsets.square() / 2 + math.log(_SHARP_SD * math.sqrt(2 * math.pi))).sum(1))
         return torch.stack(terms).sum(0) + self.map.log_stretch(free)
 
     def allows(self, free: Tensor) -> Tensor:
@@ -68,62 +90,131 @@ class Prior:
         other.map = dataclasses.replace(self.map, warp=warp)
         return other
 
+    def sharpened(self, draws: Tensor, generator: torch.Generator) -> tuple["Prior", Tensor]:
+        """The same prior and `draws`, with each whole number that they pin down gathered mid-cell.
+
+        A smooth density that is fitted to a flat cell spills into its neighbours.
+        """
+        if self.map.whole is None:
+            return self, draws
+        other, theta = copy.copy(self), self.map.to_natural(draws)
+        other._sharp = sharp = self.map.whole & (theta.std(0) < 1)
+        noise = torch.randn(theta.shape, generator=generator, dtype=torch.float64, device="cpu").to(theta)
+        theta = (theta + (_SHARP_SD * noise).clamp(-0.49, 0.49)).where(sharp, self.map.unrounded(draws))
+        return other, self.map.to_free(theta)
+
     def sample(self, count: int, seed: int) -> Tensor:
         """`[count, dim]` exact draws, in free coordinates."""
         with globals_preserved(self.device):
             seed_globals(seed, self.device)
-            draws = torch.cat([factor.sample(count) for factor in self._factors], 1)
-        return (draws - self.map.loc) / self.map.scale
+            known, pieces = self._fixed(count), []
+            for key, factor in self._factors.items():
+                pieces.append(factor.sample(count, known))
+                known |= _by_name(key, factor.value(pieces[-1]))
+        return (torch.cat(pieces, 1) - self.map.loc) / self.map.scale
 
     def fingerprint(self) -> Tensor:
         """Numbers that differ between priors, for recognising a checkpoint."""
         steps = torch.arange(8 * self.dim, dtype=torch.float64, device=self.device).view(8, self.dim)
         free = 2 * (steps.square() + 1).sin()
-        return torch.cat([self.map.to_natural(free).flatten(), self.log_prob(free)])
+        fixed = [value[0].flatten() for value in self._fixed(1).values() if isinstance(value, Tensor)]
+        return torch.cat([self.map.to_natural(free).flatten(), self.log_prob(free), *fixed])
+
+    def _fixed(self, count: int) -> dict[str, Any]:
+        return self.layout.fixed_batch(torch.zeros(count, dtype=torch.float64, device=self.device))
+
+    def _admit(self, entries: dict[Key, Any]) -> tuple[Tensor, dict[str, Any]]:
+        """Builds and checks each factor. Returns `PROBES` draws of all: as blocks' inputs, and by name."""
+        known, pieces = self._fixed(PROBES), list[Tensor]()
+        for key, given in entries.items():
+            factor = self._factors[key] = PriorFactor(as_torch(given), _label(key), self.device, known)
+            pieces.append(factor.sample(PROBES, known))
+            check_size(sum(piece.shape[1] for piece in pieces))
+            if not factor.plain and pieces[-1].isfinite().all():
+                log_prob = partial(factor.log_prob, known=known)
+                refuse_disagreement(factor.label, pieces[-1], log_prob, factor.strays(known))
+            values = _by_name(key, factor.value(pieces[-1]))
+            self.layout.shapes.update({name: tuple(value.shape[1:]) for name, value in values.items()})
+            self.layout.whole.extend(values if factor.whole else ())
+            known |= values
+        return torch.cat(pieces, 1), known
+
+    def _build_map(self, loc: Tensor, scale: Tensor, dtype: torch.dtype) -> ParameterMap:
+        factors = list(self._factors.values())
+        names = [
+            name for key, factor in self._factors.items() for name in _column_names(key, factor.block.size)
+        ]
+        if len(set(names)) < len(names):
+            raise ValueError(f"The prior names a parameter twice: {names}.")
+        lower, upper = torch.cat([factor.bounds for factor in factors], 1)
+        whole = torch.tensor([f.whole for f in factors for _ in range(f.block.size)], device=self.device)
+        blocks = [factor.block for factor in factors]
+        return ParameterMap(
+            names, blocks, loc, scale, lower, upper, dtype, None, whole if whole.any() else None
+        )
 
 
-def _entries(prior: Any) -> list[tuple[tuple[str, ...], Distribution]]:
-    if isinstance(prior, Distribution):
-        size = _size(prior)
-        _check_size(size)
-        return [(("theta",) if size == 1 else tuple(f"theta_{i}" for i in range(size)), prior)]
+def _entries(prior: Any) -> tuple[dict[Key, Any], dict[str, Any]]:
+    """What is random, and what is fixed."""
+    if isinstance(prior, Distribution) or is_scipy(prior):
+        return {None: prior}, {}
     if not isinstance(prior, Mapping):
         raise TypeError(
-            "The prior must be a torch Distribution, or a dict from names to such distributions, "
+            "The prior must be a distribution of torch's or scipy's, or a dict from names to distributions, "
             f"not {type(prior).__name__}."
         )
-    entries = []
-    for key, distribution in prior.items():
-        names = key if isinstance(key, tuple) else (key,)
-        if not all(isinstance(name, str) for name in names):
+    entries, fixed = dict[Key, Any](), dict[str, Any]()
+    for key, value in prior.items():
+        if not all(isinstance(name, str) for name in (key if isinstance(key, tuple) else (key,))):
             raise TypeError(f"The prior's keys must be names, or tuples of names, not {key!r}.")
-        if not isinstance(distribution, Distribution):
+        if isinstance(value, Distribution) or is_scipy(value) or callable(value):
+            entries[key] = value
+        elif isinstance(key, str) and isinstance(value, Real | str | np.generic | np.ndarray | Tensor | None):
+            value = value.item() if isinstance(value, np.generic) else value
+            fixed[key] = torch.as_tensor(value).cpu() if hasattr(value, "shape") else value
+        else:
             raise TypeError(
-                f"The prior of {_label(names)} must be a torch Distribution, "
-                f"not {type(distribution).__name__}."
+                f"{_label(key)} must be a distribution, a function of earlier names, or a fixed number or "
+                f"array, not {type(value).__name__}. For a range, write Uniform(low, high)."
             )
-        if _size(distribution) != len(names):
-            raise ValueError(
-                f"The prior of {_label(names)} is over {_size(distribution)} numbers, but has {len(names)} "
-                "name(s). Give a scalar distribution for each name, or a tuple of names as the key."
-            )
-        entries.append((names, distribution))
-    return entries
+    check_size(len(entries))
+    return entries, fixed
 
 
-def _check_size(size: int) -> None:
-    if size == 0:
-        raise ValueError("The prior is empty. Name at least one parameter.")
-    if size > MAX_PARAMETERS:
-        raise ValueError(f"The prior has {size:,} parameters; the limit is {MAX_PARAMETERS}.")
+def _column_names(key: Key, size: int) -> Iterator[str]:
+    if isinstance(key, tuple):
+        yield from key
+    elif size == 1:
+        yield key or "theta"
+    else:
+        yield from (f"theta_{index}" if key is None else f"{key}[{index}]" for index in range(size))
 
 
-def _size(distribution: Distribution) -> int:
-    return (distribution.batch_shape + distribution.event_shape).numel()
+def _by_name(key: Key, value: Tensor) -> dict[str, Tensor]:
+    if not isinstance(key, tuple):
+        return {key or "theta": value}
+    columns = value.reshape(len(value), -1).unbind(1)
+    if len(columns) != len(key):
+        raise ValueError(f"{_label(key)} is over {len(columns)} numbers, but has {len(key)} name(s).")
+    return dict(zip(key, columns, strict=True))
 
 
-def _label(names: tuple[str, ...]) -> str:
-    return repr(names[0]) if len(names) == 1 else f"{names[0]!r} to {names[-1]!r}"
+def _label(key: Key) -> str:
+    if key is None:
+        return "The prior"
+    return f"The prior of {key[0]!r} to {key[-1]!r}" if isinstance(key, tuple) else f"The prior of {key!r}"
+
+
+def _rank_correlation(draws: Tensor) -> Tensor:
+    scores = torch.special.ndtri((draws.argsort(0).argsort(0).double() + 0.5) / len(draws))
+    identity = torch.eye(draws.shape[1], dtype=torch.float64, device=draws.device)
+    return torch.corrcoef(scores.T).reshape_as(identity) + 1e-9 * identity
+
+
+def _dtype(tensors: list[Tensor], has_scipy: bool) -> torch.dtype:
+    if not tensors:
+        return torch.float64 if has_scipy else torch.get_default_dtype()
+    return torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
 
 
 def _device(chosen: torch.device | str | None, tensors: list[Tensor]) -> torch.device:

@@ -1,9 +1,9 @@
 """One distribution of the prior, taken apart into a base density and the transforms that follow it."""
 
-import copy
+import inspect
 import math
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -11,53 +11,101 @@ from torch import Tensor
 from torch import distributions as dist
 from torch.distributions import Distribution, Transform, biject_to, constraints
 
+from torchvbsl.problem.copies import converted
+from torchvbsl.problem.limits import MAX_PARAMETERS
 from torchvbsl.problem.parameter_map import Block, strictly_inside
+from torchvbsl.problem.scipy_priors import as_torch
+from torchvbsl.problem.supports import flattened, is_stock, limits, log_density, pushed, stated_support
+from torchvbsl.problem.transforms import BoundsTransform
+
+PROBES = 4096
+Known = Mapping[str, Any]
+"""The values of the earlier names, `[B, ...]` each."""
 
 
 class PriorFactor:
-    """Works on a float64 copy, so the user's distribution is left as it was."""
+    """From a distribution, or a function from earlier names to one. It works on float64 copies.
 
-    def __init__(self, distribution: Distribution, label: str, device: torch.device) -> None:
-        shape = distribution.batch_shape + distribution.event_shape
-        if len(shape) > 1 and math.prod(shape) != shape[-1]:
-            raise ValueError(f"{label} has shape {tuple(shape)}. It must be over a scalar or a vector.")
-        self._label = label
-        self.base, own = _unwrap(converted(distribution, device))
-        to_support = _bijection(self.base, label)
+    A whole number `k` is a continuous one in `(k - 1/2, k + 1/2)`, with the same density all over.
+    """
+
+    def __init__(
+        self, given: Distribution | Callable[..., Any], label: str, device: torch.device, known: Known
+    ) -> None:
+        """`known` holds `PROBES` draws. A bound that varies among them is left to the density."""
+        self.label, self._device, own = label, device, list[Transform]()
+        self._make = None if isinstance(given, Distribution) else given
+        self.parents = [] if self._make is None else self._parents_of(self._make, known)
+        if self._make is None:
+            self.base, own = _unwrap(converted(given, device))
+        else:
+            self.base = self._given(known)
+        stated = self.base.batch_shape + self.base.event_shape
+        self._batched = bool(self.parents) and stated[:1] == (PROBES,)
+        check_size(math.prod(stated[self._batched :]))
+        draws = self._draw(PROBES, known)
+        self._base_shape = self.shape = draws.shape[1:]
+        for transform in own:
+            self.shape = torch.Size(transform.forward_shape(self.shape))
+        if len(self.shape) > 1 and math.prod(self.shape) != self.shape[-1]:
+            raise ValueError(f"{label} has shape {tuple(self.shape)}. It must be over a scalar or a vector.")
         if not all(transform.bijective for transform in own):
             raise ValueError(f"{label} has a transform that is not one-to-one, so it has no usable density.")
-        self._base_shape = self.base.batch_shape + self.base.event_shape
-        base_size = math.prod(self._base_shape)
+        self.whole = stated_support(self.base).is_discrete
+        ends = limits(self.base, draws)
+        if self.whole and (own or ends is None or (draws != draws.round()).any()):
+            raise ValueError(
+                f"{label} is discrete, but not over single whole numbers. Give a distribution of an index, "
+                "such as Categorical, and look the value up in the simulator."
+            )
+        to_support = self._to_support(ends)
         free_size = math.prod(to_support.inverse_shape(self._base_shape))
-        self._to_base = Block(free_size, base_size, _flattened(to_support))
-        self._base_bounds = _bounds(self._to_base, device)
-        transforms = self._to_base.transforms + [part for t in own for part in _flattened(t)]
-        self.block = Block(free_size, math.prod(shape), transforms)
-        self.bounds = _bounds(self.block, device)
+        self._to_base = Block(free_size, math.prod(self._base_shape), flattened(to_support))
+        line = draws.new_tensor([[-math.inf], [math.inf]]).expand(2, free_size)
+        self._base_bounds = pushed(line, self._to_base.transforms)
+        transforms = self._to_base.transforms + [part for t in own for part in flattened(t)]
+        self.block = Block(free_size, math.prod(self.shape), transforms)
+        self.bounds = pushed(line, transforms)
+        stock = type(self.base).__module__.startswith("torch.") and self._make is None
+        self.plain = stock and not isinstance(self.base, dist.MixtureSameFamily)
+        """Whether it is one of torch's own, which is above zero within its bounds."""
+        self.normalised = type(self.base).__module__.startswith(("torch.", "torchvbsl."))
+        self.wraps = not own and (is_stock(self.base, dist.VonMises) or getattr(self.base, "wraps", False))
 
-    def log_prob(self, x: Tensor) -> Tensor:
+    def log_prob(self, x: Tensor, known: Known) -> Tensor:
         """The density of the block's input: `[B, free_size]` to `[B]`."""
         if not self._to_base.transforms:
-            return self._base_log_prob(x)
+            return self._base_log_prob(x, known)
         value = strictly_inside(self._to_base.forward(x), *self._base_bounds)
-        return self._base_log_prob(value) + self._to_base.log_abs_det(x)
+        return self._base_log_prob(value, known) + self._to_base.log_abs_det(x)
 
-    def sample(self, count: int) -> Tensor:
+    def sample(self, count: int, known: Known) -> Tensor:
         """Draws of the block's input, from torch's global generator."""
-        try:
-            value = self.base.sample((count,)).reshape(count, -1).double()
-        except NotImplementedError:
-            raise ValueError(f"{self._label} has no `sample` method. It needs that and `log_prob`.") from None
+        value = self._draw(count, known).reshape(count, -1)
+        if self.whole:
+            value = value + torch.rand_like(value) - 0.5
         return self._to_base.inverse(strictly_inside(value, *self._base_bounds))
 
-    def moments(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    def value(self, x: Tensor) -> Tensor:
+        """From the block's input to `[B, *shape]` in the user's units."""
+        value = self.block.forward(x).reshape(len(x), *self.shape)
+        return value.round() if self.whole else value
+
+    def strays(self, known: Known) -> float:
+        """The share of its own draws that lie outside its stated support."""
+        value = self._draw(PROBES, known).reshape(PROBES, -1)
+        slack = 1e-6 * value.abs()
+        outside = (value < self._base_bounds[0] - slack) | (value > self._base_bounds[1] + slack)
+        return float(outside.any(1).double().mean())
+
+    def moments(self, dtype: torch.dtype, known: Known) -> tuple[Tensor, Tensor]:
         """The centre and covariance of the block's input: exact for a normal, else from quantiles."""
-        size = self.block.free_size
-        if isinstance(self.base, dist.MultivariateNormal | dist.LowRankMultivariateNormal):
-            return self.base.mean.reshape(size), self.base.covariance_matrix.reshape(size, size)
-        if isinstance(self.base, dist.Normal):
-            return self.base.mean.reshape(size), self.base.variance.reshape(size).diag()
-        draws = self.sample(4096)
+        size, base = self.block.free_size, self.base
+        if self.plain and isinstance(base, dist.MultivariateNormal | dist.LowRankMultivariateNormal):
+            return base.mean.reshape(size), base.covariance_matrix.reshape(size, size)
+        if self.plain and isinstance(base, dist.Normal):
+            return base.mean.reshape(size), base.variance.reshape(size).diag()
+        draws = self.sample(PROBES, known)
         # Much of a vague Gamma lies below the smallest float, where the simulator sees a single theta.
         theta = self.block.forward(draws).to(dtype)
         distinct = (strictly_inside(theta, *self.bounds) == theta).all(1)
@@ -65,123 +113,89 @@ class PriorFactor:
         low, centre, high = draws.quantile(draws.new_tensor([0.15866, 0.5, 0.84134]), dim=0)
         return centre, ((high - low) / 2).square().diag()
 
-    def has_holes(self, centre: Tensor, sd: Tensor) -> bool:
-        """Whether the density of the block's input is zero anywhere around `centre`."""
-        if type(self.base).__module__.startswith("torch.") and not isinstance(
-            self.base, dist.MixtureSameFamily
-        ):
-            return False
-        generator = torch.Generator().manual_seed(0)
-        z = torch.randn(8192, self.block.free_size, dtype=torch.float64, generator=generator, device="cpu")
-        return bool((self.log_prob(centre + 2 * sd * z.to(sd.device)) == -math.inf).any())
+    def _base_log_prob(self, value: Tensor, known: Known) -> Tensor:
+        value = (value.round() if self.whole else value).reshape(-1, *self._base_shape)
+        with _unvalidated():
+            values = self.base.log_prob(value) if self.plain else log_density(self._given(known), value)
+        return values.double().reshape(len(value), -1).sum(1)
 
-    def _base_log_prob(self, value: Tensor) -> Tensor:
-        return self.base.log_prob(value.reshape(-1, *self._base_shape)).reshape(len(value), -1).sum(1)
+    def _draw(self, count: int, known: Known) -> Tensor:
+        try:
+            with _unvalidated():
+                draws = self._given(known).sample(() if self._batched else (count,))
+        except NotImplementedError:
+            raise ValueError(f"{self.label} has no `sample` method. It needs that and `log_prob`.") from None
+        if draws.shape[:1] != (count,):
+            raise ValueError(f"{self.label} gave shape {tuple(draws.shape)} when asked for {count} draws.")
+        return draws.to(self._device, torch.float64)
+
+    def _given(self, known: Known) -> Distribution:
+        if self._make is None:
+            return self.base
+        try:
+            with _unvalidated():
+                made = as_torch(self._make(**{name: known[name] for name in self.parents}))
+        except Exception as error:
+            error.add_note(
+                f"{self.label} raised this. It gets a batch, [B] for each scalar: for a vector, write "
+                "for example Normal(mean[:, None].expand(-1, 20), sd[:, None])."
+            )
+            raise
+        if not isinstance(made, Distribution):
+            raise TypeError(f"{self.label} must return a distribution, not {type(made).__name__}.")
+        return converted(made, self._device)
+
+    def _parents_of(self, make: Callable[..., Any], known: Known) -> list[str]:
+        parameters = inspect.signature(make).parameters
+        required = [name for name, parameter in parameters.items() if parameter.default is parameter.empty]
+        if unknown := [name for name in required if name not in known]:
+            raise ValueError(
+                f"{self.label} is a function of {unknown[0]!r}, but the names before it are: "
+                f"{', '.join(known) or 'none'}. A distribution needs its arguments, as in Normal(0.0, 1.0)."
+            )
+        return [name for name in parameters if name in known]
+
+    def _to_support(self, ends: Tensor | None) -> Transform:
+        if ends is None:
+            try:
+                return biject_to(stated_support(self.base))
+            except NotImplementedError:
+                return dist.identity_transform
+        ends = ends.reshape(2, PROBES, -1)
+        steady, line = (ends == ends[:, :1]).all(1), ends.new_tensor([[-math.inf], [math.inf]])
+        lower, upper = ends[:, 0].where(steady, line) + self.whole * line.sign() / 2
+        has_lower, has_upper = lower.isfinite(), upper.isfinite()
+        if has_lower.all() and has_upper.all():
+            return biject_to(constraints.interval(lower, upper))
+        if has_upper.any() or has_lower.any() != has_lower.all():
+            return BoundsTransform(lower, upper)
+        return biject_to(constraints.greater_than(lower)) if has_lower.all() else dist.identity_transform
 
 
-def tensors_in(value: Any) -> list[Tensor]:
-    found: list[Tensor] = []
-
-    def note(tensor: Tensor) -> Tensor:
-        found.append(tensor)
-        return tensor
-
-    _rebuilt(value, note)
-    return found
+def check_size(size: int) -> None:
+    if size == 0:
+        raise ValueError("The prior is empty. Name at least one parameter.")
+    if size > MAX_PARAMETERS:
+        raise ValueError(f"The prior has {size:,} parameters; the limit is {MAX_PARAMETERS}.")
 
 
-def converted(value: Any, device: torch.device | str) -> Any:
-    """A copy of a distribution or transform, with its numbers in float64 on `device`."""
-    return _rebuilt(
-        value, lambda t: t.detach().to(device, torch.float64 if t.is_floating_point() else t.dtype)
-    )
+@contextmanager
+def _unvalidated() -> Iterator[None]:
+    """A density is asked about places where it is zero, and in float64. torch would raise at either."""
+    before, dtype = Distribution._validate_args, torch.get_default_dtype()
+    Distribution.set_default_validate_args(False)
+    torch.set_default_dtype(torch.float64)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)
+        torch.set_default_dtype(dtype)
 
 
-def _rebuilt(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
-    if isinstance(value, Tensor):
-        return change(value)
-    if type(value) in (list, tuple):
-        return type(value)(_rebuilt(item, change) for item in value)
-    if isinstance(value, torch.nn.Module):
-        return copy.deepcopy(value)._apply(change).requires_grad_(False)
-    if isinstance(value, dist.transforms._InverseTransform):
-        return _rebuilt(value.inv, change).inv
-    if not isinstance(value, Distribution | Transform | constraints.Constraint):
-        return value
-    clone = copy.copy(value)
-    for name, item in vars(value).items():
-        vars(clone)[name] = None if name == "_inv" else _rebuilt(item, change)
-    if isinstance(clone, Distribution):
-        clone._validate_args = False
-        with suppress(NotImplementedError):  # `Normal(torch.tensor(0), torch.tensor(1))` holds integers
-            for name in clone.arg_constraints.keys() & vars(clone).keys():
-                if isinstance(item := vars(clone)[name], Tensor) and not item.is_floating_point():
-                    vars(clone)[name] = item.double()
-    return clone
-
-
-def _unwrap(distribution: Distribution) -> tuple[Distribution, list[Transform]]:
-    if isinstance(distribution, dist.Independent):
+def _unwrap(distribution: Any) -> tuple[Distribution, list[Transform]]:
+    if is_stock(distribution, dist.Independent):
         return _unwrap(distribution.base_dist)
-    # A named subclass such as Gumbel states its support. A plain one reports its last transform's range.
-    states_support = type(distribution).support is not dist.TransformedDistribution.support
-    if isinstance(distribution, dist.TransformedDistribution) and not states_support:
+    if is_stock(distribution, dist.TransformedDistribution):
         base, transforms = _unwrap(distribution.base_dist)
         return base, transforms + list(distribution.transforms)
     return distribution, []
-
-
-def _bijection(base: Distribution, label: str) -> Transform:
-    kind = type(base).__name__
-    if isinstance(base, dist.VonMises):  # its stated support is the whole line, where it is improper
-        return biject_to(constraints.interval(-math.pi, math.pi))
-    try:
-        support: Any = base.support
-        if isinstance(support, constraints.MixtureSameFamilyConstraint):
-            support = _hull(support.base_constraint, len(base.batch_shape))
-        if support is not None and support.is_discrete:
-            raise ValueError(f"{label} is discrete ({kind}). Only continuous parameters can be fitted.")
-        return biject_to(support)
-    except NotImplementedError:
-        raise ValueError(
-            f"{label} ({kind}) has no `support` that torch can map to the real line. "
-            "Give it one from torch.distributions.constraints."
-        ) from None
-
-
-def _hull(support: Any, component_axis: int) -> Any:
-    """The smallest interval that holds every component of a mixture."""
-    inner = getattr(support, "base_constraint", support)
-    if not isinstance(getattr(inner, "lower_bound", None), Tensor):
-        return support
-    lower = inner.lower_bound.amin(component_axis)
-    if hasattr(inner, "upper_bound"):
-        return constraints.interval(lower, inner.upper_bound.amax(component_axis))
-    return constraints.greater_than(lower)
-
-
-def _flattened(transform: Transform) -> list[Transform]:
-    if isinstance(transform, dist.ComposeTransform):
-        return [piece for part in transform.parts for piece in _flattened(part)]
-    if isinstance(transform, dist.IndependentTransform):
-        return _flattened(transform.base_transform)
-    return [transform]
-
-
-def _bounds(block: Block, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Each output's limits, from pushing the ends of the line through the transforms."""
-    line = torch.tensor([[-math.inf], [math.inf]], dtype=torch.float64, device=device)
-    ends = line.expand(2, block.free_size)
-    unit = torch.tensor([[0.0], [1.0]], dtype=torch.float64, device=device)
-    for transform in block.transforms:
-        size = transform.forward_shape(ends.shape)[-1]
-        if isinstance(transform, dist.SigmoidTransform) and ends.isinf().all():
-            ends = unit.expand(2, size)  # torch clips its sigmoid short of the true limits
-        elif isinstance(transform, dist.StickBreakingTransform):
-            ends = unit.expand(2, size)
-        elif transform.codomain.event_dim == 0 or isinstance(transform, dist.AffineTransform):
-            ends = transform(ends)
-            ends = ends.sort(0).values.where(~ends.isnan().any(0), line)
-        else:
-            ends = line.expand(2, size)
-    return ends[0].clone(), ends[1].clone()

@@ -17,7 +17,7 @@ class NoSimulator:
     """The source for a likelihood that the user estimates: no summaries, but the run and the user's units."""
 
     def __init__(self, prior: Prior, run: Run, calls_of: Callable[[Job], Calls]) -> None:
-        self.run, self._calls_of, self.reuse = run, calls_of, None
+        self.run, self._calls_of, self.reuse, self.trials = run, calls_of, None, None
         self.observed = self.resolution = prior.scale_tril.new_zeros(0)
         self.labels: list[str] = []
         self.data_shape: tuple[int, ...] | None = None

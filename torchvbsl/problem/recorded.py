@@ -28,6 +28,12 @@ class Recorded(Experiment):
         self.row_shape, self.dtype = tuple(self._data.shape), reuse.store.dtype
         if reuse.store.keep == "data":
             reuse.store.require_shape(self.row_shape)
+            if len(reuse.free):
+                self._settle_gaps(
+                    reuse.read(
+                        torch.arange(min(len(reuse.free), 16), device=reuse.free.device), lambda data, _: data
+                    )
+                )
             self.row_shape = (
                 reuse.store.shape
                 if len(reuse.store.shape) >= self._data.squeeze().ndim and len(reuse)
@@ -46,7 +52,7 @@ class Recorded(Experiment):
         if len(rows) < _FEWEST_ROWS:
             raise BudgetExhausted(self.run.budget.exhausted)
         first, second = rows[: len(rows) // 2 * 2].chunk(2)
-        found = screen(first, second, self._all_observed)
+        found = screen(first, second, self._all_observed) if most_screened else Findings([], [], [])
         found = Findings(found.constant, found.redundant, [])
         self.kept, self.constant = (
             sorted(set(range(dim)) - {*found.constant, *found.redundant}),

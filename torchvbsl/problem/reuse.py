@@ -151,7 +151,7 @@ class Reuse:
         if len(values):
             usable &= mapping.contains(values)
         self._places = usable.nonzero()[:, 0].cpu().numpy()
-        self.free = mapping.to_free(values[usable]) if usable.any() else values.new_zeros(0, self._prior.dim)
+        self.free = mapping.spread(values[usable]) if usable.any() else values.new_zeros(0, self._prior.dim)
         self.used = torch.zeros(len(self.free), dtype=torch.bool, device=values.device)
 
     def state_dict(self) -> dict[str, Any]:

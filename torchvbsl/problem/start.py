@@ -1,5 +1,6 @@
 """Where `q` starts, in free coordinates."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -31,9 +32,9 @@ def resolve_start(start: Any, prior: Prior) -> Start:
     else:
         raise TypeError(f"start must be a Posterior or {{name: (mean, sd)}}, not {type(start).__name__}.")
     given = [prior.map.names.index(name) for name in names]
-    theta = prior.map.to_natural(origin)
+    theta = prior.map.unrounded(origin)
     theta[0, given] = centre.to(theta)
-    if not prior.map.contains(theta).all():
+    if not dataclasses.replace(prior.map, whole=None).contains(theta).all():
         outside = [
             name
             for name, i in zip(names, given, strict=True)
@@ -41,7 +42,7 @@ def resolve_start(start: Any, prior: Prior) -> Start:
         ]
         raise ValueError(f"start puts {', '.join(outside or names)} outside the prior's support.")
     loc = prior.map.to_free(theta)
-    jacobian = torch.autograd.functional.jacobian(prior.map.to_natural, loc)[0, given, 0]
+    jacobian = torch.autograd.functional.jacobian(prior.map.unrounded, loc)[0, given, 0]
     # The delta method, on rows of unit length so that the parameters' units do not matter.
     lengths = jacobian.norm(dim=1)
     inverse = torch.linalg.pinv(jacobian / lengths[:, None])
@@ -85,7 +86,8 @@ def _from_posterior(posterior: Any, known: list[str]) -> tuple[list[str], Tensor
         raise ValueError(f"start is a posterior over {posterior.names}; none of them is among {known}.")
     draws = posterior.reference_draws[:, [posterior.names.index(name) for name in names]]
     low, centre, high = draws.quantile(draws.new_tensor([0.15866, 0.5, 0.84134]), dim=0)
-    sd = (high - low) / 2
+    sd = ((high - low) / 2).clamp_min(0.3 * (draws == draws.round()).all(0))  # a whole number's cell
     if len(names) > 1 and torch.allclose(draws.sum(1), draws.new_ones(())):
         centre = draws.mean(0)  # medians would leave the simplex
-    return names, centre, torch.corrcoef(draws.T).reshape(len(names), -1) * sd.outer(sd)
+    correlation = torch.corrcoef(draws.T).reshape(len(names), -1).nan_to_num().fill_diagonal_(1)
+    return names, centre, correlation * sd.outer(sd)

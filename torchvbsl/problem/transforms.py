@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 from torch.distributions import Transform, constraints
+from torch.nn.functional import logsigmoid
 
 
 class SphericalCorrelationTransform(Transform):
@@ -103,4 +104,31 @@ def _cross(left: Tensor, right: Tensor) -> Tensor:
     return left[..., 0] * right[..., 1] - left[..., 1] * right[..., 0]
 
 
-TRANSFORMS = (SphericalCorrelationTransform, TriangleTransform)
+class BoundsTransform(Transform):
+    """From the real line to between `lower` and `upper`, each of whose entries may be infinite."""
+
+    domain = codomain = constraints.real
+    bijective = True
+
+    def __init__(self, lower: Tensor, upper: Tensor) -> None:
+        super().__init__()
+        self.lower, self.upper = lower, upper
+
+    def _by_bounds(self, both: Tensor, above: Tensor, below: Tensor, neither: Tensor) -> Tensor:
+        has_lower, has_upper = self.lower.isfinite(), self.upper.isfinite()
+        return both.where(has_upper, above).where(has_lower, below.where(has_upper, neither))
+
+    def _call(self, x: Tensor) -> Tensor:
+        lower, upper = (bound.nan_to_num(posinf=0.0, neginf=0.0) for bound in (self.lower, self.upper))
+        return self._by_bounds(lower + (upper - lower) * x.sigmoid(), lower + x.exp(), upper - (-x).exp(), x)
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        above, below = (y - self.lower).log(), -(self.upper - y).log()
+        return self._by_bounds(above + below, above, below, y)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        inside = (self.upper - self.lower).log() + logsigmoid(x) + logsigmoid(-x)
+        return self._by_bounds(inside, x, -x, torch.zeros_like(x))
+
+
+TRANSFORMS = (BoundsTransform, SphericalCorrelationTransform, TriangleTransform)

@@ -18,6 +18,8 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     identity, states = content["identity"], content["states"]
     if "run" in states:
         states["run"] |= {"timeouts": 0, "first_timeout": ""}
+    if "experiment" in states:
+        states["experiment"]["makes_gaps"] = False
     pools = list(_pools(states))
     if not pools and identity.get("likelihood") != "pooled":
         return content

@@ -42,6 +42,8 @@ class Run(Stateful):
         self.seed = int(torch.randint(2**31, (), device="cpu") if seed is None else seed)
         self.seeds_drawn = 0
         self.warnings: list[str] = []
+        self.notices: list[str] = []
+        """What the user may like to know, and need not act on. A resumed run finds them again."""
         self.timeouts, self.first_timeout = 0, ""
         """How many rows overran `timeout`, and where the first did."""
         self.overdue: str | None = None
@@ -117,6 +119,12 @@ class Run(Stateful):
     def warn(self, sentence: str) -> None:
         if sentence not in self.warnings:
             self.warnings.append(sentence)
+
+    def notice(self, sentence: str) -> None:
+        if sentence not in self.notices:
+            self.notices.append(sentence)
+            if not self._bar.disable:
+                self._bar.write(sentence, file=sys.stderr)
 
     def show(self, sentence: str) -> None:
         """At once, beside the progress bar, and at most once between two iterations."""

@@ -14,9 +14,15 @@ def as_numbers(value: Any, what: str) -> Tensor:
     if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
         value = torch.stack(list(value))
     if not isinstance(value, Tensor):
-        if value is None or isinstance(value, dict | str):
+        if isinstance(value, dict):
+            raise TypeError(f"{what} is a dict. Give the observed data as a dict or table with its names.")
+        if value is None or isinstance(value, str):
             raise TypeError(f"{what} must be a tensor or an array of numbers, not {type(value).__name__}.")
         try:
+            if (
+                hasattr(value, "iloc") and np.asarray(value).dtype.kind == "O"
+            ):  # pandas' own NA, or mixed columns
+                value = value.to_numpy(np.float64, na_value=np.nan)
             array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else np.asarray(value)
             plain = array.dtype.kind in "fibc" and array.dtype.isnative
             if array.dtype.kind in "mM":

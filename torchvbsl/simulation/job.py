@@ -57,6 +57,8 @@ class Job:
     row_shape: tuple[int, ...] | None = None
     summary_takes_numpy: bool = False
     keeps_data: bool = False
+    gaps: Tensor | None = None
+    """Where the observed data have NaN. The summary sees the same gaps in every data set."""
 
     @cached_property
     def seeded(self) -> bool:
@@ -116,6 +118,8 @@ class Job:
     def apply_summary(self, data: Tensor) -> Any:
         if self.summary is None:
             return data
+        if self.gaps is not None:
+            data = data.where(~self.gaps.to(data.device).view(data.shape[1:]), math.nan)
         return self.summary(data.cpu().numpy() if self.summary_takes_numpy else data)
 
     def _simulate(self, chunk: Chunk) -> Any:

@@ -49,11 +49,15 @@ class PerDraw(SeededSimulator):
 def _stack(results: list[NDArray[Any]]) -> NDArray[Any]:
     """Stack data sets. A bare NaN or None stands for a whole failed one."""
     results = [np.array(np.nan) if r.ndim == 0 and r.item() is None else r for r in results]
+    if any(r.ndim == 0 and isinstance(r.item(), dict) for r in results):
+        raise TypeError(
+            "The simulator returns a dict. Give the observed data as a dict or table with its names."
+        )
     shapes = {r.shape for r in results if r.ndim > 0 or np.isfinite(r)}
     if len(shapes) > 1:
         raise ValueError(
             f"The simulator returned data sets of different shapes: {sorted(shapes)}. "
-            "Compute the summaries inside it, so that every draw gives the same shape."
+            "For data sets of varying length, pass summary=torchvbsl.per_dataset(...)."
         )
     shape = shapes.pop() if shapes else ()
     return np.stack([r if r.shape == shape else np.broadcast_to(r, shape) for r in results])

@@ -29,6 +29,8 @@ class Estimate:
     details: dict[str, Any] = field(default_factory=dict)
     proposal: Approximation | None = None
     """Where the method would simulate next, if not at the posterior's own draws."""
+    evidence: dict[str, Any] | None = None
+    """As in `Posterior`."""
 
     @property
     def settled(self) -> bool:
@@ -43,6 +45,13 @@ class Method(ABC):
     @abstractmethod
     def complete(self, parts: Parts) -> Parts:
         """Fill in the default parts, and refuse those that make no sense, before anything is simulated."""
+
+    def takes_trials(self, parts: Parts) -> bool:
+        return False
+
+    def takes_whole_numbers(self, parts: Parts) -> bool:
+        """A smooth `q` that is fitted by its lower bound gives whole numbers the wrong chances."""
+        return parts.family is None
 
     def most_screened(self, parts: Parts) -> float:
         """With more summaries than this, the pilot need not look for those that are mixes of others."""

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn.functional import hardtanh, logsigmoid
 
 from torchvbsl.arguments import check_count
-from torchvbsl.emulators.base import Emulator, EmulatorSettings, Rows
+from torchvbsl.emulators.base import Emulator, EmulatorSettings, Rows, log_mean
 from torchvbsl.emulators.neural.ensemble import (
     MEMBERS,
     Autoregressive,
@@ -32,7 +32,7 @@ _FREEDOM_A_SUMMARY = 50.0
 """Slightly heavy tails keep a wild row from ruling a step. Heavier ones would blur what a variance says."""
 _MOST_FOR_VARYING_CORRELATION = 12
 _MOST_SUMMARIES = 64
-_UNSCREENED = 20
+UNSCREENED = 20
 _ATOM_WIDTH = 0.02
 _BATCH = 128
 _HISTORY_WIDTH = 40
@@ -58,7 +58,7 @@ class DensityEmulator(EnsembleEmulator):
         super().__init__(rows)
         generator, device = rows.generator(), rows.free.device
         self.columns = torch.arange(len(rows.observed), device=device)
-        if len(self.columns) > _UNSCREENED:
+        if len(self.columns) > UNSCREENED:
             self.columns = informative(rows, _MOST_SUMMARIES)
         summaries, resolution = rows.summaries[:, self.columns], rows.resolution[self.columns]
         self._inputs = ParameterUnits(rows)
@@ -66,7 +66,11 @@ class DensityEmulator(EnsembleEmulator):
         z, valid = self._inputs(rows.free), rows.valid
         y = self._spread_out(summaries, resolution, generator).nan_to_num()
         self._mixture = _Mixture(z.shape[1], y.shape[1], settings, generator).to(device)
-        self._log_jacobian = self._outputs.log_jacobian(rows.observed[self.columns])
+        self._log_jacobian = float(self._outputs.log_slopes(rows.observed[self.columns]).sum())
+        self._resolution = rows.resolution
+        self._at_an_atom = bool(
+            (((rows.summaries == rows.observed).sum(0) > 2) & (rows.resolution == 0)).any()
+        )
         self._can_fail = not bool(valid.all())
 
         def loss(indices: Tensor) -> Tensor:
@@ -84,6 +88,22 @@ class DensityEmulator(EnsembleEmulator):
         log_density, logit = self._mixture(for_members(z), for_members(y[(None,) * (z.ndim - y.ndim)]))
         log_density += self._log_jacobian
         return log_density + logsigmoid(logit) if self._can_fail else log_density
+
+    @torch.no_grad()
+    def log_evidence(
+        self, free: Tensor, log_weights: Tensor, generator: torch.Generator
+    ) -> tuple[float, float] | None:
+        """A count's density is averaged over its cell."""
+        dim = len(self.observed)
+        if len(self.columns) < dim or self._at_an_atom:
+            return None
+        noise = torch.rand(len(free), dim, generator=generator, dtype=torch.float64, device="cpu") - 0.5
+        summaries = self.observed + self._resolution * noise.to(free.device)
+        values = self.members(free, summaries) + log_weights
+        values += self._outputs.log_slopes(summaries).sum(1) - self._log_jacobian
+        value, sampling = log_mean(values.logsumexp(0) - math.log(MEMBERS))
+        shared = (5 + dim * (dim + 4)) / self.size
+        return value, math.sqrt(sampling**2 + float(values.logsumexp(1).var()) + shared)
 
     def _spread_out(self, summaries: Tensor, resolution: Tensor, generator: torch.Generator) -> Tensor:
         """In soft units, with counts spread over their cells and atoms blurred, to give both a density."""

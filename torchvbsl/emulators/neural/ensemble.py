@@ -14,7 +14,6 @@ MEMBERS = 4
 _FOLDS = 10
 _FAR_SHARE = 0.15
 """The most of a batch that comes from far rows."""
-_MOST_HELD_OUT = 1024
 _RATE = 8e-3
 _LONGEST_GRADIENT = 5.0
 _PATIENCE = 4
@@ -99,13 +98,13 @@ class EnsembleEmulator(Emulator):
 class Folds:
     """Which rows each member trains on and how often, and which it is judged by."""
 
-    def __init__(self, near: Tensor, generator: torch.Generator) -> None:
+    def __init__(self, near: Tensor, generator: torch.Generator, most_held_out: int = 1024) -> None:
         near = near.cpu()
         far_weight = min(1.0, _FAR_SHARE * int(near.sum()) / max(int((~near).sum()), 1))
         weights = torch.where(near, 1.0, far_weight).float()
         candidates = near.nonzero()[:, 0]
         candidates = candidates[torch.randperm(len(candidates), generator=generator, device="cpu")]
-        size = max(2, min(len(candidates) // _FOLDS, _MOST_HELD_OUT))
+        size = max(2, min(len(candidates) // _FOLDS, most_held_out))
         self.held_out = candidates[: MEMBERS * size].view(MEMBERS, size)
         self.weights = weights.repeat(MEMBERS, 1).scatter(1, self.held_out, 0.0)
         """`[MEMBERS, n]`."""

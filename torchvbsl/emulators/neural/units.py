@@ -38,11 +38,11 @@ class SummaryUnits:
     def __call__(self, summaries: Tensor) -> Tensor:
         return soften((self._log(summaries) - self._centre) / self._scale)
 
-    def log_jacobian(self, summaries: Tensor) -> float:
-        """At one `[d]` row."""
+    def log_slopes(self, summaries: Tensor) -> Tensor:
+        """Of each number, `[..., d]`."""
         with torch.enable_grad():
             point = summaries.clone().requires_grad_()
-            return float(torch.autograd.grad(self(point).sum(), point)[0].clamp_min(1e-300).log().sum())
+            return torch.autograd.grad(self(point).sum(), point)[0].clamp_min(1e-300).log()
 
     def _log(self, values: Tensor) -> Tensor:
         return (values / self._knee).asinh().where(self._logged, values)

@@ -8,11 +8,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchvbsl.emulators.base import Emulator, EmulatorSettings, Rows
+from torchvbsl.emulators.base import Emulator, EmulatorSettings, Rows, log_mean
 from torchvbsl.emulators.polynomial import residual_tests
 from torchvbsl.emulators.polynomial.ranks import NormalScores
 from torchvbsl.emulators.polynomial.regression import Prediction, Regression, standardise
-from torchvbsl.emulators.polynomial.uncertainty import posterior_error
+from torchvbsl.emulators.polynomial.uncertainty import density_error, posterior_error
 from torchvbsl.likelihoods.moments import variance_floor
 
 _MOST_NUMBERS = 1.2e7
@@ -56,6 +56,7 @@ class PolynomialEmulator(Emulator):
     """`prepare` maps summaries to what is regressed, and to NaN for those that count as failures."""
 
     local = True
+    particles = 1024
 
     def __init__(
         self,
@@ -94,6 +95,19 @@ class PolynomialEmulator(Emulator):
         blind = math.sqrt(min(100, 2 + 0.12 * (dim + 1) * (dim + 2)) / self.size)
         floor = torch.cat([draws.new_full((dim,), blind), draws.new_full((dim,), blind / 1.5)])
         return posterior_error(self.regression, draws, self._target).maximum(floor)
+
+    def log_evidence(
+        self, free: Tensor, log_weights: Tensor, generator: torch.Generator
+    ) -> tuple[float, float] | None:
+        if self.doubtful or (self.regression.predict(free).floor_share > 0.02).double().mean() > 0.05:
+            return None
+        values, regression = self.log_likelihood(free) + log_weights, self.regression
+        typical = free[torch.multinomial(values.softmax(0).cpu(), 64, True, generator=generator)]
+        observed = regression.residuals(regression.predict(typical), self._target)
+        at = regression.predict(self._recent[0])
+        error = density_error(regression.whiten(self._residuals[1], at), observed, self.size)
+        value, noise = log_mean(values)
+        return value, math.hypot(noise, error)
 
     def figures(self, draws: Tensor) -> dict[str, float]:
         """By how many nats the best of the draws fits the observation worse than a typical simulation."""

@@ -35,6 +35,21 @@ def posterior_error(emulator: Regression, draws: Tensor, observed: Tensor) -> Te
     return ((covariance @ weights) * weights).sum(0).abs().sqrt() / len(free)
 
 
+def density_error(rows: Tensor, observed: Tensor, count: int) -> float:
+    """In nats, of a Gaussian's log density at `observed`. Both are whitened residuals, `[n, d]` and `[m, d]`.
+
+    One part is from estimating a mean and covariance from `count` rows. The other is Edgeworth's correction
+    for the rows' third and fourth moments, as far as it exceeds its own noise.
+    """
+    dim, u = rows.shape[1], rows @ observed.T
+    a, b = rows.square().sum(1, keepdim=True), observed.square().sum(1)
+    third = u**3 - 3 * u * (a + b - dim - 2)
+    fourth = u**4 - 6 * u**2 * (a + b - dim - 4) + 3 * (a + b) ** 2 - (dim + 2) * (6 * (a + b) - 3 * dim)
+    noise, correction = torch.var_mean((third / 6 + fourth / 24).mean(1))
+    estimation = float((b.square() + dim).mean()) / count
+    return (estimation + max(0.0, float(correction**2 - noise / len(rows)))) ** 0.5
+
+
 def _kernel(values: Tensor, variances: Tensor) -> Tensor:
     used = values[:, : len(variances)]
     return (used * variances) @ used.T

@@ -1,0 +1,32 @@
+"""The check for trials, on normal trials whose emulator is wrong by a known amount."""
+
+import pytest
+import torch
+from torch.distributions import Normal
+
+from torchvbsl.auto.trial_check import check_trials
+
+
+class Biased:
+    def __init__(self, bias, sd):
+        self.bias, self.sd = bias, sd
+
+    def log_prob(self, free, summaries):
+        return Normal(free + self.bias, self.sd).log_prob(summaries)[:, 0]
+
+
+@pytest.mark.parametrize(
+    ("count", "bias", "sd", "shift", "passes"),
+    [
+        (400, 0.0, 1.0, 0.0, True),
+        (4, 0.03, 1.0, -0.06, True),
+        (400, 0.03, 1.0, -0.6, False),
+        (400, 0.0, 0.8, 0.0, False),
+    ],
+)
+def test_a_bias_counts_by_the_number_of_trials(count, bias, sd, shift, passes):
+    torch.manual_seed(0)
+    draws, free = (torch.randn(n, 1).double() * sd / count**0.5 for n in (2000, 80_000))
+    found = check_trials(count, Biased(bias, sd), free, free + torch.randn_like(free), draws, lambda: None)
+    assert abs(found.shift[0] - shift) < 3 * found.shift_error[0]
+    assert found.passes(torch.zeros(2), 0.07) == passes

@@ -1,0 +1,64 @@
+"""Any emulator for parameters that are whole numbers: it sees each only at the centre of its cell."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchvbsl.emulators.base import Emulator, EmulatorSettings, Rows
+
+
+@dataclass
+class OnGrid(EmulatorSettings):
+    inner: EmulatorSettings
+    centred: Callable[[Tensor], Tensor]
+    """From `[B, p]` free coordinates to those of their cells' centres."""
+
+    def fit(self, rows: Rows) -> Emulator:
+        inner = self.inner.fit(dataclasses.replace(rows, free=self.centred(rows.free)))
+        return _Centred(rows, inner, self.centred)
+
+    def fewest_rows(self, dim: int, summary_count: int) -> int:
+        return self.inner.fewest_rows(dim, summary_count)
+
+
+class _Centred(Emulator):
+    def __init__(self, rows: Rows, inner: Emulator, centred: Callable[[Tensor], Tensor]) -> None:
+        super().__init__(rows)
+        self._inner, self.local, self.size, self.powers = inner, inner.local, inner.size, inner.powers
+        self.particles = inner.particles
+        self._centred = lambda free: centred(free.reshape(-1, free.shape[-1])).reshape(free.shape)
+
+    def log_prob(self, free: Tensor, summaries: Tensor) -> Tensor:
+        return self._inner.log_prob(self._centred(free), summaries)
+
+    def log_likelihood(self, free: Tensor) -> Tensor:
+        return self._inner.log_likelihood(self._centred(free))
+
+    def log_evidence(
+        self, free: Tensor, log_weights: Tensor, generator: torch.Generator
+    ) -> tuple[float, float] | None:
+        return self._inner.log_evidence(self._centred(free), log_weights, generator)
+
+    @cached_property
+    def doubtful(self) -> bool:
+        return self._inner.doubtful
+
+    def believed(self, free: Tensor) -> Tensor:
+        return self._inner.believed(self._centred(free)) | self._inner.believed(free)
+
+    def error(self, draws: Tensor) -> Tensor:
+        """A parameter that is known exactly has no error of its own."""
+        return self._inner.error(self._centred(draws)).nan_to_num(0.0).maximum(super().error(draws) / 2)
+
+    def figures(self, draws: Tensor) -> dict[str, float]:
+        return self._inner.figures(self._centred(draws))
+
+    def sample(self, free: Tensor) -> Tensor:
+        return self._inner.sample(self._centred(free))
+
+    def misfit(self, draws: Tensor) -> list[int]:
+        return self._inner.misfit(self._centred(draws))

@@ -1,0 +1,143 @@
+"""Data sets simulated at given θ, in the form that the simulator returns them."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchvbsl.problem.forms import each, fields, has_failed, is_plain, is_series, is_table, leaves
+from torchvbsl.problem.layout import Layout
+from torchvbsl.problem.trials import read_trials
+from torchvbsl.simulation.arrays import as_numbers
+from torchvbsl.simulation.seeded import PerDraw, as_rows
+
+
+class Inputs(NamedTuple):
+    """How a fit called its simulator."""
+
+    layout: Layout | None = None
+    trials: int | None = None
+    conditions: Tensor | None = None
+
+    def encode(self) -> dict[str, Any]:
+        return self._asdict() | {"layout": self.layout and vars(self.layout)}
+
+    @classmethod
+    def decode(cls, content: dict[str, Any]) -> "Inputs":
+        return cls(**content | {"layout": content["layout"] and Layout(**content["layout"])})
+
+
+class Field(NamedTuple):
+    """One named part of the data."""
+
+    observed: NDArray[np.float64]
+    simulated: list[NDArray[np.float64]]
+    index: Any = None
+    """The labels of a Series."""
+
+
+def predict(simulator: Callable[..., Any], theta: Tensor, inputs: Inputs) -> Any:
+    """Arrays as one tensor, a batched simulator's fields as it returned them, and anything else as a list."""
+    output = _simulate(simulator, theta, inputs)
+    if isinstance(output, list) and all(is_plain(one) or isinstance(one, tuple) for one in output):
+        output = _stacked(output)
+    return _by_data_set(output, len(theta), inputs.trials)
+
+
+def observed_fields(observed: Any, inputs: Inputs) -> dict[str, Field]:
+    """By name, with no simulations. Empty for data that are not numbers."""
+    if inputs.trials and observed is not None:
+        form, values = read_trials(observed)
+        found = leaves(form.observed, form.batch(values), len(values))
+        return {name: Field(_floats(leaf), []) for name, leaf in found.items()}
+    observed = _with_no_tuple_of_numbers(observed)
+    indexes = {
+        str(key): part.index for key, part in (fields(observed) or {"": observed}).items() if is_series(part)
+    }
+    try:
+        return {
+            name: Field(_floats(leaf).squeeze(), [], indexes.get(name))
+            for name, leaf in leaves(observed, observed).items()
+        }
+    except TypeError:
+        return {}
+
+
+def predicted_fields(
+    simulator: Callable[..., Any], theta: Tensor, inputs: Inputs, observed: Any
+) -> dict[str, Field]:
+    """With a simulation for each θ, which is NaN if it failed."""
+    found, observed = observed_fields(observed, inputs), _with_no_tuple_of_numbers(observed)
+    if not found:
+        raise ValueError(
+            "The observed data are not arrays of numbers. Use `predict`, and plot what it gives."
+        )
+    output, count = _simulate(simulator, theta, inputs), len(theta) * (inputs.trials or 1)
+    if inputs.trials:
+        form, _ = read_trials(observed)
+        made = leaves(form.observed, form.batch(form.numbers(output, count)), count)
+        return {
+            n: f._replace(simulated=list(_floats(made[n].unflatten(0, (len(theta), -1)))))
+            for n, f in found.items()
+        }
+    for one in each(output, count):
+        one = tuple(one) if isinstance(observed, tuple) and not has_failed(one) else one
+        made = {} if has_failed(one) else leaves(observed, one)
+        for name, field in found.items():
+            field.simulated.append(_floats(made[name]).squeeze() if made else field.observed * np.nan)
+    return found
+
+
+def _with_no_tuple_of_numbers(observed: Any) -> Any:
+    return (
+        list(observed)
+        if isinstance(observed, tuple) and all(np.ndim(part) == 0 for part in observed)
+        else observed
+    )
+
+
+def _simulate(simulator: Callable[..., Any], theta: Tensor, inputs: Inputs) -> Any:
+    layout, count = inputs.layout, len(theta)
+    theta = theta.repeat_interleave(inputs.trials or 1, 0)
+    given = [] if inputs.conditions is None else [torch.cat([inputs.conditions] * count)]
+    if not isinstance(simulator, PerDraw):
+        return simulator(
+            theta if layout is None else layout.batch(theta), *(rows.to(theta) for rows in given)
+        )
+    rng = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
+    function: Any = simulator.function
+    return [
+        function(row if layout is None else layout.one(row), *others, rng)
+        for row, *others in zip(as_rows(theta), *(rows.numpy() for rows in given), strict=True)
+    ]
+
+
+def _stacked(data_sets: list[Any]) -> Any:
+    """As they are, unless all are numbers of one shape."""
+    try:
+        arrays = [None if has_failed(one) else as_numbers(one, "A data set") for one in data_sets]
+    except (TypeError, RuntimeError):
+        return data_sets
+    shapes = {array.shape for array in arrays if array is not None}
+    if len(shapes) != 1:
+        return data_sets
+    failure = torch.full(shapes.pop(), torch.nan, device="cpu")
+    return torch.stack([failure if array is None else array for array in arrays])
+
+
+def _by_data_set(output: Any, count: int, trials: int | None) -> Any:
+    if isinstance(output, Mapping):
+        return {key: _by_data_set(part, count, trials) for key, part in output.items()}
+    if isinstance(output, tuple):
+        return tuple(_by_data_set(part, count, trials) for part in output)
+    if isinstance(output, list) or is_table(output):
+        return output if trials is None else [output[i * trials : (i + 1) * trials] for i in range(count)]
+    values = as_numbers(output, "The simulator's output")
+    return values if trials is None else values.unflatten(0, (count, trials))
+
+
+def _floats(values: Tensor) -> NDArray[np.float64]:
+    return values.cpu().double().numpy()

@@ -1,0 +1,117 @@
+"""Simulated data sets drawn over the observed one."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from torchvbsl.posterior.plots import COLOUR, grid
+from torchvbsl.posterior.predictive import Field
+
+_MOST_PANELS = 16
+_BINS = 25
+_BANDS = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+
+def predictive_figure(fields: dict[str, Field], unordered: bool) -> Figure:
+    """A panel for each field. Trials, which are `unordered`, and data of varying length get histograms."""
+    shown = [panel for name, field in fields.items() for panel in _panels(name, field)][:_MOST_PANELS]
+    if all(np.isnan(one).all() for _, field in shown for one in field.simulated):
+        raise ValueError("All the simulations failed, so there is nothing to plot.")
+    figure, panels = grid(len(shown), *((6.5, 3.6) if len(shown) == 1 else (3.9, 3.0)))
+    for axes, (name, field) in zip(panels, shown, strict=True):
+        if unordered or any(one.shape != field.observed.shape for one in field.simulated):
+            _distribution(axes, field)
+        elif field.observed.ndim == 0:
+            _number(axes, field)
+        else:
+            _series(axes, field)
+        axes.set_title(name, fontsize=10, parse_math=False)
+    keys = {
+        "observed": Line2D([], [], color="black", marker="o", markersize=3, linestyle=""),
+        "simulated: 50%": Patch(color=COLOUR, alpha=0.45, linewidth=0),
+        "90%": Patch(color=COLOUR, alpha=0.2, linewidth=0),
+    }
+    figure.legend(
+        list(keys.values()), list(keys), loc="outside lower center", ncols=3, frameon=False, fontsize=9
+    )
+    return figure
+
+
+def _panels(name: str, field: Field) -> Iterator[tuple[str, Field]]:
+    """A matrix is cut along its shorter axis, and a Series with words for labels into its entries."""
+    observed = field.observed
+    if field.index is not None and field.index.dtype.kind == "O" and 1 < observed.size <= _MOST_PANELS:
+        for place, label in enumerate(field.index):
+            yield str(label), Field(observed[place], [one[place] for one in field.simulated])
+    elif observed.ndim < 2:
+        yield name, field
+    else:
+        axis = 0 if observed.shape[0] < observed.shape[-1] else -1
+        for place in range(min(observed.shape[axis], _MOST_PANELS)):
+            ours, *others = (
+                np.atleast_2d(one).take(place, axis).ravel() for one in (observed, *field.simulated)
+            )
+            yield f"{name}[{place}]" if axis == 0 else f"{name}[:, {place}]", Field(ours, others)
+
+
+def _bands(axes: Axes, places: Any, simulated: Any, observed: Any) -> None:
+    low, lower, middle, upper, high = np.nanquantile(simulated, _BANDS, 0)
+    axes.fill_between(places, low, high, color=COLOUR, alpha=0.2, linewidth=0)
+    axes.fill_between(places, lower, upper, color=COLOUR, alpha=0.3, linewidth=0)
+    axes.plot(places, middle, color=COLOUR, linewidth=1)
+    axes.plot(places, observed, "o", color="black", markersize=3 if len(places) < 100 else 1)
+
+
+def _series(axes: Axes, field: Field) -> None:
+    is_ordered = (
+        field.index is not None and field.index.dtype.kind in "fiuM" and field.index.is_monotonic_increasing
+    )
+    _bands(
+        axes, field.index if is_ordered else np.arange(len(field.observed)), field.simulated, field.observed
+    )
+    if is_ordered:
+        axes.set_xlabel(str(field.index.name or ""), parse_math=False)
+
+
+def _number(axes: Axes, field: Field) -> None:
+    values = np.array(field.simulated)
+    _box(axes, 0, values[np.isfinite(values)], field.observed)
+    axes.set(xlim=(-1, 1), xticks=[])
+
+
+def _box(axes: Axes, place: float, simulated: Any, observed: Any, width: float = 0.7) -> None:
+    low, lower, middle, upper, high = np.quantile(simulated, _BANDS) if len(simulated) else [np.nan] * 5
+    span = [place - width / 2, place + width / 2]
+    axes.fill_between(span, low, high, color=COLOUR, alpha=0.2, linewidth=0)
+    axes.fill_between(span, lower, upper, color=COLOUR, alpha=0.3, linewidth=0)
+    axes.plot(span, [middle] * 2, color=COLOUR, linewidth=1)
+    axes.plot(place, observed, "o", color="black", markersize=4)
+
+
+def _distribution(axes: Axes, field: Field) -> None:
+    """How many values of a data set fall in each bin."""
+    pooled = np.concatenate([one.ravel() for one in field.simulated])
+    pooled, observed = pooled[np.isfinite(pooled)], field.observed[np.isfinite(field.observed)]
+    levels = np.unique(np.concatenate([pooled, observed]))
+    if len(levels) <= _BINS // 2:
+        width = 0.6 * np.diff(levels).min(initial=np.ptp(levels) or 1.0)
+        for level in levels:
+            _box(
+                axes,
+                level,
+                [(one == level).sum() for one in field.simulated],
+                (observed == level).sum(),
+                width,
+            )
+        axes.set_xticks(levels)
+    else:
+        edges = np.histogram_bin_edges(np.append(observed, np.quantile(pooled, [0.005, 0.995])), _BINS)
+        ours, *others = (np.histogram(one, edges)[0] for one in (observed, *field.simulated))
+        _bands(axes, (edges[1:] + edges[:-1]) / 2, others, ours)
+    axes.set_ylim(0, None)
+    axes.set_ylabel("count", fontsize=9)

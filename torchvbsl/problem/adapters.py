@@ -1,0 +1,227 @@
+"""From a model as its author wrote it to a simulator of arrays and a batched summary."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchvbsl.problem.forms import Form, alike, each, fields, has_failed, is_plain, is_series, is_table
+from torchvbsl.problem.layout import Layout
+from torchvbsl.simulation.arrays import as_numbers
+from torchvbsl.simulation.seeded import PerDraw, SeededSimulator
+
+Function = Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class PerDataset:
+    function: Callable[[Any], Any]
+
+    def __call__(self, data: Any) -> Tensor:
+        """As a batched summary of arrays."""
+        return torch.stack([as_numbers(self.function(one), "The summary's output") for one in data])
+
+
+def per_dataset(function: Callable[[Any], Any]) -> PerDataset:
+    """Adapt a summary of one data set, which it gets as the simulator returned it, for `fit`."""
+    if not callable(function):
+        raise TypeError(f"per_dataset needs a function of one data set, not {type(function).__name__}.")
+    return PerDataset(function)
+
+
+class Plain(NamedTuple):
+    simulator: Function | None
+    observed: Tensor
+    summary: Function | None
+    summary_names: Sequence[str] | None
+    notices: Sequence[str] = ()
+
+
+def as_plain(
+    simulator: Function | None,
+    observed: Any,
+    summary: Function | None,
+    layout: Layout | None,
+    keeps_data: bool = False,
+) -> Plain:
+    """`layout` is for a simulator that takes names. With `keeps_data`, its output stays raw."""
+    if isinstance(summary, PerDataset):
+        return _with_summary_of_each(simulator, observed, summary.function, layout, keeps_data)
+    if is_plain(observed):
+        return Plain(adapted(simulator, layout), as_numbers(observed, "observed"), summary, None)
+    form = Form(observed)
+    names, notices = form.labels() if summary is None else None, _left_out(observed)
+    if isinstance(observed, tuple) and all(map(is_plain, observed)) and len(set(form.shapes.values())) == 1:
+        stacked = as_numbers(observed, "observed")
+        simulator = adapted(simulator, layout, partial(_stacked, form, stacked.shape))
+        return Plain(simulator, stacked, summary and partial(_unstacked, summary, form, stacked.ndim), None)
+    if summary is not None and isinstance(observed, Mapping | tuple):
+        summary = partial(_of_fields, summary, form)
+    return Plain(
+        adapted(simulator, layout, partial(_matched, form)), form.numbers(observed), summary, names, notices
+    )
+
+
+def adapted(
+    simulator: Function | None,
+    layout: Layout | None,
+    convert: Callable[[Any, int | None], Any] | None = None,
+    conditions: Tensor | None = None,
+) -> Function | None:
+    """It gets names by `layout`, and `convert(output, count)` follows it, with no count for one draw.
+
+    It also gets a random row of `conditions`, which then leads its flattened output.
+    """
+    if simulator is None or (layout is None and convert is None):
+        return simulator
+    if isinstance(simulator, PerDraw):
+        return PerDraw(partial(_one_draw, simulator.function, layout, convert, conditions))
+    if isinstance(simulator, SeededSimulator) and getattr(convert, "func", None) in (_matched, _stacked):
+        return simulator
+    return partial(_one_batch, simulator, layout, convert, conditions)
+
+
+def _one_draw(
+    function: Function,
+    layout: Layout | None,
+    convert: Function | None,
+    conditions: Tensor | None,
+    theta: NDArray[np.float64],
+    rng: np.random.Generator,
+) -> Any:
+    given = [] if conditions is None else [conditions[rng.integers(len(conditions))].numpy()]
+    output = function(theta if layout is None else layout.one(theta), *(row.copy()[()] for row in given), rng)
+    output = output if convert is None else convert(output, None)
+    output = output.cpu().numpy() if isinstance(output, Tensor) else output
+    return np.append(given[0], output) if given else output
+
+
+def _one_batch(
+    simulator: Function,
+    layout: Layout | None,
+    convert: Function | None,
+    conditions: Tensor | None,
+    theta: Tensor,
+) -> Any:
+    count = len(theta)
+    given = [] if conditions is None else [conditions[torch.randint(len(conditions), (count,), device="cpu")]]
+    output = simulator(
+        theta if layout is None else layout.batch(theta), *(rows.to(theta, copy=True) for rows in given)
+    )
+    output = output if convert is None else convert(output, count)
+    if not given:
+        return output
+    return torch.cat([given[0].reshape(count, -1).to(output.device), output.reshape(count, -1)], 1)
+
+
+def _matched(form: Form, output: Any, count: int | None) -> Any:
+    """An array has no labels to match, and keeps its own shape."""
+    observed, first = form.observed, output[0] if isinstance(output, list) and output else output
+    one_column = (
+        is_table(first) != is_table(observed) and np.shape(first if is_table(first) else observed)[1:] == (1,)
+        if hasattr(first, "iloc")
+        else False
+    )
+    if hasattr(observed, "iloc") and (is_plain(first) or one_column):
+        return output
+    return form.numbers(output, count)
+
+
+def _stacked(form: Form, shape: Sequence[int], output: Any, count: int | None) -> Any:
+    """A tuple of like arrays is one array. An extra axis marks a batch that came as a tuple of fields."""
+    if count is None or not isinstance(output, tuple) or len(output) != shape[0]:
+        return output
+    return form.numbers(output, count).reshape(count, 1, *shape)
+
+
+def _unstacked(summary: Function, form: Form, ndim: int, data: Any) -> Any:
+    return summary(form.batch(data) if data.ndim == ndim + 2 else data)
+
+
+def _of_fields(summary: Function, form: Form, data: Any) -> Any:
+    return summary(form.batch(data))
+
+
+def _with_summary_of_each(
+    simulator: Function | None, observed: Any, function: Function, layout: Layout | None, keeps_data: bool
+) -> Plain:
+    """The summary joins the simulator, so that data sets may be anything, unless their numbers are needed."""
+    observed = _with_arrays(observed, np.asarray)
+    try:
+        summaries = function(observed)
+    except TypeError:
+        if isinstance(simulator, PerDraw):
+            raise
+        observed = _with_arrays(observed, torch.as_tensor)  # as a batched simulator makes them
+        summaries = function(observed)
+    of_summaries = Form(summaries)
+    names = of_summaries.labels()
+    if keeps_data or has_gaps(observed):
+        form = Form(observed)
+        why = "A store of data" if keeps_data else "Making the observation's gaps in a simulation"
+        advice = "Use Simulations(..., keep='summaries')." if keeps_data else "Fill or drop the gaps."
+        simulator = adapted(
+            simulator, layout, partial(_of_one_shape, form, f"{why} needs data sets of one shape. {advice}")
+        )
+        return Plain(
+            simulator, form.numbers(observed), partial(_of_rows, function, form, of_summaries), names
+        )
+    simulator = adapted(simulator, layout, partial(_summarized, function, observed, of_summaries))
+    return Plain(simulator, of_summaries.numbers(summaries).flatten(), None, names)
+
+
+def _summarized(function: Function, observed: Any, form: Form, output: Any, count: int | None) -> Tensor:
+    if count is not None:
+        return torch.stack([_summarized(function, observed, form, one, None) for one in each(output, count)])
+    failed = has_failed(output) or (_is_floats(output) and bool((output != output).all()))
+    return form.numbers(None if failed else function(alike(observed, output))).flatten().double()
+
+
+def _is_floats(value: Any) -> bool:
+    return isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) > 0
+
+
+def _of_one_shape(form: Form, advice: str, output: Any, count: int | None) -> Tensor:
+    try:
+        return form.numbers(output, count)
+    except ValueError as error:
+        raise ValueError(f"{str(error).partition('. ')[0]}. {advice}") from None
+
+
+def _of_rows(function: Function, form: Form, of_summaries: Form, data: Tensor) -> Tensor:
+    rows = torch.as_tensor(data)
+    return torch.stack(
+        [of_summaries.numbers(function(form.data_set(row))).flatten().double() for row in rows]
+    )
+
+
+def has_gaps(observed: Any) -> bool:
+    if isinstance(observed, Mapping | tuple) or is_table(observed):
+        return any(map(has_gaps, (fields(observed) or {}).values()))
+    try:
+        return bool(as_numbers(observed, "observed").isnan().any())
+    except TypeError:  # a data set that only its summary can read
+        return False
+
+
+def _with_arrays(observed: Any, make: Function) -> Any:
+    """With each list of numbers, or NumPy array, as `make` gives it."""
+    if isinstance(observed, Mapping):
+        return {key: _with_arrays(part, make) for key, part in observed.items()}
+    if type(observed) is tuple:
+        return tuple(_with_arrays(part, make) for part in observed)
+    is_numbers = isinstance(observed, list) and all(isinstance(item, int | float) for item in observed)
+    return make(observed) if is_numbers or isinstance(observed, np.ndarray) else observed
+
+
+def _left_out(observed: Any) -> list[str]:
+    if isinstance(observed, tuple) or is_series(observed):
+        return []
+    others = [str(key) for key in observed if key not in (fields(observed) or {})]
+    return [f"Left out of the observed data, as not numbers: {', '.join(others)}."] * bool(others)

@@ -1,0 +1,46 @@
+"""From θ's columns to the names that the prior gave them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Layout:
+    shapes: dict[str, tuple[int, ...]]
+    """Of each name's value, in the order of the columns."""
+    whole: list[str] = field(default_factory=list)
+    """The names whose values are whole numbers."""
+    fixed: dict[str, Any] = field(default_factory=dict)
+    """Plain values, or tensors in place of arrays."""
+
+    def batch(self, theta: Tensor) -> dict[str, Any]:
+        """`[B, p]` to a tensor `[B, ...]` for each name."""
+        pieces = theta.split([int(np.prod(shape)) for shape in self.shapes.values()], 1)
+        values = {
+            name: piece.reshape(-1, *self.shapes[name])
+            for name, piece in zip(self.shapes, pieces, strict=True)
+        }
+        return values | self.fixed_batch(theta)
+
+    def fixed_batch(self, like: Tensor) -> dict[str, Any]:
+        def repeated(value: Any) -> Tensor:
+            one = torch.as_tensor(value, dtype=like.dtype, device=like.device)
+            return one.expand(len(like), *one.shape).clone()
+
+        return {name: v if isinstance(v, str | None) else repeated(v) for name, v in self.fixed.items()}
+
+    def one(self, theta: NDArray[np.float64]) -> dict[str, Any]:
+        """`[p]` to a number or an array for each name."""
+        values, start = {}, 0
+        for name, shape in self.shapes.items():
+            stop = start + int(np.prod(shape))
+            value = theta[start:stop].reshape(shape).astype(np.int64 if name in self.whole else np.float64)
+            values[name], start = value if shape else value.item(), stop
+        return values | {
+            name: v.numpy().copy() if isinstance(v, Tensor) else v for name, v in self.fixed.items()
+        }

@@ -1,0 +1,94 @@
+"""A data set of independent trials, for a simulator that makes one trial a row."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchvbsl.emulators.neural.trials import Trials
+from torchvbsl.problem.adapters import Function, PerDataset, Plain, adapted
+from torchvbsl.problem.forms import Form, fields, is_plain, is_series, is_table
+from torchvbsl.problem.layout import Layout
+from torchvbsl.simulation.arrays import as_numbers
+from torchvbsl.simulation.job import as_rows_of_summaries
+
+_MOST_NUMBERS_A_TRIAL = 16
+
+
+def as_plain_trials(
+    simulator: Function | None,
+    observed: Any,
+    summary: Function | None,
+    layout: Layout | None,
+    conditions: Any,
+) -> tuple[Plain, Trials]:
+    """One trial stands for the observation. A row holds the conditions, then the trial's numbers."""
+    if isinstance(summary, PerDataset):
+        raise ValueError(
+            "With trials=True, a summary is a batched function of single trials, not per_dataset."
+        )
+    form, values = read_trials(observed)
+    inputs = read_conditions(conditions, len(values))
+    size = 0 if inputs is None else inputs[0].numel()
+    rows = (
+        values
+        if inputs is None
+        else torch.cat([inputs.reshape(len(values), -1), values.reshape(len(values), -1)], 1)
+    )
+    flagged = partial(_flagged, summary, form, size)
+    trials = Trials(flagged(rows), size)
+    count = trials.values.shape[1] - size - 1
+    if count > _MOST_NUMBERS_A_TRIAL:
+        raise ValueError(
+            f"A trial has {count} numbers; the limit is {_MOST_NUMBERS_A_TRIAL}. observed must be "
+            "[trials, ...]. If it is, pass a `summary` that reduces each trial to fewer."
+        )
+    labels = (summary is None and form.labels()) or [f"number {index} of a trial" for index in range(count)]
+    names = [*(f"condition {index}" for index in range(size)), "failure", *labels]
+    simulator = adapted(simulator, layout, form.numbers, None if inputs is None else inputs.unique(dim=0))
+    return Plain(simulator, rows[0], flagged, names), trials
+
+
+def read_trials(observed: Any) -> tuple[Form, Tensor]:
+    """The form of one trial, and all of them as `[n, ...]`."""
+    if isinstance(observed, list) and observed and not is_plain(observed[0]):
+        form = Form(observed[0])
+        return form, form.numbers(observed, len(observed)).double()
+    parts = None if is_plain(observed) or is_series(observed) else fields(observed)
+    columns = {key: as_numbers(part, "observed") for key, part in (parts or {"": observed}).items()}
+    if isinstance(observed, tuple) and all(column.ndim == 0 for column in columns.values()):
+        return read_trials(list(observed))
+    if len({column.shape[:1] for column in columns.values()}) > 1 or not all(
+        column.ndim and len(column) for column in columns.values()
+    ):
+        raise ValueError("With trials=True, observed must hold one or more trials, along its first axis.")
+    first: Any = {key: column[0] for key, column in columns.items()}
+    if not (isinstance(observed, Mapping) or is_table(observed)):
+        first = tuple(first.values()) if parts else first[""]
+    form = Form(first)
+    return form, form.numbers(observed, len(next(iter(columns.values())))).double()
+
+
+def read_conditions(conditions: Any, count: int) -> Tensor | None:
+    if conditions is None:
+        return None
+    values = as_numbers(conditions, "conditions").to("cpu", torch.float64)
+    if values.ndim not in (1, 2) or len(values) != count or not values.isfinite().all():
+        raise ValueError(
+            f"conditions must hold finite numbers, in a row for each of the {count} trials. "
+            f"Its shape is {tuple(values.shape)}."
+        )
+    return values
+
+
+def _flagged(summary: Function | None, form: Form, size: int, rows: Tensor) -> Tensor:
+    """The conditions, whether the trial failed, and its numbers, which are 0 if it did."""
+    rows = torch.as_tensor(rows).reshape(len(rows), -1)
+    values = rows[:, size:]
+    if summary is not None:
+        values = summary(form.batch(values.reshape(len(rows), *form.shape)))
+    values = as_rows_of_summaries(values, len(rows))
+    failed = ~values.isfinite().all(1, keepdim=True)
+    return torch.cat([rows[:, :size].double(), failed.double(), values.masked_fill(failed, 0.0)], 1)
