@@ -34,7 +34,8 @@ def judged(posterior, trials):
     )
     return (
         f"{posterior.num_simulations:,} trials, converged {posterior.converged}; errors "
-        f"{((posterior.mean - mean) / sd).abs().max():.2f} sd and {(posterior.stddev / sd - 1).abs().max():.0%}, "
+        f"{((posterior.mean - mean) / sd).abs().max():.2f} sd and "
+        f"{(posterior.stddev / sd - 1).abs().max():.0%}, "
         f"stated {posterior.mc_error.max():.2f}; evidence off by {stated}"
     )
 
@@ -72,7 +73,8 @@ def subjects(options):
     posteriors = torchvbsl.fit_many(models.diffuse, models.DIFFUSION_PRIOR, data_sets, **settings)
     total = sum(posterior.num_simulations for posterior in posteriors)
     print(
-        f"{time.process_time() - started:.0f} s, {total / posteriors[0].num_simulations:.1f} times the first's trials"
+        f"{time.process_time() - started:.0f} s, "
+        f"{total / posteriors[0].num_simulations:.1f} times the first's trials"
     )
     print(*map(judged, posteriors, data_sets), sep="\n")
 
@@ -89,7 +91,8 @@ def evidence(options):
             for p in fits
         )
         print(
-            f"| {name} | {exact:.2f} | {', '.join(errors)} | {median(p.num_simulations for p in fits):,.0f} |",
+            f"| {name} | {exact:.2f} | {', '.join(errors)} "
+            f"| {median(p.num_simulations for p in fits):,.0f} |",
             flush=True,
         )
 
@@ -100,7 +103,8 @@ def ordered(options):
         prior, simulator = {"a": Uniform(0.0, 1.0), "b": second}, lambda t: t + 0.15 * torch.randn_like(t)
         fits = [fit(simulator, prior, [0.55, 0.45], seed=seed) for seed in range(options.seeds)]
         print(
-            f"{name}: {median(p.num_simulations for p in fits):,.0f} simulations, {sum(p.converged for p in fits)} converged"
+            f"{name}: {median(p.num_simulations for p in fits):,.0f} simulations, "
+            f"{sum(p.converged for p in fits)} converged"
         )
 
 

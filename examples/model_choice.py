@@ -4,27 +4,25 @@ python examples/model_choice.py
 """
 
 import numpy as np
-import pandas as pd
 from scipy import stats
 
 import torchvbsl
 
-WEEKS = np.repeat([1, 2, 4, 8], 3)
-heights = [2.9, 3.8, 2.6, 5.1, 6.3, 5.5, 9.3, 8.1, 9.6, 12.4, 13.6, 12.2]
-observed = pd.DataFrame({"week": WEEKS, "height": heights})
+WEEKS = np.array([1, 2, 4, 8])
+observed = {"height": [[2.9, 5.1, 9.3, 12.4], [3.8, 6.3, 8.1, 13.6], [2.6, 5.5, 9.6, 12.2]]}  # three plants
 
 
 def steady(theta, rng):
-    return pd.DataFrame({"week": WEEKS, "height": rng.normal(theta["rate"] * WEEKS, 1.5)})
+    return {"height": rng.normal(theta["rate"] * WEEKS, 1.5, size=(3, 4))}
 
 
 def levelling(theta, rng):
     size = theta["limit"] * -np.expm1(-theta["rate"] * WEEKS / theta["limit"])
-    return pd.DataFrame({"week": WEEKS, "height": rng.normal(size, 1.5)})
+    return {"height": rng.normal(size, 1.5, size=(3, 4))}
 
 
 def weekly_means(plants):
-    return plants.groupby("week")["height"].mean()
+    return {f"week {week}": mean for week, mean in zip(WEEKS, np.mean(plants["height"], 0), strict=True)}
 
 
 models = {

@@ -42,7 +42,7 @@ def test_the_samples_run(page, tmp_path, monkeypatch):
     fit, diagnose = torchvbsl.fit, torchvbsl.diagnose
 
     def small_fit(*arguments, **settings):
-        posterior = fit(*arguments, **settings | {"max_simulations": 20_000, "progress": False})
+        posterior = fit(*arguments, **{"max_simulations": 20_000} | settings | {"progress": False})
         assert posterior.mean.isfinite().all()
         return posterior
 

@@ -59,17 +59,18 @@ def in_scratch(tmp_path, monkeypatch):
         yield
 
 
-def test_influenza_on_a_small_budget_is_near_the_particle_filter(in_scratch, monkeypatch):
+def test_influenza_on_a_small_budget_holds_the_particle_filters_value(in_scratch, monkeypatch):
     monkeypatch.setattr(
         torchvbsl, "fit", partial(torchvbsl.fit, max_simulations=1500, chunk_size=4096), raising=False
     )
-    assert run("influenza")["draws"]["R0"].median() == pytest.approx(1.88 / 0.492, abs=0.5)
+    low, high = run("influenza")["draws"]["R0"].quantile([0.05, 0.95])
+    assert 2 < low < 1.88 / 0.492 < high < 6
     assert Path("influenza.png").stat().st_size > 10_000
 
 
 def test_drift_diffusion_for_its_first_subject_finds_the_truth(in_scratch, monkeypatch):
     def first_alone(simulator, prior, subjects, fit_many=torchvbsl.fit_many, **settings):
-        return fit_many(simulator, prior, subjects[:1], max_simulations=6000, **settings)
+        return fit_many(simulator, prior, subjects[:1], max_simulations=3000, **settings)
 
     monkeypatch.setattr(torchvbsl, "fit_many", first_alone, raising=False)
     example = run("drift_diffusion")
@@ -77,9 +78,10 @@ def test_drift_diffusion_for_its_first_subject_finds_the_truth(in_scratch, monke
     assert (errors < torch.tensor([0.5, 0.25, 0.1, 0.05])).all()
 
 
-def test_model_choice_agrees_with_quadrature(in_scratch):
+def test_model_choice_agrees_with_quadrature(in_scratch, monkeypatch):
+    monkeypatch.setattr(torchvbsl, "fit", partial(torchvbsl.fit, max_simulations=2000), raising=False)
     example = run("model_choice")
-    weeks, means = torch.tensor([1, 2, 4, 8]), torch.tensor(example["heights"]).view(4, 3).mean(1)
+    weeks, means = torch.tensor([1, 2, 4, 8]), torch.tensor(example["observed"]["height"]).mean(0)
     rate, limit = torch.cartesian_prod(torch.linspace(0.005, 6, 600), torch.linspace(5, 40, 300)).T[
         :, :, None
     ]

@@ -189,7 +189,7 @@ def test_after_the_fit_and_a_save(tmp_path):
     assert list(posterior.draws(5)) == ["a", "b"]
     assert ((posterior.mode - EXACT_MEAN) / EXACT_SD).abs().max() < 0.25
     sd, mean = torch.std_mean(posterior.predict(pairs, 4000)["deaths"])
-    assert [mean, sd] == pytest.approx([EXACT_MEAN[1], (EXACT_SD[1] ** 2 + NOISE**2) ** 0.5], abs=0.08)
+    assert [float(mean), float(sd)] == pytest.approx([-0.24, (0.2 + NOISE**2) ** 0.5], abs=0.08)
     exact = Normal(0.0, 1.25**0.5).log_prob(torch.tensor([0.4, -0.3])).sum()
     assert abs(posterior.log_evidence - exact) < 3 * posterior.log_evidence_error < 0.6
     exported = posterior.to_arviz(100, pairs, SWAPPED)

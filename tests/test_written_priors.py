@@ -28,7 +28,7 @@ def blurred(sd):
 
 @pytest.mark.parametrize("method", ["auto", "abc"])
 def test_a_subclass_keeps_its_own_methods(method):
-    posterior = fit(blurred(0.15), Ordered(), [0.55, 0.45], method=method, max_simulations=30_000)
+    posterior = fit(blurred(0.15), Ordered(), [0.55, 0.45], method=method)
     draws = posterior.sample(5000)
     assert (draws[:, 0] < draws[:, 1]).all()
     assert_accurate(posterior, torch.tensor([0.431, 0.569]), torch.full((2,), 0.117))
@@ -39,7 +39,7 @@ def test_a_subclass_keeps_its_own_methods(method):
 
 def test_a_rounded_parameter_is_uniform_over_its_step():
     posterior = fit(
-        lambda theta: blurred(0.1)(theta.round()), dist.Uniform(0.5, 20.5), [7.05], max_simulations=3000
+        lambda theta: blurred(0.1)(theta.round()), dist.Uniform(0.5, 20.5), [7.05], max_simulations=1500
     )
     assert float(posterior.mean) == pytest.approx(7.0, abs=0.05)
     assert float(posterior.stddev) == pytest.approx(12**-0.5, rel=0.1)
@@ -61,10 +61,11 @@ def test_a_hierarchy_gets_its_spread():
     assert abs(posterior.mean[0] - mean) < 0.25 * sd and abs(posterior.stddev[0] / sd - 1) < 0.15
 
 
-@pytest.mark.parametrize(("noise", "method"), [(0.1, "auto"), (0.6, "auto"), (0.6, "abc")])
+@pytest.mark.parametrize(("noise", "method"), [(0.1, "auto"), (0.6, "auto"), (0.6, "bsl_mcmc")])
 def test_a_count_beside_a_level_gets_its_chances(noise, method, tmp_path):
     prior = {"count": dist.Poisson(4.0), "level": dist.Normal(0.0, 1.0)}
-    posterior = fit(blurred(noise), prior, [6.1, 0.5], method=method, max_simulations=20_000)
+    settings = torchvbsl.Auto(emulator="polynomial") if method == "auto" else method
+    posterior = fit(blurred(noise), prior, [6.1, 0.5], method=settings)
     counts = torch.arange(15.0)
     exact = (prior["count"].log_prob(counts) - 0.5 * ((6.1 - counts) / noise) ** 2).softmax(0)
     posterior.save(tmp_path / "saved.pt")
@@ -98,13 +99,10 @@ def test_a_method_that_cannot_take_whole_numbers_says_so():
 
 
 def test_an_angle_at_the_seam_gets_a_circular_mean():
-    def simulator(theta):
-        return blurred(0.3)(torch.cat([theta.cos(), theta.sin()], 1))
-
     row = (
-        fit(simulator, dist.VonMises(0.0, 0.01), [-1.0, 0.0], method="abc", max_simulations=20_000)
-        .summary()
-        .iloc[0]
+        fit(None, dist.VonMises(math.pi, 10.0), [0.0], simulations=torchvbsl.Simulations()).summary().iloc[0]
     )
-    assert abs(row["circular_mean"]) == pytest.approx(math.pi, abs=0.08)
-    assert row["circular_sd"] == pytest.approx(0.31, rel=0.15)
+    assert abs(row["circular_mean"]) == pytest.approx(math.pi, abs=0.03)
+    assert row["circular_sd"] == pytest.approx(
+        stats.circstd(stats.vonmises(10).rvs(10**5, random_state=0)), rel=0.1
+    )

@@ -242,9 +242,8 @@ def _refuse_unsuited(
         )
     if prior.layout.whole and not method.takes_whole_numbers(parts):
         raise ValueError(
-            f"{prior.layout.whole[0]!r} is discrete, and method={name!r} with these parts climbs a smooth "
-            "bound that gets its chances wrong. Use method='auto' with its own likelihood, "
-            "'bsl_mcmc' or 'abc'."
+            f"{prior.layout.whole[0]!r} is discrete, and method={name!r} with these parts would smooth over "
+            "its chances. Use method='auto' with its own likelihood, or 'bsl_mcmc'."
         )
 
 

@@ -76,7 +76,7 @@ def test_a_model_with_names_reads_its_columns_by_name(command):
     Path("named.py").write_text(
         "import torchvbsl\nfrom scipy import stats\nnamed = True\nprior = {'level': stats.norm(), 'n': 4}\n"
         "@torchvbsl.per_draw\ndef simulator(theta, rng):\n"
-        "    return {'noise': rng.normal(size=theta['n']), 'y': rng.normal(theta['level'], size=theta['n'])}\n"
+        "    return {'noise': rng.normal(size=4), 'y': rng.normal(theta['level'], size=theta['n'])}\n"
     )
     pd.DataFrame({"y": [0.5, 1.5, 2.5, 0.5], "noise": [0.1, -1.0, 0.3, 0.0]}).to_csv("two.csv", index=False)
     assert command(*CUSTOM, "model.path=named.py", "data.path=two.csv", "run_dir=out").status == 0

@@ -109,7 +109,7 @@ def test_the_command_line_wins_over_an_experiment(plan):
 
 def test_text_stays_text_in_a_spreadsheet(tmp_path):
     swept = {"data.path": "=1+1", "shift": -2}
-    save_table([Outcome(Job(0, [], swept, swept), tmp_path, error="@SUM(A1), é\n-1")], tmp_path)
+    save_table([Outcome(Job(0, [], swept, swept), tmp_path, error="@SUM(A1), é\n-1")], tmp_path / "sweep.csv")
     (row,) = rows(tmp_path)
     assert (row["data.path"], row["shift"], row["error"]) == ("'=1+1", "-2", "'@SUM(A1), é\n-1")
 

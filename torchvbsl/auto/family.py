@@ -63,8 +63,8 @@ def fit_family(
     else:
         plain = len(sampled.posterior.locs) == 1 and sampled.emulator.local
         draws = sampled.more_draws(2048 if plain else _DRAWS_FOR_A_MIXTURE)
-        prior, draws = prior.sharpened(draws, torch.Generator().manual_seed(0))
-        mixture, warp = _bent_mixture(draws, most, run)
+        prior, draws, cells = prior.sharpened(draws, torch.Generator().manual_seed(0))
+        mixture, warp = _bent_mixture(draws, most, run, cells)
         q, stopping = _as_family(mixture, parts), FixedSteps(2 + min(2 * len(mixture.locs), 10))
         if isinstance(gradient, Importance):
             count = count if len(mixture.locs) == 1 else max(count, _DRAWS_FOR_A_MIXTURE)
@@ -97,9 +97,11 @@ def _most_components(parts: Parts) -> int | None:
     return len(parts.family.gaussians) if isinstance(parts.family, GaussianMixture) else None
 
 
-def _bent_mixture(draws: Tensor, most: int, run: Run) -> tuple[Mixture, Warp | None]:
+def _bent_mixture(draws: Tensor, most: int, run: Run, cells: Tensor | None) -> tuple[Mixture, Warp | None]:
     """The bend is fitted under a coarse mixture, or fine components would do its work and do it worse."""
     tick = run.budget.require
+    if cells is not None and cells.any():
+        return fit_mixture(draws, most, _WORTHWHILE, tick, cells), None
     coarse = fit_mixture(draws[:2048], most, 0.05 * max(1, draws.shape[1] / 2), tick)
     warp = fit_warp(draws[:4096], coarse, tick)
     bent = draws if warp is None else warp.inverse(draws)

@@ -80,9 +80,18 @@ def single(loc: Tensor, scale_tril: Tensor) -> Mixture:
     return Mixture(loc.new_zeros(1), loc[None], scale_tril[None])
 
 
-def fit_mixture(points: Tensor, most: int, worthwhile: float, tick: Callable[[], None]) -> Mixture:
-    """Splits its components for as long as that gains `worthwhile` nats a point, beyond chance."""
-    best = mixture = from_shares(points, points.new_ones(1, len(points)))
+def fit_mixture(
+    points: Tensor, most: int, worthwhile: float, tick: Callable[[], None], groups: Tensor | None = None
+) -> Mixture:
+    """Splits its components for as long as that gains `worthwhile` nats a point, beyond chance.
+
+    It starts with one, or with one for each of the largest `groups`, which are `[n]` numbers.
+    """
+    mixture = from_shares(points, points.new_ones(1, len(points)))
+    if groups is not None:
+        largest = groups.bincount().argsort(descending=True)[:most]
+        mixture = refine(points, (groups == largest[:, None]).to(points), worthwhile / 10, tick)
+    best = mixture
     best_score, misses = _score(mixture, points), 0
     while len(mixture.locs) < most and misses < 2:
         shares = _split(points, mixture, most, worthwhile)

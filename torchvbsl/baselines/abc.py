@@ -163,7 +163,10 @@ class Rejection(Stateful):
 
     def _resampled(self, accepted: Accepted, count: int) -> Tensor:
         generator = torch.Generator().manual_seed(0)  # no seed of the run, which a resume would then skip
-        return adjust(*accepted[:3])[0][systematic_sample(accepted.weights, count, generator)]
+        free = adjust(*accepted[:3])[0]
+        # The adjustment knows nothing of the prior's holes.
+        free = free.where(self.prior.allows(free)[:, None], accepted.free)
+        return free[systematic_sample(accepted.weights, count, generator)]
 
     def estimate(self, unfinished: str | None) -> Estimate:
         mapping = self.prior.map

@@ -64,6 +64,9 @@ class BSLMCMC(Method):
             )
         return parts.with_defaults(likelihood=GhuryeOlkin())
 
+    def takes_whole_numbers(self, parts: Parts) -> bool:
+        return True
+
     def run(self, problem: Problem, parts: Parts, run: Run) -> Estimate:
         plan = self._plan(parts.likelihood, problem, run.budget.remaining)
         likelihood = parts.likelihood.build(problem.source, plan.fewest_simulations)

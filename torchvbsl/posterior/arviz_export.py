@@ -26,7 +26,7 @@ def to_arviz(
     def by_name(draws: Tensor) -> dict[str, Any]:
         return {name: draws[..., index].numpy().copy() for index, name in enumerate(names)}
 
-    groups = {"posterior": by_name(chains)} | (
+    groups: dict[str, Any] = {"posterior": by_name(chains)} | (
         {} if prior_draws is None else {"prior": by_name(prior_draws[None])}
     )
     for name, field in data.items():

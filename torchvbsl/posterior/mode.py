@@ -15,11 +15,11 @@ def find_mode(approximation: Approximation, draws: Tensor) -> Tensor:
     points = draws[:: 1 + len(draws) // _CANDIDATES]
     if isinstance(approximation, Draws):
         width = len(draws) ** (-1 / (6 + draws.shape[1]))
-        heights = [
+        sums = [
             (-0.5 * (torch.cdist(part / sd, draws / sd) / width).square()).logsumexp(1)
             for part in points.split(256)
         ]
-        return points[torch.cat(heights).argmax()]
+        return points[torch.cat(sums).argmax()]
     heights, best = approximation.log_prob(points).nan_to_num(-torch.inf).topk(min(len(points), 64))
     points, whole = points[best], (draws == draws.round()).all(0)
     for _ in range(_ROUNDS):

@@ -27,7 +27,9 @@ class Inputs(NamedTuple):
 
     @classmethod
     def decode(cls, content: dict[str, Any]) -> "Inputs":
-        return cls(**content | {"layout": content["layout"] and Layout(**content["layout"])})
+        return cls(
+            content["layout"] and Layout(**content["layout"]), content["trials"], content["conditions"]
+        )
 
 
 class Field(NamedTuple):

@@ -216,7 +216,10 @@ def _with_arrays(observed: Any, make: Function) -> Any:
         return {key: _with_arrays(part, make) for key, part in observed.items()}
     if type(observed) is tuple:
         return tuple(_with_arrays(part, make) for part in observed)
-    is_numbers = isinstance(observed, list) and all(isinstance(item, int | float) for item in observed)
+    is_numbers = isinstance(observed, list) and all(
+        isinstance(item, int | float) or (isinstance(item, list) and len(item) == len(observed[0]))
+        for item in observed
+    )
     return make(observed) if is_numbers or isinstance(observed, np.ndarray) else observed
 
 

@@ -90,18 +90,20 @@ class Prior:
         other.map = dataclasses.replace(self.map, warp=warp)
         return other
 
-    def sharpened(self, draws: Tensor, generator: torch.Generator) -> tuple["Prior", Tensor]:
+    def sharpened(self, draws: Tensor, generator: torch.Generator) -> tuple["Prior", Tensor, Tensor | None]:
         """The same prior and `draws`, with each whole number that they pin down gathered mid-cell.
 
         A smooth density that is fitted to a flat cell spills into its neighbours.
+        Also returns a number for each draw's cell.
         """
         if self.map.whole is None:
-            return self, draws
+            return self, draws, None
         other, theta = copy.copy(self), self.map.to_natural(draws)
         other._sharp = sharp = self.map.whole & (theta.std(0) < 1)
         noise = torch.randn(theta.shape, generator=generator, dtype=torch.float64, device="cpu").to(theta)
         theta = (theta + (_SHARP_SD * noise).clamp(-0.49, 0.49)).where(sharp, self.map.unrounded(draws))
-        return other, self.map.to_free(theta)
+        cells = theta.round().where(sharp, 0.0).unique(dim=0, return_inverse=True)[1]
+        return other, self.map.to_free(theta), cells
 
     def sample(self, count: int, seed: int) -> Tensor:
         """`[count, dim]` exact draws, in free coordinates."""

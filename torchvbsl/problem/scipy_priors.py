@@ -36,7 +36,7 @@ class _Frozen(Distribution):
         else:
             lower, upper, shapes = np.array(-math.inf), np.array(math.inf), ((), (frozen.rvs(2).shape[1:]))
         self._bounds = torch.tensor(np.stack([lower, upper]), dtype=torch.float64)
-        super().__init__(*map(torch.Size, shapes), validate_args=False)
+        super().__init__(torch.Size(shapes[0]), torch.Size(shapes[1]), validate_args=False)
 
     @property
     def arg_constraints(self) -> dict[str, constraints.Constraint]:

@@ -50,8 +50,8 @@ class Method(ABC):
         return False
 
     def takes_whole_numbers(self, parts: Parts) -> bool:
-        """A smooth `q` that is fitted by its lower bound gives whole numbers the wrong chances."""
-        return parts.family is None
+        """A smooth fit by the lower bound, or by regression, gives them the wrong chances."""
+        return False
 
     def most_screened(self, parts: Parts) -> float:
         """With more summaries than this, the pilot need not look for those that are mixes of others."""

@@ -127,8 +127,8 @@ class TrialEmulator(Emulator):
         for j, column in enumerate(self._columns):
             context = for_members(torch.cat([encoded[0, : self._flag + j], encoded[0, :1] * 0]).T)
             outputs = self._network(j, of_theta, self._network.contexts[j](context))
-            *numbers, counts = encoded[:, self._flag + j]
-            ranks = column.ranks(outputs, *numbers, generator).mean(0)[counts > 0].sort().values
+            y, low, high, place, counts = encoded[:, self._flag + j]
+            ranks = column.ranks(outputs, y, low, high, place, generator).mean(0)[counts > 0].sort().values
             even = (torch.arange(len(ranks), device=ranks.device) + 0.5) / max(len(ranks), 1)
             if len(ranks) and (ranks - even).abs().max() > 0.03 + 2 / math.sqrt(len(ranks)):
                 found.append(column.index)
