@@ -14,11 +14,12 @@ from statistics import mean
 
 import numpy as np
 import problems
-import public_tasks
 import torch
 from sklearn.model_selection import KFold, cross_val_score
 from sklearn.neural_network import MLPClassifier
 from torch import Tensor
+
+from torchvbsl.models.public import tasks as public_tasks
 
 RECORDS = {
     1_000: (0.546, 0.555, 0.634, 0.775, 0.525, 0.619, 0.669, 0.583, 0.876, 0.978),

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import field_models
 import numpy as np
-import public_tasks
 import torch
 from torch import Tensor
 from torch.distributions import MultivariateNormal
 
 import torchvbsl
 from torchvbsl.models import MODELS, Model, exchange_rate_returns
+from torchvbsl.models.public import tasks as public_tasks
 
 BUDGETS = {
     "g_and_k_1": 3_000,

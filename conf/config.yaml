@@ -9,6 +9,8 @@ defaults:
   - family: default
   - optimizer: default
   - trainer: default
+  - logger: default
+  - callbacks: default
   - _self_
   - experiment: null
   - override hydra/job_logging: none

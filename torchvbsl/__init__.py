@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from torchvbsl.baselines import ABC, BSLMCMC
     from torchvbsl.diagnostics import diagnose
     from torchvbsl.fitting import fit
+    from torchvbsl.lightning_module import VariationalBayes
     from torchvbsl.likelihoods import Estimated, PlugIn, RobustMean, RobustVariance, Semiparametric
     from torchvbsl.many import fit_many
     from torchvbsl.posterior import Posterior, load
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from torchvbsl.run.run import InferenceWarning
     from torchvbsl.simulation.seeded import per_draw
     from torchvbsl.simulation.simulations import Simulations
+    from torchvbsl.variational.trainer import TrainerSettings
     from torchvbsl.variational.vbil import VBIL
     from torchvbsl.variational.vbsl import VBSL
 
@@ -36,6 +38,8 @@ _HOMES = {
     "Simulations": "simulation.simulations",
     "VBIL": "variational.vbil",
     "VBSL": "variational.vbsl",
+    "TrainerSettings": "variational.trainer",
+    "VariationalBayes": "lightning_module",
     "compare": "posterior.comparison",
     "diagnose": "diagnostics",
     "fit": "fitting",
@@ -59,6 +63,8 @@ __all__ = [
     "RobustVariance",
     "Semiparametric",
     "Simulations",
+    "TrainerSettings",
+    "VariationalBayes",
     "compare",
     "diagnose",
     "fit",

@@ -11,9 +11,10 @@ from typing import Any
 import joblib
 import torch
 
-from torchvbsl.fitting import fit, reuses_simulations
+from torchvbsl.fitting import fit
 from torchvbsl.posterior import Posterior
 from torchvbsl.posterior.approximations import Draws
+from torchvbsl.preparation import reuses_simulations
 from torchvbsl.problem.adapters import PerDataset, has_gaps
 from torchvbsl.problem.forms import Form
 from torchvbsl.problem.prior import Prior

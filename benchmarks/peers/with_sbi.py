@@ -37,7 +37,7 @@ def sequential(task: str, method: str, observed: list, limit: float) -> dict:
     """Ten rounds of 1,000 on sbi's defaults. The time leaves out the final draws."""
     torch.set_num_threads(1)
     torch.manual_seed(0)
-    tasks = runpy.run_path(str(Path(__file__).resolve().parents[1] / "shared_simulators.py"))
+    tasks = runpy.run_path(str(Path(__file__).resolve().parents[2] / "torchvbsl/models/public/torch_only.py"))
     size, bound = tasks["BOXES"][task]
     prior = proposal = BoxUniform(-bound * torch.ones(size), bound * torch.ones(size))
     started, simulations = time.process_time(), 0

@@ -159,11 +159,13 @@ def test_a_diverged_job_leaves_the_others_readable(tmp_path):
     ],
     ids=["joblib", "submitit"],
 )
-def test_launchers_give_the_result_of_a_plain_run(command, plugin, launcher):
+def test_launchers_give_the_result_of_a_plain_run_beside_a_killed_job(command, plugin, launcher):
     pytest.importorskip(f"hydra_plugins.{plugin}")
-    arguments = [*SWEEP[:-1], "data.path=y.csv", "seed=3", "model.simulator=broken,simulator"]
-    assert "in broken" in command(*arguments, "run_dir=plain").err
-    ran = command(*arguments, "hydra.sweep.dir=out", *launcher)
+    with Path("model.py").open("a") as file:
+        file.write("\ndef killed(theta):\n    import os\n    os.kill(os.getpid(), 9)\n")
+    arguments = [*SWEEP[:-1], "data.path=y.csv", "seed=3"]
+    assert "in broken" in command(*arguments, "model.simulator=broken,simulator", "run_dir=plain").err
+    ran = command(*arguments, "model.simulator=killed,simulator", "hydra.sweep.dir=out", *launcher)
     assert ran.status == 1 and "1 of 2 jobs failed" in ran.err
-    assert "the solver diverged" in rows()[0]["error"]
+    assert "killed" in rows()[0]["error"]
     assert float(rows()[1]["mean/level"]) == pytest.approx(float(rows("plain")[1]["mean/level"]), rel=1e-6)

@@ -35,6 +35,7 @@ from torchvbsl.run.budget import BudgetExhausted
 from torchvbsl.run.run import Run
 from torchvbsl.simulation.seeds import derive_seed
 from torchvbsl.simulation.store import Store
+from torchvbsl.variational.trainer import STOPPED
 
 _MOST_FREE_ROUNDS = 30
 _CONFIRMED_SHARE = 0.97
@@ -51,10 +52,12 @@ class Round(NamedTuple):
 
 
 class Loop:
+    q = optimizer = None  # a round takes no gradient step
+
     def __init__(
         self, problem: Problem, run: Run, field: Field, tolerance: float, widening: float, rounds: int | None
     ) -> None:
-        self._problem, self._run, self._field = problem, run, field
+        self._problem, self.run, self._field = problem, run, field
         self._tolerance, self._widening = tolerance, widening
         self._start, leader = single(*problem.start), next(iter(field.entrants))
         dim, count, trials = problem.prior.dim, problem.summary_count, problem.source.trials
@@ -67,27 +70,30 @@ class Loop:
         self.store = Store(*problem.source.pilot)
         self.state = State(leader, self._start, self._start.widened(widening))
         self.latest: Round | None = None
+        self.ending: str | None = STOPPED
         self.figures: dict[str, float] = {}
         self._supply = Supply(problem, run, rounds)
         run.checkpoint.track("auto.store", self.store, growing=True)
         run.checkpoint.track("auto.state", self)
 
     @torch.no_grad()
-    def run(self) -> str | None:
-        """None once `latest` has converged, else why it ended. May raise `BudgetExhausted`."""
-        while True:
-            now = self.latest = self._fit(self._enough_rows())
-            self.figures = figures_of(now.sampled, now.error, self.state, self._problem.prior)
-            if len(self.store) == self.state.fitted:  # else the checkpoint already holds this round's batch
-                self._run.record(self.figures)
-                if now.confirmed and self._excess(now.error) <= 1:
-                    return None
-                size = self._batch_size(now)
-                if size and (limit := self._limit(now)) is not None:
-                    return limit
-                self._simulate(now.sampled.proposal, size, self._available(now))
-            self.state = self._judge(now)
-            self._run.checkpoint.save()
+    def iterate(self, *_: Any) -> bool:
+        """One round. If it was the last, `ending` says why, or is None for a `latest` that has converged."""
+        now = self.latest = self._fit(self._enough_rows())
+        self.figures = figures_of(now.sampled, now.error, self.state, self._problem.prior)
+        if len(self.store) == self.state.fitted:  # else the checkpoint already holds this round's batch
+            self.run.record(self.figures, lambda: self._problem.prior.map.to_natural(now.sampled.draws))
+            if now.confirmed and self._excess(now.error) <= 1:
+                self.ending = None
+                return True
+            size = self._batch_size(now)
+            if size and (limit := self._limit(now)) is not None:
+                self.ending = limit
+                return True
+            self._simulate(now.sampled.proposal, size, self._available(now))
+        self.state = self._judge(now)
+        self.run.checkpoint.save()
+        return False
 
     def _enough_rows(self) -> Rows:
         """The store as this round sees it. It is topped up if the leading emulator could not be fitted."""
@@ -143,7 +149,7 @@ class Loop:
             passed=False,
         )
         judge = partial(
-            self._check, free=free, summaries=summaries, draws=sampled.draws, tick=self._run.budget.require
+            self._check, free=free, summaries=summaries, draws=sampled.draws, tick=self.run.budget.require
         )
         found = judge(sampled.emulator) if len(free) else None
         if state.leader == TRAVELLER:
@@ -243,7 +249,7 @@ class Loop:
             size = self._supply.hurried(size, self._batches.first)
             least = max(self._batches.first, int(proposal.covers(self.store.free).sum()) // 4)
             self.store.add(*self._supply.batch(proposal, batches.within(size, available), least))
-            self._run.checkpoint.save()
+            self.run.checkpoint.save()
 
     def _rows(self, count: int, proposal: Mixture) -> Rows:
         source, free = self._problem.source, self.store.free[:count]
@@ -257,8 +263,8 @@ class Loop:
             source.resolution,
             source.to_natural,
             source.data_shape,
-            derive_seed(derive_seed(self._run.seed, 0), self.state.rounds),
-            self._run.budget.require,
+            derive_seed(derive_seed(self.run.seed, 0), self.state.rounds),
+            self.run.budget.require,
         )
 
     def state_dict(self) -> dict[str, Any]:

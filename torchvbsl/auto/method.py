@@ -21,10 +21,12 @@ from torchvbsl.run.run import INTERRUPTED, Run
 from torchvbsl.variational.assembly import Parts
 from torchvbsl.variational.choices import MixtureSettings, TrustRegionSettings
 from torchvbsl.variational.method import Estimate, Method
+from torchvbsl.variational.trainer import STOPPED, train
 from torchvbsl.variational.vbil import VBIL
 from torchvbsl.variational.vbsl import VBSL
 
 _MOST_COMPONENTS = 48
+_MOST_ROUNDS = 10_000
 _MIXTURE_STEP = 0.1
 """In nats. SMC has started each component near its place."""
 
@@ -104,9 +106,14 @@ class Auto(Method):
         loop = Loop(problem, run, field, self.tolerance, widening, self.rounds)
         estimate = evidence = None
         try:
-            ending = loop.run()
+            if parts.trainer.has_extras:
+                train(loop, _MOST_ROUNDS, problem.prior.device, parts.trainer)
+            else:
+                while not loop.iterate():
+                    pass
+            ending = loop.ending
             assert loop.latest is not None
-            if loop.latest.sampled.arrived:
+            if loop.latest.sampled.arrived and ending != STOPPED:
                 estimate = fit_family(
                     loop.latest.sampled, loop.figures, problem, parts, run, self.tolerance, iterations
                 )

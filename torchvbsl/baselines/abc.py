@@ -125,7 +125,10 @@ class Rejection(Stateful):
             accepted = self._accepted()
             figures |= {"tolerance": accepted.tolerance, "effective_size": effective_count(accepted.weights)}
             figures |= moment_figures(self.prior.map, adjust(*accepted[:3])[0], accepted.weights)
-        self.run.record(figures)
+        self.run.record(figures, self._natural_draws if len(self.nearest.free) >= 4 else None)
+
+    def _natural_draws(self) -> Tensor:
+        return self.prior.map.to_natural(self._resampled(self._accepted(), 1000))
 
     def _narrow(self) -> None:
         """Begin a round around the adjusted draws, unless that would gain little."""

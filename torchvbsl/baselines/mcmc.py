@@ -113,7 +113,7 @@ class BSLMCMC(Method):
             figures, mixing = sampler.advance(limit), sampler.mixing()
             if mixing is not None:
                 figures |= {"r_hat": float(mixing[0].max()), "effective_size": float(mixing[1].min())}
-            run.record(sampler.chains.likelihood.figures() | figures)
+            run.record(sampler.chains.likelihood.figures() | figures, sampler.natural_draws)
             run.checkpoint.save()
         return None if self._mixed(mixing) else f"The limit of {limit} iterations was reached"
 

@@ -72,6 +72,9 @@ class Sampler(Stateful):
         }
         return figures | moment_figures(chains.prior.map, self.free_draws().flatten(0, 1))
 
+    def natural_draws(self) -> Tensor:
+        return self.chains.prior.map.to_natural(self.free_draws().flatten(0, 1))
+
     def free_draws(self) -> Tensor:
         return self.chains.points[:, None] if self.draws is None else self.draws
 

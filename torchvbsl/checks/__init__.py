@@ -3,10 +3,12 @@
 from torchvbsl.checks.importance import Reweighting, importance_warning, reweight
 from torchvbsl.checks.normality import Normality, measure_normality, normality_warning
 from torchvbsl.checks.pareto import pareto_k, pareto_smooth
+from torchvbsl.checks.reference import c2st
 
 __all__ = [
     "Normality",
     "Reweighting",
+    "c2st",
     "importance_warning",
     "measure_normality",
     "normality_warning",

@@ -8,6 +8,7 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from torchvbsl.cli.job import Group, read_groups_of, run_job
+from torchvbsl.cli.quoting import escaped
 from torchvbsl.cli.sweep.outcome import JOB_FILE, read_outcome, record_outcome
 from torchvbsl.cli.sweep.plan import Job
 from torchvbsl.cli.sweep.table import printed_table, save_table
@@ -29,7 +30,7 @@ def run_groups(config: DictConfig, folder: Path) -> int:
     try:
         for job, (label, sheet) in zip(jobs, sheets.items(), strict=True):
             own, place = deepcopy(config), folder / job.folder_name
-            own.data.only = label.replace("${", "\\${")
+            own.data.only = escaped(label)
             group = Group(sheet, folder / "simulations")
             record_outcome(job, place, partial(run_job, own, place, job.swept, group=group))
     except KeyboardInterrupt:

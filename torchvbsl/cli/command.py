@@ -10,9 +10,11 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from torchvbsl.cli.config import Composer, new_folder, open_hydra, register_schemas
+from torchvbsl.cli.groups import groups
 from torchvbsl.cli.job import print_warnings, run_job
 from torchvbsl.cli.quoting import quote_override
 from torchvbsl.cli.sweep.plan import compose_sweep, is_sweep
+from torchvbsl.cli.targets import with_open_keys
 
 
 def run_command(arguments: list[str]) -> int:
@@ -26,7 +28,7 @@ def run_command(arguments: list[str]) -> int:
     quoting = {argument: quote_override(argument, options.multirun) for argument in options.overrides}
     if options.hydra_help or options.info:
         return _ask_hydra([quoting.get(argument, argument) for argument in arguments])
-    overrides = [quoting[argument] for argument in options.overrides]
+    overrides = with_open_keys([quoting[argument] for argument in options.overrides], list(groups()))
     with open_hydra(options.config_dir, options.config_name) as compose:
         if options.cfg:
             compose(overrides)  # for its plainer messages
@@ -37,8 +39,11 @@ def run_command(arguments: list[str]) -> int:
         shared = compose_sweep(compose, overrides)
         if options.multirun or is_sweep(shared):
             from torchvbsl.cli.sweep.launch import run_sweep
+            from torchvbsl.cli.sweep.search import run_search
 
-            return run_sweep(compose, shared, overrides, _folder(shared, "sweep", compose))
+            # Hydra's basic sweeper has no cases, and ends at the first job that does not compose.
+            run = run_sweep if shared.hydra.sweeper._target_.endswith("BasicSweeper") else run_search
+            return run(compose, shared, overrides, _folder(shared, "sweep", compose))
         return _run_one(compose, overrides)
 
 
@@ -70,6 +75,12 @@ def _run_one(compose: Composer, overrides: list[str]) -> int:
     reused = f" (and {posterior.num_reused:,} stored ones)" if posterior.num_reused else ""
     effort = f"{posterior.num_simulations:,} simulations{reused} and {result.seconds:.1f} s"
     print(f"\n{state} after {effort}, with seed={posterior.seed}.")
+    if "c2st" in posterior.details:
+        print(
+            "Against the reference: means {mean_error:.2f} sd, sds {sd_error:.0%}, C2ST {c2st:.3f}.".format(
+                **posterior.details
+            )
+        )
     print_warnings(result.warnings)
     print(f"Results: {folder}")
     if config.propose is not None:

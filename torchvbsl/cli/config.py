@@ -3,10 +3,12 @@
 import difflib
 import re
 import secrets
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 from hydra import initialize_config_module
 from hydra._internal.hydra import Hydra
@@ -20,6 +22,7 @@ from torchvbsl.cli.data.settings import DataSettings
 from torchvbsl.cli.groups import NAME, RoundSettings, RunSettings, groups
 from torchvbsl.cli.quoting import quoted
 from torchvbsl.cli.schemas import defaults
+from torchvbsl.cli.targets import BLANK, TARGET
 
 
 def new_folder() -> str:
@@ -27,17 +30,21 @@ def new_folder() -> str:
     return f"outputs/{datetime.now():%Y-%m-%d_%H-%M-%S}_{secrets.token_hex(4)}"
 
 
+def _root(run_dir: str) -> dict[str, Any]:
+    sweep = dict.fromkeys(("case", "cases", "after", "figures_by", "objective", "full_size_cases"))
+    run = {"data": defaults(DataSettings), **defaults(RunSettings), **defaults(RoundSettings)}
+    return run | {"run_dir": run_dir} | sweep | {"full_size": False}
+
+
+def root_keys() -> set[str]:
+    return {*_root(""), *groups(), "logger", "callbacks", "hydra"}
+
+
 def register_schemas(run_dir: str) -> None:
     store = ConfigStore.instance()
-    root = {
-        "data": defaults(DataSettings),
-        **defaults(RunSettings),
-        **defaults(RoundSettings),
-        "run_dir": run_dir,
-    }
-    sweep = dict.fromkeys(("case", "cases", "after", "figures_by", "full_size_cases")) | {"full_size": False}
-    store.store(name="schema", node=root | sweep)
+    store.store(name="schema", node=_root(run_dir))
     for group, table in groups().items():
+        store.store(group=group, name=BLANK, node={NAME: None})
         for name, kind in table.items():
             store.store(group=group, name=name, node={NAME: name, **defaults(kind)})
 
@@ -63,6 +70,8 @@ class Composer:
         node = OmegaConf.select(config, parent)
         if not isinstance(node, DictConfig):
             return f"There is no key {key}. See torchvbsl --help."
+        if TARGET in node or node.get(NAME) == "custom":
+            return f"The config file does not list {key}. To add it, write +{key}."
         if NAME in node.keys() and node[NAME] is None:  # noqa: SIM118 (`in node` skips some values)
             return (
                 f"{key} needs a choice of {parent}. Add {parent}=NAME, one of: {', '.join(groups()[parent])}."
@@ -81,6 +90,7 @@ def open_hydra(config_dir: str | None = None, config_name: str | None = None) ->
     if config_dir is not None:
         if not Path(config_dir).is_dir():
             raise ValueError(f"--config-dir: there is no folder {config_dir}.")
+        sys.path.append(str(Path(config_dir).absolute()))  # for the targets that its files name
         base = [f"hydra.searchpath=[{quoted(f'file://{Path(config_dir).absolute()}')}]"]
     with initialize_config_module("torchvbsl.conf", job_name="torchvbsl", version_base="1.3"):
         hydra = GlobalHydra.instance().hydra

@@ -1,19 +1,16 @@
 """`model=custom`: a model from the user's own Python file."""
 
-import runpy
-import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 import torch
 
+from torchvbsl.cli.model_file import run_model_file
+from torchvbsl.cli.schemas import OTHER_KEYS
 from torchvbsl.models.base import Data, Model, ModelSettings
 from torchvbsl.problem.adapters import PerDataset
-
-MODULE_NAME = "torchvbsl_custom_model"
-"""No module of this name can be imported, so workers are sent the file's functions by value."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +36,7 @@ class Custom(ModelSettings):
     trials: bool | None = None
     conditions: list[str] | None = None  # columns of the data file
     form: Literal["array", "table", "dict"] = "array"  # in which a per_dataset summary gets the file's data
+    settings: dict[str, Any] = field(default_factory=dict, metadata={OTHER_KEYS: True})
 
     def build(self, data: Data | None = None, device: torch.device | str = "cpu") -> CustomModel:
         defined = self._run_file()
@@ -80,14 +78,7 @@ class Custom(ModelSettings):
         path = Path(self.path).expanduser().absolute()
         if not path.is_file():
             raise ValueError(f"There is no file {path}. Check model.path.")
-        if str(path.parent) not in sys.path:  # last, so that its neighbours hide no installed package
-            sys.path.append(str(path.parent))
-        try:
-            return runpy.run_path(str(path), run_name=MODULE_NAME)
-        except SystemExit as error:
-            raise ValueError(
-                f'{self.path} exits when it is loaded. Put its script under `if __name__ == "__main__":`.'
-            ) from error
+        return run_model_file(path, self.settings)
 
 
 def _observation(data: Data, form: str) -> Any:

@@ -8,7 +8,7 @@ from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from torchvbsl.cli.custom import MODULE_NAME
+from torchvbsl.cli.model_file import MODULE_NAME
 
 _CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
 _TERMS = {

@@ -38,6 +38,7 @@ class RunSettings:
     chunk_size: int | None = None
     device: str | None = None
     simulations: str | None = None  # a store's folder, or a table
+    reference: str | None = None  # draws, a saved posterior or a run's folder
     timeout: float | None = None
     resume: bool = False
     progress: bool = True

@@ -23,7 +23,7 @@ Usage: torchvbsl [-m] [GROUP=NAME ...] [KEY=VALUE ...]
 Results go to a new folder under outputs/. To see the curves: tensorboard --logdir outputs
 
 Groups, with each name's keys (set as GROUP.KEY=VALUE). The defaults are model=g_and_k and
-method=auto, and the method chooses the other parts.
+method=auto, and the method chooses the other parts. GROUP._target_=MODULE.NAME names your own.
 
 {groups}
 
@@ -40,6 +40,8 @@ Run:
   simulations=FOLDER      reuse the simulations there and keep the new ones; or a .csv or .parquet table
   add='results/*.csv'     first add these tables to that folder; max_simulations=0 fits its rows alone
   propose=N               write proposals.csv, with N places to simulate next
+  reference=FILE          measure against these draws, or this posterior or run: errors and a C2ST
+  objective=c2st          the figure that a job returns to a sweeper, such as hydra/sweeper=optuna
   start=FOLDER            start from an earlier run's posterior, or from '{{NAME: [MEAN, SD]}}'
   run_dir=FOLDER          where results go; add resume=true to go on from the checkpoint there
   full_size=true          run an experiment at the paper's size, where its default is reduced
@@ -54,7 +56,7 @@ Options:
 
 def help_text() -> str:
     lines = []
-    for group, table in {**groups(), "experiment": {}}.items():
+    for group, table in {**groups(), "logger": {}, "callbacks": {}, "experiment": {}}.items():
         lines.append(f"  {group}=")
         lines += [_wrap(f"    {name:<20}  ", _keys(kind)) for name, kind in table.items()]
         for file in sorted((FOLDER / group).glob("*.yaml")):

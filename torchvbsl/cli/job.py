@@ -1,5 +1,6 @@
 """One fit, as a plain function of its config."""
 
+import re
 import sys
 import time
 import warnings
@@ -15,12 +16,15 @@ from omegaconf import DictConfig, OmegaConf
 
 import torchvbsl
 from torchvbsl.atomic import write_atomically
+from torchvbsl.cli.config import root_keys
 from torchvbsl.cli.data.settings import DataSettings
 from torchvbsl.cli.errors import in_command_terms
 from torchvbsl.cli.exact import exact_answers
 from torchvbsl.cli.groups import NAME, RoundSettings, RunSettings, groups
+from torchvbsl.cli.quoting import escaped
 from torchvbsl.cli.schemas import instantiate
 from torchvbsl.cli.start import read_start
+from torchvbsl.cli.targets import TARGET, built
 from torchvbsl.models.base import Data
 
 if TYPE_CHECKING:
@@ -39,6 +43,7 @@ class Result:
     warnings: list[str]
     seconds: float
     exact: dict[str, Any]
+    objective: Any
 
     @property
     def interrupted(self) -> bool:
@@ -66,16 +71,18 @@ def run_job(
     """
     from torchvbsl.cli.data.reading import read_data
     from torchvbsl.cli.stores import add_tables, write_proposals
-    from torchvbsl.fitting import reuses_simulations
+    from torchvbsl.cli.warming import warm_up
     from torchvbsl.many import shared_store
+    from torchvbsl.preparation import reuses_simulations
 
-    started = time.perf_counter()
     if config.get("after") is not None and earlier is None:
         raise ValueError("`after` names a case of a sweep. For a single run, use start=FOLDER.")
+    config.run_dir = escaped(str(folder))
+    _refuse_unread_keys(config)
     values = _resolve(config)
-    values["run_dir"] = str(folder)
     parts = {group: _part(group, values.get(group, {NAME: None})) for group in groups()}
     parts["method"] = _with_emulator(parts["method"], parts.pop("emulator"))
+    parts["trainer"] = _with_extras(parts["trainer"], values.get("logger"), values.get("callbacks"))
     run = instantiate(RunSettings, {key: values[key] for key in vars(RunSettings())})
     by_hand = instantiate(RoundSettings, {key: values[key] for key in vars(RoundSettings())})
     device, start, settings = _device(run.device), read_start(run.start, earlier), parts.pop("model")
@@ -87,6 +94,7 @@ def run_job(
         if model.get("likelihood") is not None and parts["likelihood"] is not None:
             raise ValueError("Both likelihood and model.likelihood are set. Leave one of them out.")
         arguments = vars(run) | parts | {key: value for key, value in model.items() if value is not None}
+        arguments["reference"] = run.reference or model.get("reference")
         arguments |= {"start": start, "device": device, "run_dir": folder}
         if all(arguments.get(key) is None for key in ("simulator", "likelihood", "simulations")):
             raise ValueError("The model defines no `simulator`. Define it, or set simulations=FOLDER.")
@@ -96,7 +104,10 @@ def run_job(
             arguments["simulations"] = shared_store(
                 group.stores, model["observed"], model.get("conditions"), arguments
             )
-        with _saved_config(values, folder):
+        if swept is not None:
+            warm_up(model.get("simulator"), model["prior"])
+        started = time.perf_counter()
+        with _saved_config(saved_values(config), folder):
             posterior = torchvbsl.fit(
                 arguments.pop("simulator", None),
                 arguments.pop("prior", None),
@@ -105,12 +116,19 @@ def run_job(
                 hyperparameters=_hyperparameters(values) | dict(swept or {}),
                 **arguments,
             )
+    seconds = time.perf_counter() - started - posterior.details.get("reference_seconds", 0)
     if by_hand.propose is not None:
         write_proposals(posterior, by_hand.propose, folder)
     sentences = list(dict.fromkeys(map(in_command_terms, [*posterior.warnings, *issued])))
     exact = exact_answers(settings, model.get("observed"), parts["method"], posterior.details)
     return Result(
-        posterior, values["model"][NAME], _describe(data), sentences, time.perf_counter() - started, exact
+        posterior,
+        _model_name(values["model"]),
+        _describe(data),
+        sentences,
+        seconds,
+        exact,
+        _objective(values.get("objective"), posterior, seconds),
     )
 
 
@@ -127,6 +145,65 @@ def print_warnings(sentences: Iterable[str]) -> None:
         print(f"Warning: {sentence}", file=sys.stderr)
 
 
+def saved_values(config: DictConfig) -> dict[str, Any]:
+    """Resolved, and with text that looks like an interpolation kept from being read as one."""
+
+    def inert(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: inert(part) for key, part in value.items()}
+        return (
+            list(map(inert, value))
+            if isinstance(value, list)
+            else escaped(value)
+            if isinstance(value, str)
+            else value
+        )
+
+    return inert(_resolve(config))
+
+
+def _refuse_unread_keys(config: DictConfig) -> None:
+    """A key of the user's own is read if an interpolation names it."""
+    text = OmegaConf.to_yaml(config)
+    for key in config.keys() - root_keys():
+        if not re.search(rf"\$\{{[^}}]*\b{re.escape(str(key))}\b", text):
+            raise ValueError(f"Nothing reads the key {key!s}. See torchvbsl --help.")
+
+
+def _objective(names: Any, posterior: "Posterior", seconds: float) -> Any:
+    """A number, or a list for a list of names."""
+    if names is None or isinstance(names, list):
+        return names and [_objective(name, posterior, seconds) for name in names]
+    figures = {
+        f"{key}/{name}": row[key] for name, row in posterior.statistics().items() for key in ("mean", "sd")
+    }
+    figures |= {key: getattr(posterior, key) for key in ("num_simulations", "converged", "log_evidence")}
+    figures |= {"seconds": seconds, **posterior.details}
+    known = [key for key, value in figures.items() if isinstance(value, int | float)]
+    if names not in known:
+        hint = " That takes reference=FILE." * (names in ("c2st", "mean_error", "sd_error"))
+        raise ValueError(
+            f"This job has no figure {names!r} for its objective.{hint} It has: {', '.join(known)}."
+        )
+    return float(figures[names])
+
+
+def _model_name(values: dict[str, Any]) -> str:
+    return values.get(NAME) or values[TARGET].rpartition(".")[2]
+
+
+def _with_extras(trainer: Any, logger: Any, callbacks: Any) -> Any:
+    """Each group holds one target, or several under names of the user's choice."""
+    for key, values in {"logger": logger, "callbacks": callbacks}.items():
+        if values:
+            made = built(values, key)
+            parts = list(made.values()) if isinstance(made, dict) else [made]
+            if any(isinstance(part, dict | str | int | float) for part in parts):
+                raise ValueError(f"Nothing reads some keys under {key}. Each part there needs a {TARGET}.")
+            trainer = replace(trainer, **{key: list(filter(None, parts))})
+    return trainer
+
+
 def _resolve(config: DictConfig) -> dict[str, Any]:
     values = {str(key): config[key] for key in config if key not in _NOT_FOR_FIT}
     return {
@@ -141,9 +218,13 @@ def _part(group: str, values: Any) -> Any:
     table = groups()[group]
     if values == {NAME: None}:
         return None
+    if isinstance(values, dict) and TARGET in values:
+        return built({key: value for key, value in values.items() if key != NAME}, group)
     if not isinstance(values, dict) or values.get(NAME) not in table:
         raise ValueError(f"The config of {group} must build on one of: {', '.join(table)}.")
-    return instantiate(table[values[NAME]], {k: v for k, v in values.items() if k != NAME}, f"{group}.")
+    return instantiate(
+        table[values[NAME]], built({k: v for k, v in values.items() if k != NAME}, group), f"{group}."
+    )
 
 
 def _with_emulator(method: Any, emulator: Any) -> Any:
@@ -201,7 +282,7 @@ def _hyperparameters(values: dict[str, Any]) -> dict[str, Any]:
     """What tells runs apart, beyond the settings that `fit` records by itself."""
     found = {f"model.{key}": value for key, value in values["model"].items() if key != NAME}
     found |= {f"data.{key}": values["data"][key] for key in ("path", "columns", "kind")}
-    found |= {"model": values["model"][NAME], "max_simulations": values["max_simulations"]}
+    found |= {"model": _model_name(values["model"]), "max_simulations": values["max_simulations"]}
     return {key: value for key, value in found.items() if value is not None}
 
 

@@ -15,12 +15,17 @@ _PATHS = {
     "start",
     "simulations",
     "add",
+    "reference",
+    "model.wheel",
     "run_dir",
     "hydra.run.dir",
     "hydra.sweep.dir",
 }
 # Hydra would read a column named 007, 1e3 or true as a number or a truth value.
 _TEXTS = _PATHS | {"data.columns", "data.sheet", "data.gaps", "data.group", "data.only", "case", "after"}
+_NAMES = {"data.columns", "data.sheet", "data.group", "data.only"}
+"""They come from a file, so what looks like an interpolation in them is text."""
+_MARK = "\0{"
 
 
 def quote_override(argument: str, sweeping: bool) -> str:
@@ -31,6 +36,8 @@ def quote_override(argument: str, sweeping: bool) -> str:
     name = key.lstrip("+")
     if name in groups():
         return key + "=" + ",".join("default" if part == "null" else part for part in value.split(","))
+    if name in _NAMES and "${" in value:
+        return quote_override(f"{key}={value.replace('${', _MARK)}", sweeping).replace(_MARK, "\\${")
     if name in _PATHS and os.path.exists(os.path.expanduser(value)):
         return f"{key}={quoted(value)}"
     if not equals or (_parses(argument) and (name not in _TEXTS or value.startswith(("{", "choice(")))):
@@ -42,7 +49,12 @@ def quote_override(argument: str, sweeping: bool) -> str:
 
 def quoted(text: str) -> str:
     """Text that reaches the config as it is, with no interpolation."""
-    return QuotedString(re.sub(r"(\\*)\$\{", r"\1\1\\${", text), Quote.single).with_quotes()
+    return QuotedString(escaped(text), Quote.single).with_quotes()
+
+
+def escaped(text: str) -> str:
+    """What a config must hold for OmegaConf to read `text`."""
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
 
 
 def _quote_value(value: str, lists: bool) -> str:

@@ -12,6 +12,8 @@ from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_
 Settings = TypeVar("Settings")
 _NOUNS = {int: "a whole number", float: "a number", bool: "true or false", str: "text", NoneType: "null"}
 _UNFIT = object()
+OTHER_KEYS = "other_keys"
+"""Marks the field that takes the keys which no other does."""
 
 
 def defaults(settings: Any) -> dict[str, Any]:
@@ -23,7 +25,11 @@ def defaults(settings: Any) -> dict[str, Any]:
             value = "???" if field.default_factory is MISSING else field.default_factory()
         if is_dataclass(value):
             value = defaults(value)
-        if field.init and isinstance(value, bool | int | float | str | NoneType | list | tuple | dict):
+        if (
+            field.init
+            and OTHER_KEYS not in field.metadata
+            and isinstance(value, bool | int | float | str | NoneType | list | tuple | dict)
+        ):
             found[field.name] = list(value) if isinstance(value, tuple) else value
     return found
 
@@ -35,8 +41,12 @@ def instantiate(kind: type[Settings], values: Mapping[str, Any], prefix: str = "
         hints = get_type_hints(kind)
     except NameError:  # a type that is imported for type checkers only
         hints = {field.name: field.type for field in fields(kind)}  # type: ignore[arg-type]
-    arguments = {}
+    arguments: dict[str, Any] = {}
+    others = next((field.name for field in fields(kind) if OTHER_KEYS in field.metadata), None)  # type: ignore[arg-type]
     for key, value in values.items():
+        if key not in known and others is not None:
+            arguments.setdefault(others, {})[key] = value
+            continue
         if key not in known:
             raise ValueError(
                 f"There is no key {prefix}{key}. The keys there are: {', '.join(known) or 'none'}."

@@ -139,6 +139,8 @@ def _pair(axes: Axes, x: NDArray[Any], y: NDArray[Any]) -> None:
     )
     axes.contourf(xs, ys, density.T, levels, colors=["#c7dbec", "#6fa3cf"])
     axes.set(xlim=_limits(x), ylim=_limits(y))
+    for axis, column in ((axes.xaxis, x), (axes.yaxis, y)):
+        axis.set_major_locator(MaxNLocator(4, integer=_is_count(column), min_n_ticks=1))
 
 
 def _tidy(axes: Axes) -> Axes:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -75,6 +76,9 @@ def _series(axes: Axes, field: Field) -> None:
         axes, field.index if is_ordered else np.arange(len(field.observed)), field.simulated, field.observed
     )
     if is_ordered:
+        if field.index.dtype.kind == "M":
+            axes.xaxis.set_major_locator(days := AutoDateLocator(minticks=3, maxticks=6))
+            axes.xaxis.set_major_formatter(ConciseDateFormatter(days))
         axes.set_xlabel(str(field.index.name or ""), parse_math=False)
 
 

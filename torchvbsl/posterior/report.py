@@ -18,6 +18,7 @@ from torchvbsl.simulation.seeds import derive_seed
 
 _SAMPLES = 10_000
 _MOST_PLOTTED = 60
+_FINAL_FIGURES = ("lower_bound", "num_simulations", "converged", "seconds", "mean_error", "sd_error", "c2st")
 
 
 def write_report(posterior: Posterior, run: Run, hyperparameters: dict[str, Any]) -> None:
@@ -44,7 +45,7 @@ def write_report(posterior: Posterior, run: Run, hyperparameters: dict[str, Any]
         "log_evidence_error": posterior.log_evidence_error,
         "method": posterior.method,
         "seed": posterior.seed,
-        "seconds": round(run.budget.elapsed, 3),
+        "seconds": round(run.budget.elapsed - posterior.details.get("reference_seconds", 0), 3),
         **posterior.details,
     }
     text = json.dumps(_without_nan(summary), indent=2, ensure_ascii=False)
@@ -59,7 +60,8 @@ def write_report(posterior: Posterior, run: Run, hyperparameters: dict[str, Any]
         write_atomically(
             folder / "convergence.png", png(convergence_figure(posterior.history, posterior.names))
         )
-    metrics = {key: summary.get(key) for key in ("lower_bound", "num_simulations", "converged", "seconds")}
+    dashboard.sentences(step, "warnings", posterior.warnings)
+    metrics = {key: summary.get(key) for key in _FINAL_FIGURES}
     metrics |= {f"{key}/{name}": row[key] for name, row in statistics.items() for key in ("mean", "sd")}
     final = {f"summary/{key}": float(v) for key, v in metrics.items() if isinstance(v, int | float)}
     dashboard.hyperparameters(

@@ -21,7 +21,14 @@ _RESULTS = (FILE_NAME, "posterior.pt", "summary.json")
 class Checkpoint:
     """The states of named objects, with the facts that identify the problem they belong to."""
 
-    def __init__(self, directory: Path | None, resume: bool, device: torch.device) -> None:
+    def __init__(
+        self,
+        directory: Path | None,
+        resume: bool,
+        device: torch.device,
+        restored: dict[str, Any] | None = None,
+    ) -> None:
+        """`restored` is a `snapshot` to go on from."""
         self.path = None if directory is None else directory / FILE_NAME
         self.identity: dict[str, Any] = {}
         self._states: dict[str, Any] = {}
@@ -31,6 +38,11 @@ class Checkpoint:
         self._growing: dict[str, list[int]] = {}
         """For each state that only grows, the row at which each of its files ends."""
         self.journal: Journal | None = None
+        if restored is not None:
+            if restored["version"] > VERSION:
+                raise ValueError("This checkpoint is from a later release. Upgrade torchvbsl.")
+            restored = migrated(restored)
+            self.identity, self._states = restored["identity"], restored["states"]
         if directory is None:
             if resume:
                 raise ValueError("resume=True needs the run_dir that holds the checkpoint.")
@@ -111,9 +123,13 @@ class Checkpoint:
         holder.load_state_dict(self._states.pop(name))
         return True
 
+    def snapshot(self) -> dict[str, Any]:
+        states = self._states | {name: holder.state_dict() for name, holder in self._tracked.items()}
+        return {"version": VERSION, "identity": self.identity, "states": states}
+
     def save(self) -> None:
         if self.path is not None:
-            self._write(self._states | {name: holder.state_dict() for name, holder in self._tracked.items()})
+            self._write(self.snapshot()["states"])
         if self.journal is not None:
             self.journal.clear()
 

@@ -1,16 +1,42 @@
 """TensorBoard events."""
 
 import io
+import textwrap
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
+_MOST_HISTOGRAMS = 32
+
 
 class Dashboard:
-    def __init__(self, directory: Path, first_step: int) -> None:
+    def __init__(self, directory: Path, history: list[dict[str, float]]) -> None:
         from torch.utils.tensorboard import SummaryWriter
 
         # On a resume, purging hides the steps that were logged after the checkpoint.
-        self._writer = SummaryWriter(str(directory), purge_step=first_step or None, flush_secs=5)
+        self._writer = SummaryWriter(str(directory), purge_step=len(history) or None, flush_secs=5)
+        for row in history:  # their steps are so large that it hides these too
+            self._by_simulations({tag: value for tag, value in row.items() if tag != "iteration"})
+
+    def curves(self, step: int, figures: dict[str, float]) -> None:
+        """Against the iteration, and against the simulations so far, by which methods compare."""
+        self.scalars(step, figures)
+        self._by_simulations(figures)
+
+    def _by_simulations(self, figures: dict[str, float]) -> None:
+        others = {f"by_simulations/{tag}": value for tag, value in figures.items() if tag != "simulations"}
+        self.scalars(int(figures["simulations"]), others)
+
+    def histograms(self, step: int, names: list[str], draws: Tensor) -> None:
+        for name, column in zip(names[:_MOST_HISTOGRAMS], draws.T, strict=False):
+            if (column.abs() < 1e30).all():
+                self._writer.add_histogram(f"posterior/{name}", column, step, bins=30)
+
+    def sentences(self, step: int, tag: str, sentences: list[str]) -> None:
+        """Indented, so that Markdown shows them as they are."""
+        lines = [line for sentence in sentences for line in (*textwrap.wrap(sentence, 100), "")]
+        self._writer.add_text(tag, "\n".join(f"    {line}" for line in lines or ["None."]), step)
 
     def scalars(self, step: int, values: dict[str, float]) -> None:
         for tag, value in values.items():

@@ -2,11 +2,13 @@
 
 import json
 import sys
+from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any, Self
 
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from torchvbsl.run.budget import Budget
@@ -33,10 +35,11 @@ class Run(Stateful):
         resume: bool = False,
         progress: bool = False,
         device: torch.device | str = "cpu",
+        restored: dict[str, Any] | None = None,
     ) -> None:
         self.budget = budget or Budget()
         self.directory = directory
-        self.checkpoint = Checkpoint(directory, resume, torch.device(device))
+        self.checkpoint = Checkpoint(directory, resume, torch.device(device), restored)
         if seed is None:
             seed = self.checkpoint.identity.get("seed")
         self.seed = int(torch.randint(2**31, (), device="cpu") if seed is None else seed)
@@ -49,6 +52,9 @@ class Run(Stateful):
         self.overdue: str | None = None
         """A sentence on the call that was far too slow when the run was cut short."""
         self.history: list[dict[str, float]] = []
+        self.names: list[str] = []
+        self.measure: Callable[[dict[str, float]], dict[str, float]] | None = None
+        """Adds figures to each iteration's, from those."""
         self._encoded: list[str] = []
         self._shown_at = -1
         self.checkpoint.track("run", self)
@@ -100,7 +106,7 @@ class Run(Stateful):
     def dashboard(self) -> Dashboard | None:
         """Opened on first use, so that refused input leaves no files."""
         if self._dashboard is None and self.directory is not None:
-            self._dashboard = Dashboard(self.directory, len(self.history))
+            self._dashboard = Dashboard(self.directory, self.history)
         return self._dashboard
 
     def next_seed(self) -> int:
@@ -132,12 +138,21 @@ class Run(Stateful):
             self._bar.write(sentence, file=sys.stderr)
             self._shown_at = len(self.history)
 
-    def record(self, figures: dict[str, float]) -> None:
-        """One iteration's figures, for the history, TensorBoard and the progress bar."""
+    def record(self, figures: dict[str, float], draws: Callable[[], Tensor] | None = None) -> None:
+        """One iteration's figures, for the history, TensorBoard and the progress bar.
+
+        `draws` gives `[n, p]` from the posterior so far, if its histograms are due.
+        """
         step = len(self.history)
-        figures = {"simulations": self.budget.spent, **figures}
+        figures = {
+            "simulations": self.budget.spent,
+            **figures,
+            **(self.measure(figures) if self.measure else {}),
+        }
         if self.dashboard is not None:
-            self.dashboard.scalars(step, figures)
+            self.dashboard.curves(step, figures)
+            if draws is not None and step % (1 + step // 20) == 0:
+                self.dashboard.histograms(step, self.names, draws())
         self.history.append({"iteration": step, **figures})
         bound = f", bound {figures['lower_bound']:.5g}" if "lower_bound" in figures else ""
         self._bar.set_postfix_str(f"iteration {step}{bound}", refresh=False)

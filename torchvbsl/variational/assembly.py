@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -104,6 +105,12 @@ class Parts:
             return optimizer, self.optimizer.schedule(optimizer, q)
         stock = callable(self.optimizer) and _first_argument(self.optimizer) == "params"
         optimizer = _made("optimizer", Optimizer, self.optimizer, q.parameters() if stock else q)
+        closure = inspect.signature(optimizer.step).parameters.get("closure")
+        if closure is not None and closure.default is closure.empty:
+            raise ValueError(
+                f"{type(optimizer).__name__} searches along a line, and needs a loss that it can evaluate "
+                "again. Each of ours is noisy and costs new simulations. Use trust_region or adam."
+            )
         if {id(p) for group in optimizer.param_groups for p in group["params"]}.isdisjoint(
             map(id, q.parameters())
         ):
@@ -127,5 +134,6 @@ def _first_argument(factory: Callable[..., Any]) -> str | None:
 
 def _name(part: Any, table: dict[str, Any]) -> str:
     part = part.own if isinstance(part, OwnLikelihood) else part
+    part = part.func if isinstance(part, partial) else part
     listed = (name for name, kind in table.items() if type(part) is kind)
     return next(listed, getattr(part, "__name__", type(part).__name__))

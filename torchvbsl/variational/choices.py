@@ -148,11 +148,26 @@ class AdadeltaSettings(OptimizerSettings):
     eps: float = 1e-6
 
     def build(self, q: Family, summary_count: int) -> Optimizer:
-        if isinstance(q, families.NaturalGaussian):
-            raise ValueError(
-                "Adadelta cannot keep the natural family's precision valid. Use family='cholesky'."
-            )
-        return torch.optim.Adadelta(q.parameters(), self.lr, self.rho, self.eps)
+        return torch.optim.Adadelta(_unconstrained(q, "Adadelta"), self.lr, self.rho, self.eps)
+
+
+@dataclass
+class AdamSettings(OptimizerSettings):
+    lr: float = 0.05
+    """In prior sds. torch's own rate suits the far smaller steps of a network."""
+    betas: tuple[float, float] = (0.9, 0.99)
+    eps: float = 1e-8
+
+    def build(self, q: Family, summary_count: int) -> Optimizer:
+        return torch.optim.Adam(_unconstrained(q, "Adam"), self.lr, self.betas, self.eps)
+
+
+def _unconstrained(q: Family, optimizer: str) -> list[torch.nn.Parameter]:
+    if isinstance(q, families.NaturalGaussian):
+        raise ValueError(
+            f"{optimizer} cannot keep the natural family's precision valid. Use family='cholesky'."
+        )
+    return list(q.parameters())
 
 
 def _separately(q: Family) -> list[Family]:
@@ -177,4 +192,5 @@ OPTIMIZERS: dict[str, type[OptimizerSettings]] = {
     "natural": RobbinsMonroSettings,
     "trust_region": TrustRegionSettings,
     "adadelta": AdadeltaSettings,
+    "adam": AdamSettings,
 }

@@ -1,6 +1,7 @@
 """Each parameter's mean and sd in the user's units, cheaply enough for every iteration."""
 
 import torch
+from torch import Tensor
 
 from torchvbsl.families import Family
 from torchvbsl.gradients import ScoreFunction
@@ -22,13 +23,14 @@ class Marginals:
         self._z = torch.linalg.solve_triangular(factor, z.T, upper=False).T.to(mapping.loc.device)
 
     @torch.no_grad()
-    def __call__(self, q: Family) -> dict[str, float]:
+    def draws(self, q: Family) -> Tensor:
         if (whitening := whitening_of(q)) is not None:
             free = whitening.color(self._z)
         else:
             free = ScoreFunction(quasi_random=True).draw(q, 1024, torch.Generator().manual_seed(0))
-        sds, means = (
-            moment.tolist() for moment in torch.std_mean(self._map.to_natural(free), 0, correction=0)
-        )
+        return self._map.to_natural(free)
+
+    def figures(self, draws: Tensor) -> dict[str, float]:
+        sds, means = (moment.tolist() for moment in torch.std_mean(draws, 0, correction=0))
         figures = {f"mean/{name}": mean for name, mean in zip(self._map.names, means, strict=True)}
         return figures | {f"sd/{name}": sd for name, sd in zip(self._map.names, sds, strict=True)}

@@ -1,6 +1,8 @@
 """One optimisation with one choice of parts: its state, its curves and its result."""
 
 import copy
+import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -19,7 +21,7 @@ from torchvbsl.variational.marginals import Marginals
 from torchvbsl.variational.method import Estimate
 from torchvbsl.variational.shape_record import ShapeRecord
 from torchvbsl.variational.stopping import AveragedSteps, StoppingRule
-from torchvbsl.variational.trainer import train
+from torchvbsl.variational.trainer import STOPPED, train
 
 
 class Stage(Stateful):
@@ -58,6 +60,7 @@ class Stage(Stateful):
         self.iteration = 0
         self.impossible = 0.0
         """The running share of draws whose likelihood was estimated as zero."""
+        self.details: dict[str, Any] = {}
         self.shape = ShapeRecord()
         self._marginals = Marginals(problem.prior.map)
         self.resumable = name is not None
@@ -70,24 +73,52 @@ class Stage(Stateful):
             return self.iteration >= self.iterations
         return self.stopping.converged
 
-    def note_iteration(self, bound: float, free: Tensor, log_joint: Tensor) -> None:
+    def iterate(self, backward: Callable[[Tensor], None], step: Callable[[], Any]) -> bool:
+        """family → likelihood → gradient estimator → optimizer → family. Returns whether it has finished."""
+        run, spent = self.run, self.run.budget.spent
+        run.budget.require()
+        free = self.gradient.draw(self.q, self.draws, run.generator())
+        log_joint = self.prior.log_prob(free) + self.likelihood(free, self.q)
+        loss = self.gradient.loss(self.q, free, _floored(log_joint))
+        self.optimizer.zero_grad()
+        bound = -math.inf
+        if log_joint.isfinite().any():
+            backward(loss)
+            bound = -float(loss.detach())
+            self.stopping.observe(self.q, bound)
+            if self.trainer.gradient_clip_val is not None:
+                torch.nn.utils.clip_grad_norm_(self.q.parameters(), self.trainer.gradient_clip_val)
+        step()  # with no gradient it moves nothing, but Lightning counts it
+        if self.scheduler is not None and bound > -math.inf:
+            self.scheduler.step()
+        self._note_iteration(bound, free, log_joint)
+        # Steps that simulated nothing cost nothing to take again.
+        if self.resumable and (run.budget.spent > spent or self.finished):
+            run.checkpoint.save()
+        return self.finished
+
+    def _note_iteration(self, bound: float, free: Tensor, log_joint: Tensor) -> None:
         self.iteration += 1
         if isinstance(self.stopping, AveragedSteps) and self.stopping.records:
             self.shape.add(free, log_joint, len(self.stopping.records["bound"]))
         impossible = 1 - float(log_joint.isfinite().double().mean())
         self.impossible += max(0.2, 1 / self.iteration) * (impossible - self.impossible)
+        draws = self._marginals.draws(self.q)
         self.run.record(
             {
                 "lower_bound": bound,
                 "step_size": self._step_size(),
                 "rejected_steps": getattr(self.optimizer, "rejected_steps", 0),
                 **self.likelihood.figures(),
-                **self._marginals(self.q),
-            }
+                **self._marginals.figures(draws),
+            },
+            lambda: draws,
         )
 
     def fit(self) -> Estimate:
-        unfinished = self._train()
+        return self.estimate(self._train())
+
+    def estimate(self, unfinished: str | None) -> Estimate:
         final = copy.deepcopy(self.q)  # a checkpoint must keep the iterate, so that a resume is exact
         bound, mc_error = self.stopping.conclude(final)
         concerns = self.likelihood.concerns()
@@ -116,7 +147,7 @@ class Stage(Stateful):
             residuals=self.likelihood.residuals,
             observed_residual=self.likelihood.observed_residual,
             concerns=concerns,
-            details=details | self.likelihood.details(),
+            details=details | self.likelihood.details() | self.details,
         )
 
     def _train(self) -> str | None:
@@ -125,14 +156,13 @@ class Stage(Stateful):
         if self.finished or steps <= 0:
             return None
         try:
-            from torchvbsl.variational.module import VariationalBayes  # Lightning takes seconds to import
-
-            train(VariationalBayes(self, self.trainer.gradient_clip_val), steps, self.prior.device)
+            last = self.iteration + steps
+            train(self, steps, self.prior.device, self.trainer)
         except BudgetExhausted as limit:
             return str(limit)
         except KeyboardInterrupt:
             return INTERRUPTED
-        return None
+        return None if self.finished or self.iteration == last else STOPPED
 
     def _step_size(self) -> float:
         """A stock optimizer has no one rate. For Adadelta it is the mean of its rates; else its `lr`."""
@@ -145,3 +175,13 @@ class Stage(Stateful):
         moved, seen = (torch.cat([s[key].flatten() for s in states]) for key in ("acc_delta", "square_avg"))
         rates = ((moved + group["eps"]) / (seen + group["eps"])).sqrt()[seen > 0]
         return group["lr"] * float(rates.mean())
+
+
+def _floored(log_joint: Tensor) -> Tensor:
+    """A zero likelihood counts as the batch's worst value, less a margin, which steers `q` away from it."""
+    finite = log_joint.isfinite()
+    if finite.all():
+        return log_joint
+    if not finite.any():
+        return torch.zeros_like(log_joint)
+    return log_joint.where(finite, log_joint[finite].min() - 1.0)

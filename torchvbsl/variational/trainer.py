@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 
@@ -15,7 +15,9 @@ from torchvbsl.arguments import check_count, check_positive
 from torchvbsl.optim import RejectedStepWarning
 
 if TYPE_CHECKING:
-    from lightning.pytorch import LightningModule
+    from torchvbsl.variational.module import Process
+
+STOPPED = "A callback's signal to stop came"
 
 
 @dataclass
@@ -25,6 +27,18 @@ class TrainerSettings:
     devices: int = 1
     gradient_clip_val: float | None = None
     """A bound on the norm of the ordinary gradient."""
+    logger: Any = None
+    callbacks: Any = None
+    profiler: Any = None
+    """These three as for Lightning's Trainer. An epoch is one iteration."""
+
+    @property
+    def has_hooks(self) -> bool:
+        return bool(self.callbacks or self.profiler)
+
+    @property
+    def has_extras(self) -> bool:
+        return bool(self.logger or self.has_hooks)
 
     def __post_init__(self) -> None:
         check_count("trainer.max_steps", self.max_steps)
@@ -36,23 +50,29 @@ class TrainerSettings:
             )
 
 
-def train(module: "LightningModule", steps: int, device: torch.device) -> None:
+def train(process: "Process", steps: int, device: torch.device, settings: TrainerSettings) -> None:
     """Take up to `steps` training steps. Ctrl-C comes out as `KeyboardInterrupt`."""
-    with _undisturbed():
-        from lightning.pytorch import Trainer
+    with _undisturbed(shows_profile=settings.profiler is not None):
+        from lightning.pytorch import Trainer  # Lightning takes seconds to import
         from lightning.pytorch.plugins.environments import LightningEnvironment
 
+        from torchvbsl.variational.module import Iterations
+
+        module = Iterations(process)
         trainer = Trainer(
             accelerator=device.type,
             devices=1 if device.type == "cpu" else [device.index or 0],
-            max_epochs=1,
-            barebones=True,
             plugins=[LightningEnvironment()],  # or it takes a SLURM job's tasks for its own
+            **(
+                _with_extras(settings, steps, process)
+                if settings.has_extras
+                else {"max_epochs": 1, "barebones": True}
+            ),
         )
         # Its handler would turn SIGTERM into a silent exit with status 0. The checkpoint survives any kill.
         trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
         try:
-            trainer.fit(module, range(steps))
+            trainer.fit(module, None if settings.has_extras else range(steps))
         except SystemExit as stop:
             if isinstance(stop.__context__, KeyboardInterrupt):
                 raise KeyboardInterrupt from None
@@ -61,8 +81,40 @@ def train(module: "LightningModule", steps: int, device: torch.device) -> None:
             module.to(device)  # Lightning's teardown moves it to the CPU
 
 
+def complete_logs(
+    settings: TrainerSettings, hyperparameters: dict[str, Any], rows: list[dict[str, float]]
+) -> None:
+    """`rows` is the history of a method that ran under no Trainer."""
+    for logger in _listed(settings.logger):
+        for row in rows:
+            logger.log_metrics(
+                {tag: v for tag, v in row.items() if tag != "iteration"}, int(row["iteration"])
+            )
+        logger.log_hyperparams(hyperparameters)
+        logger.finalize("success")
+
+
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [given] if given else []
+
+
+def _with_extras(settings: TrainerSettings, steps: int, process: "Process") -> dict[str, Any]:
+    from lightning.pytorch.callbacks import Checkpoint, ModelSummary, ProgressBar
+
+    callbacks = _listed(settings.callbacks)
+    optional = {"checkpointing": Checkpoint, "progress_bar": ProgressBar, "model_summary": ModelSummary}
+    return {
+        "max_epochs": steps,
+        "logger": _listed(settings.logger) or False,
+        "callbacks": callbacks,
+        "profiler": settings.profiler,
+        "default_root_dir": process.run.directory,
+        **{f"enable_{name}": any(isinstance(c, kind) for c in callbacks) for name, kind in optional.items()},
+    }
+
+
 @contextmanager
-def _undisturbed() -> Iterator[None]:
+def _undisturbed(shows_profile: bool) -> Iterator[None]:
     import lightning.pytorch  # noqa: F401  (the import sets the levels that are restored below)
 
     names = [
@@ -73,7 +125,8 @@ def _undisturbed() -> Iterator[None]:
     benchmark = torch.backends.cudnn.benchmark
     try:
         for name in names:
-            logging.getLogger(name).setLevel(logging.ERROR)
+            quiet = name.endswith("rank_zero") or not shows_profile
+            logging.getLogger(name).setLevel(logging.ERROR if quiet else levels[name])
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module=r"lightning\.")
             warnings.filterwarnings("ignore", message=r"GPU available but not used")

@@ -15,6 +15,7 @@ from torchvbsl.problem.problem import Problem
 from torchvbsl.run.run import Run
 from torchvbsl.variational.assembly import OwnLikelihood, Parts
 from torchvbsl.variational.method import Estimate
+from torchvbsl.variational.stage import Stage
 from torchvbsl.variational.vbsl import VBSL
 
 _MOST_SUMMARIES_FOR_A_KERNEL = 4
@@ -56,15 +57,17 @@ class VBIL(VBSL):
         completed = super().complete(dataclasses.replace(parts, likelihood=None))
         return dataclasses.replace(completed, likelihood=chosen)
 
-    def run(self, problem: Problem, parts: Parts, run: Run) -> Estimate:
+    def start(self, problem: Problem, parts: Parts, run: Run) -> Stage:
         few = problem.summary_count <= _MOST_SUMMARIES_FOR_A_KERNEL
         parts = parts.with_defaults(likelihood=ABCKernel() if few else GhuryeOlkin())
         name = parts.names()["likelihood"]
         if self.target_variance is not None and not isinstance(parts.likelihood, OwnLikelihood):
             parts = dataclasses.replace(parts, likelihood=_Adapted(parts.likelihood, self))
         stage = self.stage("vbil", problem, parts, run)
-        estimate = stage.fit()
-        estimate.details["likelihood"] = name
+        stage.details["likelihood"] = name
+        return stage
+
+    def finish(self, stage: Stage, estimate: Estimate) -> Estimate:
         estimate.converged &= not getattr(stage.likelihood, "biased", False)
         return estimate
 

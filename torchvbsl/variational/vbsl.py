@@ -41,7 +41,14 @@ class VBSL(Method):
         )
 
     def run(self, problem: Problem, parts: Parts, run: Run) -> Estimate:
-        return self.stage("vbsl", problem, parts, run).fit()
+        stage = self.start(problem, parts, run)
+        return self.finish(stage, stage.fit())
+
+    def start(self, problem: Problem, parts: Parts, run: Run) -> Stage:
+        return self.stage("vbsl", problem, parts, run)
+
+    def finish(self, stage: Stage, estimate: Estimate) -> Estimate:
+        return estimate
 
     def stage(
         self,

@@ -1,4 +1,4 @@
-"""The figures that compare a sweep's jobs: marginal densities, and bounds and step sizes."""
+"""The figures that compare a sweep's jobs: marginal densities, bounds and step sizes, and errors."""
 
 import io
 import math
@@ -27,6 +27,7 @@ from torchvbsl.cli.sweep.panels import (
 )
 
 MAX_PANELS = 24
+_ERRORS = {"mean_error": "worst error of a mean, in sds", "sd_error": "worst relative error of an sd"}
 _DASHES = ["-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)), (0, (8, 3))]
 
 
@@ -84,6 +85,18 @@ def comparison_figures(outcomes: list[Outcome]) -> Iterator[tuple[str, Figure]]:
             if y == "lower_bound":
                 draw_exact_bounds(panel, {o.job.number: o.exact[y] for o in drawn if y in o.exact}, styles)
         yield "curves.png", figure
+
+    measured = [outcome for outcome in outcomes if "c2st" in outcome.summary]
+    if measured:
+        figure, axes = _figure(2, 2, (5.5, 3.6), measured, styles)
+        for panel, (y, label) in zip(axes, _ERRORS.items(), strict=True):
+            for job, summary in ((outcome.job.number, outcome.summary) for outcome in measured):
+                panel.plot(summary["num_simulations"], summary[y], "o", color=styles[job]["color"], zorder=3)
+            if tables := {job: table for job, table in histories.items() if y in table}:
+                draw_curves(panel, tables, "simulations", y, styles)
+            panel.set(xscale="log", ylabel=label)
+            panel.set_title("dot: the final posterior", fontsize=8, color="0.35", loc="right")
+        yield "errors.png", figure
 
 
 def _samples(outcome: Outcome) -> dict[str, NDArray[np.float64]]:

@@ -1,50 +1,63 @@
-"""Running a sweep's jobs through Hydra's launcher. One that fails does not stop the others."""
+"""Running a sweep's jobs through Hydra's launcher. One that fails or is killed does not stop the others."""
 
+import secrets
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+from unittest.mock import patch
 
 from hydra._internal.callbacks import Callbacks
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
+from hydra.plugins.launcher import Launcher
 from hydra.types import HydraContext
 from omegaconf import DictConfig, OmegaConf
 
 from torchvbsl.cli.config import Composer
 from torchvbsl.cli.errors import one_line, report
-from torchvbsl.cli.job import run_job
-from torchvbsl.cli.quoting import quoted
-from torchvbsl.cli.sweep.figures import save_figures
-from torchvbsl.cli.sweep.outcome import JOB_FILE, Outcome, read_outcome, record_outcome
+from torchvbsl.cli.job import run_job, saved_values
+from torchvbsl.cli.quoting import escaped, quoted
+from torchvbsl.cli.sweep.outcome import JOB_FILE, Outcome, is_running, read_outcome, record_outcome
 from torchvbsl.cli.sweep.plan import Job, plan_jobs, predecessor
-from torchvbsl.cli.sweep.table import TABLE_FILE, printed_table, save_table
+from torchvbsl.cli.sweep.results import refuse_used_folder, report_sweep
+from torchvbsl.cli.sweep.resuming import Earlier
+
+_MOST_REQUEUES = 100
+
+
+class Launch(NamedTuple):
+    folder: Path
+    overrides: list[str]
 
 
 def run_sweep(compose: Composer, shared: DictConfig, overrides: list[str], folder: Path) -> int:
-    if not shared.hydra.sweeper._target_.endswith("BasicSweeper"):
-        raise ValueError("Only Hydra's basic sweeper is supported. Leave hydra/sweeper out.")
-    jobs = plan_jobs(compose, shared, overrides)
-    if shared.resume is not True and ((folder / TABLE_FILE).exists() or any(folder.glob("*/checkpoint.pt"))):
-        raise ValueError(
-            f"{folder} already holds a sweep. Pass resume=true to go on, or choose another run_dir."
-        )
-    shared.hydra.sweep.dir = _literal(folder.absolute())
-    folders, launches, refused = _prepare(compose, shared, jobs, folder)
-    for path in folders.values():
-        (path / JOB_FILE).unlink(missing_ok=True)
+    refuse_used_folder(shared, folder)
+    jobs, earlier = plan_jobs(compose, shared, overrides), Earlier(folder)
+    shared.hydra.sweep.dir = escaped(str(folder.absolute()))
+    launcher = shared.hydra.launcher
+    if shared.resume is True and launcher.get("max_num_timeout") == 0:  # SLURM's jobs go on after their time
+        launcher.max_num_timeout = _MOST_REQUEUES
+    seed = next(iter(earlier.seeds), secrets.randbelow(2**31))
+    folders, waves, refused = _prepare(compose, shared, jobs, folder, earlier, seed)
+    launches = [launch for wave in waves for launch in wave]
+    for launch in launches:
+        (launch.folder / JOB_FILE).unlink(missing_ok=True)
 
-    print(f"Running {sum(map(len, launches))} jobs in {folder}", flush=True)
+    seeded = f", with seed={seed}" * any(f"seed={seed}" == launch.overrides[0] for launch in launches)
+    print(f"Running {len(launches)} jobs in {folder}{seeded}", flush=True)
     if shared.full_size_cases:
         print(
             "At full size." if shared.full_size else "At a reduced size. Add full_size=true for the paper's."
         )
-    status, unfinished = 0, "The job did not finish."
+    status, unfinished = 0, "The job's process was killed."
     try:
-        _launch(compose, shared, launches, {str(folders[job.number].absolute()): job for job in jobs})
+        _launch(compose, shared, waves, {str(folders[job.number].absolute()): job for job in jobs})
     except KeyboardInterrupt:
         status, unfinished = 130, "The sweep was interrupted."
-    except Exception as error:  # a job's process was killed, or the cluster refused the jobs
+    except Exception as error:  # the cluster refused the jobs
         unfinished = f"The launcher stopped before this job ended: {one_line(error)[:300]}"
     outcomes = [
         Outcome(job, folders[job.number], error=refused[job.number])
@@ -52,25 +65,18 @@ def run_sweep(compose: Composer, shared: DictConfig, overrides: list[str], folde
         else read_outcome(job, folders[job.number], unfinished)
         for job in jobs
     ]
-    save_table(outcomes, folder / TABLE_FILE)
-    print(f"\n{printed_table(outcomes)}\n", flush=True)
-    figures = save_figures(outcomes, folder, shared.figures_by)
-    print(f"Results: {folder} ({', '.join([TABLE_FILE, *figures])})", flush=True)
-    failed = sum(outcome.error is not None for outcome in outcomes)
-    if failed:
-        print(f"Error: {failed} of {len(jobs)} jobs failed.", file=sys.stderr)
-    return status or int(failed > 0)
+    return max(status, report_sweep(outcomes, folder, shared.figures_by))
 
 
 def _prepare(
-    compose: Composer, shared: DictConfig, jobs: list[Job], folder: Path
-) -> tuple[dict[int, Path], list[list[list[str]]], dict[int, str]]:
-    """Each job's folder, the overrides of those that can run, and the reasons of those that cannot.
+    compose: Composer, shared: DictConfig, jobs: list[Job], folder: Path, earlier: Earlier, seed: int | None
+) -> tuple[dict[int, Path], list[list[Launch]], dict[int, str]]:
+    """Each job's folder, the launches of those that must run, and the reasons of those that cannot.
 
-    The overrides come in waves: a job is in the wave after that of the job it starts from.
+    The launches come in waves: a job is in the wave after that of the job it starts from.
     """
     folders = {job.number: folder / job.folder_name for job in jobs}
-    launches: list[list[list[str]]] = [[] for _ in jobs]
+    launches: list[list[Launch]] = [[] for _ in jobs]
     waves, errors = dict.fromkeys(folders, 0), {}
     # Jobs that share a terminal, or write to a log, would garble their progress bars.
     quiet = [] if shared.hydra.launcher._target_.endswith("BasicLauncher") else ["progress=false"]
@@ -79,17 +85,25 @@ def _prepare(
         overrides = [*quiet, *job.overrides, *place]
         try:
             config = compose([*shared.hydra.overrides.hydra, *overrides])
+            if config.seed is None and seed is not None:
+                config.seed, overrides = seed, [f"seed={seed}", *(o for o in overrides if o != "seed=null")]
             if OmegaConf.to_container(config.hydra.sweep)["subdir"] != "${hydra.job.num}":  # type: ignore
                 config.hydra.job.num = job.number
                 folders[job.number] = folder / str(config.hydra.sweep.subdir)
             if config.after is not None:
                 waves[job.number] = waves[predecessor(job, str(config.after), jobs).number] + 1
+            found, finished = (
+                earlier.claim(saved_values(config), job.swept) if earlier.seeds else (None, False)
+            )
         except Exception as error:
             errors[job.number] = error
             continue
-        subdir = f"hydra.sweep.subdir={quoted(str(folders[job.number].absolute()))}"
-        launches[waves[job.number]].append([*overrides, subdir])
-    if not any(launches):
+        own = folders[job.number] = found or folders[job.number]
+        if not finished:
+            launches[waves[job.number]].append(
+                Launch(own, [*overrides, f"hydra.sweep.subdir={quoted(str(own.absolute()))}"])
+            )
+    if len(errors) == len(jobs):
         raise errors[0]
     if len(set(folders.values())) < len(jobs):
         raise ValueError("hydra.sweep.subdir gives several jobs the same folder. Leave it out.")
@@ -98,19 +112,52 @@ def _prepare(
     return folders, launches, {number: one_line(failure) for number, failure in errors.items()}
 
 
-def _launch(
-    compose: Composer, shared: DictConfig, launches: list[list[list[str]]], jobs: dict[str, Job]
-) -> None:
+def _launch(compose: Composer, shared: DictConfig, waves: list[list[Launch]], jobs: dict[str, Job]) -> None:
     callbacks = Callbacks(shared)
     context = HydraContext(config_loader=compose.hydra.config_loader, callbacks=callbacks)
     launcher = Plugins.instance().instantiate_launcher(context, partial(_run_in_sweep, jobs=jobs), shared)
     callbacks.on_multirun_start(config=shared, config_name=compose.name)
-    launched = 0
-    for wave in filter(None, launches):
-        for returned in launcher.launch(wave, initial_job_idx=launched):
-            _ = returned.return_value  # raises what a job could not even record, such as a full disk
-        launched += len(wave)
+    with _waiting_for_every_job(shared):
+        for wave in filter(None, waves):
+            _launch_wave(launcher, wave, jobs[str(wave[0].folder.absolute())].number)
     callbacks.on_multirun_end(config=shared, config_name=compose.name)
+
+
+def _launch_wave(launcher: Launcher, wave: list[Launch], first_number: int) -> None:
+    """One death breaks a pool of processes. Each job that was running then goes on alone."""
+    while wave:
+        try:
+            for returned in launcher.launch([launch.overrides for launch in wave], first_number):
+                _ = returned and returned.return_value  # raises what a job could not record, as a full disk
+            return
+        except Exception:
+            running = [launch for launch in wave if is_running(launch.folder)]
+            if not running:
+                raise
+            wave = [launch for launch in wave if not (launch.folder / JOB_FILE).exists()]
+        for launch in running if len(running) > 1 else ():
+            _launch_wave(
+                launcher, [launch._replace(overrides=[*launch.overrides, "resume=true"])], first_number
+            )
+
+
+@contextmanager
+def _waiting_for_every_job(shared: DictConfig) -> Iterator[None]:
+    """The submitit launcher raises at the first job that died, while others still run."""
+    if "submitit" not in shared.hydra.launcher._target_:
+        yield
+        return
+    from submitit import Job as Submitted
+    from submitit.core.utils import UncompletedJobError
+
+    def results(job: Any, plain: Any = Submitted.results) -> list[Any]:
+        try:
+            return plain(job)
+        except UncompletedJobError:
+            return [None]
+
+    with patch.object(Submitted, "results", results):
+        yield
 
 
 def _run_in_sweep(config: DictConfig, jobs: dict[str, Job]) -> None:
@@ -129,7 +176,3 @@ def _earlier_folder(job: Job, case: Any, jobs: dict[str, Job]) -> Path | None:
         return None
     earlier = predecessor(job, str(case), list(jobs.values()))
     return next(Path(place) for place, other in jobs.items() if other is earlier)
-
-
-def _literal(path: Path) -> str:
-    return str(path).replace("${", "\\${")

@@ -36,10 +36,11 @@ class Outcome:
         return self.summary.get("parameters", {})
 
 
-def record_outcome(job: Job, folder: Path, fit: Callable[[], Result]) -> None:
+def record_outcome(job: Job, folder: Path, fit: Callable[[], Result]) -> dict[str, Any]:
     """Runs the job. Its outcome goes into its folder, where it outlives the process that ran it."""
     print(f"Job {job.number}: {job.label}", flush=True)
-    record: dict[str, Any]
+    record: dict[str, Any] = {"running": True}
+    write_atomically(folder / JOB_FILE, json.dumps(record | {"overrides": job.overrides}).encode())
     try:
         result = fit()
     except Exception as error:
@@ -48,15 +49,21 @@ def record_outcome(job: Job, folder: Path, fit: Callable[[], Result]) -> None:
     else:
         print_warnings(f"job {job.number}: {sentence}" for sentence in result.warnings)
         record = {"seconds": result.seconds, "model": result.model, "interrupted": result.interrupted}
-        record["exact"] = result.exact
+        record |= {"exact": result.exact, "objective": result.objective}
     write_atomically(folder / JOB_FILE, json.dumps(record | {"overrides": job.overrides}, indent=2).encode())
     if record.get("interrupted"):
         raise KeyboardInterrupt
+    return record
+
+
+def is_running(folder: Path) -> bool:
+    """Or was, when its process was killed."""
+    return (folder / JOB_FILE).exists() and "running" in json.loads((folder / JOB_FILE).read_text("utf-8"))
 
 
 def read_outcome(job: Job, folder: Path, unfinished: str) -> Outcome:
     """`unfinished` is the error of a job that left no record."""
-    if not (folder / JOB_FILE).exists():
+    if not (folder / JOB_FILE).exists() or is_running(folder):
         return Outcome(job, folder, unfinished)
     record = json.loads((folder / JOB_FILE).read_text("utf-8"))
     if "error" in record:
@@ -65,4 +72,5 @@ def read_outcome(job: Job, folder: Path, unfinished: str) -> Outcome:
         summary = json.loads((folder / "summary.json").read_text("utf-8"))
     except (OSError, ValueError) as error:
         return Outcome(job, folder, f"Its summary cannot be read: {error}")
+    summary |= {"objective": record["objective"]} if isinstance(record.get("objective"), float) else {}
     return Outcome(job, folder, None, summary, record["seconds"], record["model"], record.get("exact", {}))

@@ -11,7 +11,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchvbsl.cli.config import Composer
+from torchvbsl.cli.groups import groups
 from torchvbsl.cli.quoting import quote_override, quoted
+from torchvbsl.cli.targets import with_open_keys
 
 
 @dataclass
@@ -37,7 +39,7 @@ class Job:
 
 def compose_sweep(compose: Composer, overrides: list[str]) -> DictConfig:
     """What all jobs share. Other overrides wait, since they may suit only a job's own choice of groups."""
-    shared = re.compile(r"[+~]*(hydra[./]|(experiment|run_dir|resume|full_size|figures_by)=)")
+    shared = re.compile(r"[+~]*(hydra[./]|(experiment|run_dir|resume|full_size|figures_by|objective)=)")
     chosen = [override for override in overrides if shared.match(override)]
     for override in OverridesParser.create().parse_overrides(chosen):
         if override.is_sweep_override():
@@ -57,7 +59,11 @@ def plan_jobs(compose: Composer, shared: DictConfig, overrides: list[str]) -> li
         return {parsed.key_or_group: _choices(parsed) for parsed in parser.parse_overrides(arguments)}
 
     def from_file(arguments: list[str]) -> dict[str, list[str]]:
-        return choices([quote_override(argument, sweeping=True) for argument in arguments])
+        return choices(
+            with_open_keys(
+                [quote_override(argument, sweeping=True) for argument in arguments], list(groups())
+            )
+        )
 
     params = from_file([f"{key}={value}" for key, value in _plain(shared.hydra.sweeper, "params").items()])
     given = choices([override for override in overrides if not re.match(r"[+~]*hydra[./]", override)])
@@ -87,7 +93,9 @@ def plan_jobs(compose: Composer, shared: DictConfig, overrides: list[str]) -> li
     varied = [key for key in keys if key == "case" or len({chosen.get(key) for chosen, _ in planned}) > 1]
     jobs = []
     for number, (chosen, implied) in enumerate(planned):
-        swept = {key: _value(parser.parse_override(chosen[key])) if key in chosen else None for key in varied}
+        swept = {
+            key: plain_value(parser.parse_override(chosen[key])) if key in chosen else None for key in varied
+        }
         title = {key: swept[key] for key in chosen if key in swept and key not in implied}
         jobs.append(Job(number, list(chosen.values()), swept, title))
     return jobs
@@ -128,7 +136,7 @@ def _choices(override: Override) -> list[str]:
     return choices
 
 
-def _value(override: Override) -> Any:
+def plain_value(override: Override) -> Any:
     value = override.value()
     if isinstance(value, list):
         return "[" + ",".join(map(str, value)) + "]"

@@ -52,8 +52,8 @@ class MixtureStage(Stage):
             iterations=iterations,
         )
 
-    def fit(self) -> Estimate:
-        estimate = super().fit()
+    def estimate(self, unfinished: str | None) -> Estimate:
+        estimate = super().estimate(unfinished)
         mixture = cast(MixtureNormal, cast(Density, estimate.approximation).distribution)
         estimate.details["components"] = len(mixture.mixture_distribution.probs)
         if self.stopping.lost:

@@ -13,12 +13,12 @@ from pathlib import Path
 
 import numba
 import numpy as np
-import shared_simulators
 import torch
 from torch import Tensor
 from torch.distributions import LogNormal, MultivariateNormal, Uniform
 
-from torchvbsl.models import Model
+from torchvbsl.models.base import Model
+from torchvbsl.models.public import torch_only
 
 
 class Wheel:
@@ -106,15 +106,13 @@ def bernoulli_glm_raw(wheel: Wheel, number: int) -> Model:
 
 
 def slcp(wheel: Wheel, number: int) -> Model:
-    return Model(
-        shared_simulators.slcp, _box(*shared_simulators.BOXES["slcp"]), wheel.observation("slcp", number)
-    )
+    return Model(torch_only.slcp, _box(*torch_only.BOXES["slcp"]), wheel.observation("slcp", number))
 
 
 def two_moons(wheel: Wheel, number: int) -> Model:
     return Model(
-        shared_simulators.two_moons,
-        _box(*shared_simulators.BOXES["two_moons"]),
+        torch_only.two_moons,
+        _box(*torch_only.BOXES["two_moons"]),
         wheel.observation("two_moons", number),
     )
 

@@ -1,0 +1,111 @@
+"""How far a posterior is from reference draws: in its means and sds, and by a classifier."""
+
+import math
+import time
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchvbsl.posterior import Posterior, load
+from torchvbsl.simulation.arrays import as_numbers
+from torchvbsl.simulation.seeds import globals_preserved, seed_globals
+
+_MOST_DRAWS = 10_000
+_FEWEST_DRAWS = 20
+_BATCH = 256
+
+
+class Reference:
+    """From draws, a table of them, a `Posterior`, its file or a run's folder. Columns go by their names."""
+
+    def __init__(self, given: Any, names: list[str]) -> None:
+        given = _read(Path(given).expanduser()) if isinstance(given, str | PathLike) else given
+        if isinstance(given, Posterior):
+            columns, draws = given.names, given.reference_draws
+        else:
+            columns = [str(name).removeprefix("'") for name in getattr(given, "columns", ())]
+            known = set(names) <= set(columns)
+            given = given.iloc[:, [columns.index(name) for name in names]] if known else given
+            columns, draws = names if known else columns, as_numbers(given, "reference").cpu().double()
+        draws = draws[:, None] if draws.ndim == 1 else draws
+        if set(names) <= set(columns):
+            draws = draws[:, [columns.index(name) for name in names]]
+        elif set(names) & set(columns) or draws.shape[1:] != (len(names),):
+            raise ValueError(
+                f"The reference must have a column for each of {', '.join(names)}. "
+                f"It has {', '.join(columns) or f'shape {tuple(draws.shape)}'}."
+            )
+        if len(draws) < _FEWEST_DRAWS or not draws.isfinite().all():
+            raise ValueError(f"The reference must hold at least {_FEWEST_DRAWS} draws, all of them finite.")
+        self.names, self.draws = names, draws
+        self._sd, self._mean = torch.std_mean(draws, 0)
+
+    def errors(self, figures: dict[str, float]) -> dict[str, float]:
+        """From the tags `mean/NAME` and `sd/NAME`: the worst error of a mean in sds, and of an sd."""
+        if any(f"mean/{name}" not in figures for name in self.names):
+            return {}
+        mean, sd = (
+            self._mean.new_tensor([figures[f"{kind}/{n}"] for n in self.names]) for kind in ("mean", "sd")
+        )
+        errors = {"mean_error": (mean - self._mean) / self._sd, "sd_error": sd / self._sd - 1}
+        return {tag: float(values.abs().nan_to_num(0.0, math.inf).max()) for tag, values in errors.items()}
+
+    def judge(self, posterior: Posterior) -> dict[str, float]:
+        """Also how long that took, which is no part of the fit."""
+        rows, started = posterior.statistics().items(), time.perf_counter()
+        figures = {f"{kind}/{name}": row[kind] for name, row in rows for kind in ("mean", "sd")}
+        errors = self.errors(figures) | {"c2st": c2st(self.draws, posterior.reference_draws)}
+        return errors | {"reference_seconds": time.perf_counter() - started}
+
+
+def c2st(reference: Tensor, draws: Tensor) -> float:
+    """The held-out accuracy of a network that tells `[n, p]` draws from the reference's. 0.5 is a guess's."""
+    cpu, count = torch.device("cpu"), min(len(reference), len(draws), _MOST_DRAWS)
+    with cpu, globals_preserved(cpu), torch.inference_mode(False), torch.enable_grad():
+        seed_globals(0, cpu)
+        sd, mean = torch.std_mean(reference, 0)
+        points = torch.stack([rows[torch.randperm(len(rows))[:count]] for rows in (reference, draws)], 1)
+        points = ((points - mean) / sd.where(sd > 0, 1.0)).nan_to_num().clamp(-1e3, 1e3).float()
+        (train, test), sides = points.split([count - count // 3, count // 3]), points.new_tensor([-1.0, 1.0])
+        width = max(32, 10 * points.shape[2])
+        network = nn.Sequential(
+            nn.Linear(points.shape[2], width),
+            nn.ReLU(),
+            nn.Linear(width, width),
+            nn.ReLU(),
+            nn.Linear(width, 1),
+        ).float()
+        optimizer, steps = (
+            torch.optim.Adam(network.parameters(), 0.01, fused=True),
+            min(1500, 100 + count // 6),
+        )
+        for step in range(steps):
+            optimizer.param_groups[0]["lr"] = 0.01 * (1 - step / steps)
+            optimizer.zero_grad()
+            logits = network(train[torch.randint(len(train), (_BATCH // 2,))])[..., 0]
+            nn.functional.softplus(-sides * logits).mean().backward()
+            optimizer.step()
+        return float(((network(test)[..., 0] > 0) == (sides > 0)).double().mean())
+
+
+def _read(path: Path) -> Any:
+    import pandas as pd
+
+    if not path.exists():
+        raise ValueError(
+            f"There is no reference {path}. Name a table of draws, a posterior or a run's folder."
+        )
+    if path.is_dir() or path.suffix == ".pt":
+        return load(path)
+    if path.suffix == ".npy":
+        return np.load(path)
+    table = (
+        pd.read_parquet(path)
+        if path.suffix == ".parquet"
+        else pd.read_csv(path, sep="\t" if path.suffix == ".tsv" else ",")
+    )
+    return table.drop(columns="Unnamed: 0", errors="ignore")

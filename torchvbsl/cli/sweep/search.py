@@ -1,0 +1,72 @@
+"""A sweep that one of Hydra's own sweepers plans, such as Optuna's, from the figure that each job returns."""
+
+import json
+import secrets
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from omegaconf import DictConfig
+
+from torchvbsl.cli.config import Composer
+from torchvbsl.cli.job import run_job
+from torchvbsl.cli.quoting import quoted
+from torchvbsl.cli.sweep.outcome import JOB_FILE, read_outcome, record_outcome
+from torchvbsl.cli.sweep.plan import Job, plain_value
+from torchvbsl.cli.sweep.results import refuse_used_folder, report_sweep
+
+
+def run_search(compose: Composer, shared: DictConfig, overrides: list[str], folder: Path) -> int:
+    parsed = OverridesParser.create().parse_overrides(overrides)
+    given = {override.key_or_group for override in parsed}
+    if shared.objective is None:
+        raise ValueError("This sweeper needs a figure from each job. Set objective, to c2st for example.")
+    if shared.resume is True or shared.cases:
+        raise ValueError("This sweeper chooses its own jobs, so it takes neither resume=true nor cases.")
+    refuse_used_folder(shared, folder)
+    swept = [override.key_or_group for override in parsed if override.is_sweep_override()]
+    swept += [str(key).lstrip("+") for key in shared.hydra.sweeper.get("params") or ()]
+    own = [f"hydra.sweep.dir={quoted(str(folder.absolute()))}"]
+    if shared.seed is None and "seed" not in {*given, *swept}:
+        own.append(f"seed={secrets.randbelow(2**31)}")
+    print(", with ".join([f"Running jobs in {folder}", *own[1:]]), flush=True)
+    status = 0
+    try:
+        compose.hydra.multirun(
+            compose.name, partial(_run_trial, keys=swept), [*compose.base, *overrides, *own], False
+        )
+    except KeyboardInterrupt:
+        status = 130
+    finally:  # a sweeper raises if no job gave it a figure
+        outcomes = [
+            read_outcome(
+                _job(int(file.parent.name), json.loads(file.read_text("utf-8"))["overrides"], swept),
+                file.parent,
+                "The job did not finish.",
+            )
+            for file in folder.glob(f"*/{JOB_FILE}")
+        ]
+        if outcomes:
+            status = max(
+                status, report_sweep(sorted(outcomes, key=lambda o: o.job.number), folder, shared.figures_by)
+            )
+    return status
+
+
+def _job(number: int, overrides: list[str], keys: list[str]) -> Job:
+    values = {o.key_or_group: plain_value(o) for o in OverridesParser.create().parse_overrides(overrides)}
+    swept = {key: values.get(key) for key in keys}
+    return Job(number, overrides, swept, swept)
+
+
+def _run_trial(config: DictConfig, keys: list[str]) -> Any:
+    """The objective, or None for a job that failed."""
+    hydra = HydraConfig.get()
+    job, folder = (
+        _job(hydra.job.num, list(hydra.overrides.task), keys),
+        Path(hydra.sweep.dir, str(hydra.job.num)),
+    )
+    record = record_outcome(job, folder, lambda: run_job(config, folder, job.swept))
+    return record.get("objective")

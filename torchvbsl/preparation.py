@@ -1,0 +1,270 @@
+"""From the arguments of `fit` to a problem that a method can run, and from its estimate to a posterior."""
+
+import dataclasses
+from collections.abc import Mapping
+from contextlib import ExitStack
+from functools import partial
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from torchvbsl.arguments import check_choice, check_count, check_positive
+from torchvbsl.auto.mixtures import fit_mixture, single
+from torchvbsl.checks.reference import Reference
+from torchvbsl.families.mixture_normal import MixtureNormal
+from torchvbsl.likelihoods import Estimated
+from torchvbsl.parts import METHODS
+from torchvbsl.posterior import Posterior
+from torchvbsl.posterior.approximations import within_prior
+from torchvbsl.posterior.predictive import Inputs
+from torchvbsl.problem.adapters import PerDataset, Plain, as_plain
+from torchvbsl.problem.experiment import Experiment
+from torchvbsl.problem.prior import Prior
+from torchvbsl.problem.problem import NoSimulator, Problem
+from torchvbsl.problem.recorded import Recorded
+from torchvbsl.problem.start import resolve_start
+from torchvbsl.problem.trials import as_plain_trials, read_conditions
+from torchvbsl.run.budget import Budget, BudgetExhausted
+from torchvbsl.run.calls import Calls
+from torchvbsl.run.run import INTERRUPTED, Run
+from torchvbsl.simulation.job import Job
+from torchvbsl.simulation.workers import Workers, open_workers
+from torchvbsl.variational.assembly import Parts
+from torchvbsl.variational.method import Estimate, Method
+from torchvbsl.variational.trainer import TrainerSettings
+from torchvbsl.verdict import conclude
+
+if TYPE_CHECKING:
+    from torchvbsl.problem.reuse import Reuse
+
+_SMALLEST_BUDGET = 8
+_PRIOR_DRAWS = 16_384
+_PARTS = ("likelihood", "gradient", "family", "optimizer")
+
+
+class Preparation:
+    """`arguments` are those of `fit`, by name. They are checked here, before anything is simulated."""
+
+    def __init__(self, arguments: Mapping[str, Any]) -> None:
+        self._given = given = arguments.get
+        self.name, self.method, self.parts = chosen_method(arguments)
+        simulator, summary, simulations = given("simulator"), given("summary"), given("simulations")
+        most = given("max_simulations")
+        if simulations is not None and most == 0:
+            simulator = most = None
+        simulates = self.parts.likelihood is None or self.parts.likelihood.needs_simulator
+        self._recorded = simulates and simulator is None and simulations is not None
+        self.budget = _checked_budget(most, given("max_time"), self._recorded)
+        _check_plain_arguments(arguments, simulates and not self._recorded)
+        if simulations is not None and not (simulates and (not self._recorded or _reuses(self.parts))):
+            raise ValueError(
+                "Stored simulations can stand in for a simulator only under method='auto' with its own "
+                "likelihood, and a likelihood that you estimate has no simulations to store."
+            )
+        self.prior = Prior(given("prior"), given("device"))
+        self.start = resolve_start(given("start"), self.prior)
+        self._refuse_unsuited(simulates)
+        names, reference = self.prior.map.names, given("reference")
+        self._reference = None if reference is None else Reference(reference, names)
+        layout = self.prior.layout if given("named") else None
+        self._plain: Plain | None = None
+        self._trials, self._inputs = None, Inputs(layout)
+        if given("trials"):
+            self._plain, self._trials = as_plain_trials(
+                simulator, given("observed"), summary, layout, given("conditions")
+            )
+            count = len(self._trials.values)
+            self._inputs = Inputs(layout, count, read_conditions(given("conditions"), count))
+        elif simulates:
+            self._plain = as_plain(
+                simulator, given("observed"), summary, layout, _keeps_data(simulations, summary)
+            )
+        self.settings = {"method": self.name, **self.parts.names(), **_settings_of(self.method, self.parts)}
+        """The plain ones of the method and its parts, under their command-line keys."""
+
+    def open(self, run: Run, stack: ExitStack) -> tuple[Problem, Estimate | None]:
+        """Starts the workers and runs the pilot. If that is cut short, the estimate is the best so far."""
+        given, plain, prior = self._given, self._plain, self.prior
+        self._introduce(run)
+        calling: dict[str, Any] = {"chunk_size": given("chunk_size"), "timeout": given("timeout")}
+
+        def workers_for(job: Job) -> Workers:
+            return stack.enter_context(open_workers(given("workers", 1), job, given("timeout")))
+
+        if plain is None:
+            own = self.parts.likelihood
+            pool = workers_for(Job(own.function)) if isinstance(own, Estimated) else Workers()
+            calls_of = partial(Calls, run=run, workers=pool, **calling)
+            return Problem(prior, self.start, NoSimulator(prior, run, calls_of)), None
+        reuse = None if given("simulations") is None else self._reuse(plain, run)
+        job = Job(
+            plain.simulator or _absent,
+            plain.summary,
+            keeps_data=reuse is not None and reuse.store.keep == "data",
+        )
+        names = (
+            plain.summary_names if self._trials or given("summary_names") is None else given("summary_names")
+        )
+        kind, pool = (Recorded, Workers()) if self._recorded else (Experiment, workers_for(job))
+        source = kind(
+            job,
+            plain.observed,
+            prior,
+            run,
+            pool,
+            summary_names=names,
+            reuse=reuse,
+            trials=self._trials,
+            **calling,
+        )
+        problem = Problem(prior, self.start, source)
+        try:
+            source.prepare(self.start.sample, 0 if self._trials else self.method.most_screened(self.parts))
+        except (BudgetExhausted, KeyboardInterrupt) as stop:
+            mixture = single(*self.start)
+            if self._recorded and not given("start"):
+                mixture = fit_mixture(prior.sample(_PRIOR_DRAWS, 0), 16, 0.002, lambda: None)
+            approximation = within_prior(MixtureNormal(*mixture), prior)
+            return problem, Estimate(approximation, converged=False, unfinished=str(stop) or INTERRUPTED)
+        return problem, None
+
+    def posterior(self, estimate: Estimate, problem: Problem, run: Run) -> Posterior:
+        posterior = conclude(estimate, problem, run, self.name, self.parts.names())
+        errors = {} if self._reference is None else self._reference.judge(posterior)
+        return dataclasses.replace(
+            posterior,
+            inputs=self._inputs,
+            observed=self._given("observed"),
+            details=posterior.details | errors,
+        )
+
+    def _introduce(self, run: Run) -> None:
+        plain = self._plain
+        facts = {
+            "the parameters' names": self.prior.map.names,
+            "the prior": self.prior.fingerprint(),
+            "the observed data's size": None if plain is None else plain.observed.numel(),
+            "chunk_size": self._given("chunk_size"),
+        }
+        run.checkpoint.identify(
+            facts | self.settings | ({"the trials": self._trials.values} if self._trials else {})
+        )
+        run.names = self.prior.map.names
+        run.measure = None if self._reference is None else self._reference.errors
+        for sentence in () if plain is None else plain.notices:
+            run.notice(sentence)
+        for sentence in self._given("notes", ()):
+            run.warn(sentence)
+
+    def _reuse(self, plain: Plain, run: Run) -> "Reuse":
+        from torchvbsl.problem.opening import open_store  # pandas and pyarrow are slow to import
+        from torchvbsl.problem.reuse import Reuse
+
+        store = open_store(
+            self._given("simulations"),
+            self.prior.map.names,
+            plain.observed.numel(),
+            plain.summary is not None,
+        )
+        return Reuse(store, self.prior, run, grows=self._recorded)
+
+    def _refuse_unsuited(self, simulates: bool) -> None:
+        given, whole = self._given, self.prior.layout.whole
+        if given("named") and not simulates:
+            raise ValueError("named=True is for a simulator. A likelihood that you estimate gets the tensor.")
+        if given("conditions") is not None and not given("trials"):
+            raise ValueError("conditions are the known inputs of trials. Add trials=True.")
+        if given("trials") and not self.method.takes_trials(self.parts):
+            raise ValueError(
+                "trials=True learns the likelihood of one trial, which only method='auto' does, with its own "
+                "likelihood and emulator. For any other, simulate whole data sets and summarise them."
+            )
+        if whole and not self.method.takes_whole_numbers(self.parts):
+            raise ValueError(
+                f"{whole[0]!r} is discrete, and method={self.name!r} with these parts would smooth over "
+                "its chances. Use method='auto' with its own likelihood, or 'bsl_mcmc'."
+            )
+        if self.parts.trainer.has_hooks and self.parts.optimizer is None:
+            raise ValueError(
+                f"method={self.name!r} takes no training steps, so it can have a logger "
+                "but no callbacks or profiler."
+            )
+
+
+def chosen_method(arguments: Mapping[str, Any]) -> tuple[str, Method, Parts]:
+    """Its name, its settings, and all its parts."""
+    method, trainer = arguments.get("method", "auto"), arguments.get("trainer")
+    if isinstance(method, str):
+        check_choice("method", method, METHODS)
+        method = METHODS[method]
+    if isinstance(method, type) and issubclass(method, Method):
+        method = method()
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be a name ({', '.join(METHODS)}) or its settings, not {method!r}.")
+    if trainer is not None and not isinstance(trainer, TrainerSettings):
+        raise TypeError(
+            f"trainer must be TrainerSettings, not {type(trainer).__name__}. For a Trainer of your own, use "
+            "torchvbsl.VariationalBayes. To use several cores, spread the simulations with `workers`."
+        )
+    name = next((name for name, kind in METHODS.items() if type(method) is kind), type(method).__name__)
+    chosen = {kind: arguments[kind] for kind in _PARTS if kind in arguments}
+    return name, method, method.complete(Parts(**chosen, trainer=trainer or TrainerSettings()))
+
+
+def reuses_simulations(arguments: Mapping[str, Any]) -> bool:
+    """Whether a `fit` with these arguments would take rows from a store."""
+    return _reuses(chosen_method(arguments)[2])
+
+
+def _reuses(parts: Parts) -> bool:
+    return parts.likelihood is not None and parts.likelihood.pooled
+
+
+def _keeps_data(simulations: Any, summary: Any) -> bool:
+    """Whether a `per_dataset` summary must leave the simulator's output raw, for a store."""
+    if simulations is None or not isinstance(summary, PerDataset):
+        return False
+    from torchvbsl.problem.opening import keeps_data
+
+    return keeps_data(simulations)
+
+
+def _absent(theta: Tensor) -> Tensor:
+    raise ValueError("This fit has no simulator.")
+
+
+def _check_plain_arguments(arguments: Mapping[str, Any], needs_simulator: bool) -> None:
+    seed, simulator, summary = (arguments.get(key) for key in ("seed", "simulator", "summary"))
+    check_count("chunk_size", arguments.get("chunk_size"))
+    check_positive("timeout", arguments.get("timeout"))
+    if seed is not None and (isinstance(seed, bool) or not isinstance(seed, Integral)):
+        raise TypeError(f"seed must be an integer or None, not {seed!r}.")
+    if needs_simulator and not callable(simulator):
+        raise TypeError(f"The simulator must be a function of theta, not {type(simulator).__name__}.")
+    if summary is not None and not callable(summary):
+        raise TypeError(f"summary must be a function or None, not {type(summary).__name__}.")
+
+
+def _checked_budget(max_simulations: Any, max_time: float | None, recorded: bool) -> Budget:
+    if isinstance(max_simulations, float) and max_simulations.is_integer():
+        max_simulations = int(max_simulations)  # people write 1e5
+    check_count("max_simulations", max_simulations, _SMALLEST_BUDGET)
+    check_positive("max_time", max_time)
+    return Budget(0 if recorded else max_simulations and int(max_simulations), max_time)
+
+
+def _settings_of(method: Method, parts: Parts) -> dict[str, Any]:
+    groups = {"method": method, "emulator": getattr(method, "emulator", None)}
+    groups |= {kind: getattr(parts, kind) for kind in parts.chosen()}
+    values = {
+        f"{group}.{key}": value.item() if type(value).__module__ == "numpy" and value.ndim == 0 else value
+        for group, part in groups.items()
+        for key, value in _keys_of(part).items()
+    }
+    return {key: value for key, value in values.items() if isinstance(value, bool | int | float | str | None)}
+
+
+def _keys_of(part: Any) -> dict[str, Any]:
+    is_settings = dataclasses.is_dataclass(part) and not isinstance(part, type)
+    return vars(part) if is_settings else getattr(part, "keywords", {})
