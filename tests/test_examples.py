@@ -90,3 +90,25 @@ def test_model_choice_agrees_with_quadrature(in_scratch, monkeypatch):
         found = example["table"].loc[name]
         assert abs(found["log_evidence"] - exact) < max(0.2, 3 * found["log_evidence_error"])
     assert example["table"]["probability"]["levelling"] > 0.99
+
+
+def test_the_pyro_model_agrees_with_quadrature():
+    validating = torch.distributions.Distribution._validate_args
+    example = run("pyro_model")
+    torch.distributions.Distribution.set_default_validate_args(validating)
+    mean, spread = torch.cartesian_prod(torch.linspace(0, 2, 100), torch.linspace(0.8, 2.2, 100)).T
+    heights = Normal(mean[:, None], (spread[:, None] ** 2 + 0.25).sqrt()).log_prob(example["y"]).sum(1)
+    weights = (heights - mean**2 / 50 - spread**2 / 8).softmax(0)
+    centre, draws = weights @ spread, example["draws"]["spread"]
+    sd = (weights @ (spread - centre) ** 2).sqrt()
+    assert abs(draws.mean() - centre) < 0.3 * sd and abs(draws.std() / sd - 1) < 0.2
+
+
+def test_the_sparse_gp_agrees_with_the_exact_one():
+    example = run("gpytorch_sparse_gp")
+    model, x, y = example["model"].eval(), example["x"], example["y"]
+    with torch.no_grad():
+        kernel, noise = model.kernel(x).to_dense(), example["likelihood"].noise
+        exact = kernel @ torch.linalg.solve(kernel + noise * torch.eye(len(x)), y)
+        assert (model(x).mean - exact).square().mean().sqrt() < 0.02
+    assert float(noise.sqrt()) == pytest.approx(0.2, rel=0.2)

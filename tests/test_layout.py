@@ -12,6 +12,7 @@ LAYERS = [
         "stateful",
         "families",
         "optim",
+        "callbacks",
         "gradients",
         "simulation",
         "run",

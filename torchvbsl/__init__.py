@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torchvbsl.auto import Auto
     from torchvbsl.baselines import ABC, BSLMCMC
+    from torchvbsl.callbacks import StepSizeMonitor
     from torchvbsl.diagnostics import diagnose
     from torchvbsl.fitting import fit
     from torchvbsl.lightning_module import VariationalBayes
@@ -38,6 +39,7 @@ _HOMES = {
     "Simulations": "simulation.simulations",
     "VBIL": "variational.vbil",
     "VBSL": "variational.vbsl",
+    "StepSizeMonitor": "callbacks",
     "TrainerSettings": "variational.trainer",
     "VariationalBayes": "lightning_module",
     "compare": "posterior.comparison",
@@ -63,6 +65,7 @@ __all__ = [
     "RobustVariance",
     "Semiparametric",
     "Simulations",
+    "StepSizeMonitor",
     "TrainerSettings",
     "VariationalBayes",
     "compare",

@@ -9,6 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+Whitened = tuple[Tensor, Tensor, Tensor]
+"""`[dim]`, `[dim]`, and `[dim, dim]` or `[dim, factors]`."""
+
 
 def all_finite(tensors: Sequence[Tensor]) -> bool:
     """Whether no entry is NaN or infinite. A sum shows either, and is quicker than a mask."""
@@ -76,6 +79,20 @@ class Family(nn.Module, ABC):
         stretches nothing, which only makes `AdaptiveNaturalGradient` slower to reach a distant optimum.
         """
         return list(direction)
+
+    def whitened(self, direction: Sequence[Tensor]) -> Whitened | None:
+        """What `direction` does, in standard units, to each variable's mean, scale and correlations.
+
+        A family with correlations gives this and `from_whitened`, so that its steps stay safe with many
+        variables and few draws.
+        """
+        return None
+
+    def from_whitened(
+        self, direction: Sequence[Tensor], shift: Tensor, scale: Tensor, between: Tensor
+    ) -> list[Tensor]:
+        """`direction`, with these in place of what `whitened` gave."""
+        raise NotImplementedError
 
     def step_divergence(self, direction: Sequence[Tensor]) -> Callable[[float], float]:
         """KL(new || current) as a function of the step size, infinite once a step leaves the family.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import MultivariateNormal
 
-from torchvbsl.families.base import all_finite
+from torchvbsl.families.base import Whitened, all_finite
 from torchvbsl.families.gaussian import Device, GaussianFamily, prototype
 from torchvbsl.families.precision_normal import PrecisionNormal, invert_tril, tril_of_inverse
 
@@ -90,3 +90,14 @@ class CholeskyGaussian(GaussianFamily):
         factor = self._factor()
         for_loc, for_factor = (part.double() for part in direction)
         return for_loc @ factor, torch.linalg.solve_triangular(factor, for_factor.tril(), upper=False)
+
+    def whitened(self, direction: Sequence[Tensor]) -> Whitened:
+        shift, relative = self._whitened(direction)
+        return shift, relative.diagonal().clone(), relative.fill_diagonal_(0)
+
+    def from_whitened(
+        self, direction: Sequence[Tensor], shift: Tensor, scale: Tensor, between: Tensor
+    ) -> list[Tensor]:
+        spread = between + scale.diag()
+        factor = self._factor()
+        return [torch.linalg.solve_triangular(factor.mT, shift[:, None], upper=True)[:, 0], factor @ spread]

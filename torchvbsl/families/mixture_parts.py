@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Categorical, Distribution
 
-from torchvbsl.families.base import Family, all_finite
+from torchvbsl.families.base import Family, Whitened, all_finite
 
 _LOG_RANGE = 30.0
 """A component's gradient is proportional to its weight, which therefore must not underflow."""
@@ -109,3 +109,11 @@ class WeightedComponent(Family):
 
     def step_divergence(self, direction: Sequence[Tensor]) -> Callable[[float], float]:
         return self.component.step_divergence(direction)
+
+    def whitened(self, direction: Sequence[Tensor]) -> Whitened | None:
+        return self.component.whitened(direction)
+
+    def from_whitened(
+        self, direction: Sequence[Tensor], shift: Tensor, scale: Tensor, between: Tensor
+    ) -> list[Tensor]:
+        return self.component.from_whitened(direction, shift, scale, between)

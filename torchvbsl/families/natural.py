@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import MultivariateNormal
 
-from torchvbsl.families.base import all_finite
+from torchvbsl.families.base import Whitened, all_finite
 from torchvbsl.families.gaussian import Device, GaussianFamily, prototype
 from torchvbsl.families.precision_normal import PrecisionNormal, invert_tril
 
@@ -115,6 +115,18 @@ class NaturalGaussian(GaussianFamily):
         whitener = invert_tril(factor)
         change = _precision(direction[1])
         return whitener @ (direction[0].double() - change @ loc), whitener @ change @ whitener.mT
+
+    def whitened(self, direction: Sequence[Tensor]) -> Whitened:
+        shift, relative = self._whitened(direction)
+        return shift, relative.diagonal().clone(), relative.fill_diagonal_(0)
+
+    def from_whitened(
+        self, direction: Sequence[Tensor], shift: Tensor, scale: Tensor, between: Tensor
+    ) -> list[Tensor]:
+        spread = between + scale.diag()
+        loc, factor = self._current()
+        change = factor @ spread @ factor.mT
+        return [factor @ shift + change @ loc, -0.5 * change]
 
 
 def _precision(quadratic: Tensor) -> Tensor:

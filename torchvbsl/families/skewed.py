@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from torchvbsl.families.base import Family, all_finite
+from torchvbsl.families.base import Family, Whitened, all_finite
 from torchvbsl.families.cholesky import CholeskyGaussian
 from torchvbsl.families.gaussian import Device
 from torchvbsl.families.skewed_geometry import SkewedGeometry
@@ -64,6 +64,14 @@ class SkewedGaussian(Family):
     def stretch_shift(self, direction: Sequence[Tensor], stretch: Tensor) -> list[Tensor]:
         skew, log_tail, loc, factor = direction
         return [skew, log_tail, loc + (stretch - 1) * self._geometry().shift(direction), factor]
+
+    def whitened(self, direction: Sequence[Tensor]) -> Whitened:
+        return self.gaussian.whitened(direction[2:])
+
+    def from_whitened(
+        self, direction: Sequence[Tensor], shift: Tensor, scale: Tensor, between: Tensor
+    ) -> list[Tensor]:
+        return [*direction[:2], *self.gaussian.from_whitened(direction[2:], shift, scale, between)]
 
     def step_divergence(self, direction: Sequence[Tensor]) -> Callable[[float], float]:
         values = self._values()

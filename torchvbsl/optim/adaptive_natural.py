@@ -7,8 +7,11 @@ from torch import Tensor
 
 from torchvbsl.families import Family
 from torchvbsl.families.base import all_finite
+from torchvbsl.families.bayesian import NetworkWeights
+from torchvbsl.optim.correlation_noise import tamed
 from torchvbsl.optim.family_optimizer import Families, FamilyOptimizer
 from torchvbsl.optim.guarded import Group, check_number
+from torchvbsl.optim.network_rule import network_step
 from torchvbsl.optim.signal_to_noise import check_warmup, observe, reweighted, signal_fraction, squared_norm
 
 RULES = ("fisher", "printed")
@@ -28,7 +31,8 @@ class AdaptiveNaturalGradient(FamilyOptimizer):
     The `"fisher"` rule measures `n` in the Fisher metric, so that units do not matter, and first clips it to
     length `√dim` (for a diagonal family, each variable's part to length 1). The clip widens as the fit
     settles. While the mean keeps heading one way, its steps lengthen by a `stride` that undoes up to all of
-    the clip. A step that would come close to leaving the family is halved.
+    the clip. A step that would come close to leaving the family is halved. The weights of a `Bayesian`
+    network get `network_step` instead.
 
     The `"printed"` rule is that of Ong, Nott, Tran, Sisson and Drovandi (2018): Euclidean norms, no clip,
     and `ρ ≤ sqrt(d / mean of |n|²)`. A step that would leave the family is rejected.
@@ -63,24 +67,34 @@ class AdaptiveNaturalGradient(FamilyOptimizer):
             check_number("d", group["d"])
 
     def _step_group(self, index: int, gradients: list[Tensor | None]) -> float | None:
-        rule = self._fisher_step if self.param_groups[index]["rule"] == "fisher" else self._printed_step
+        group, family = self.param_groups[index], self.families[index]
+        if group["rule"] == "fisher" and isinstance(family, NetworkWeights):
+            taken = network_step(family, gradients, self.state.get(family.loc, {}), float(group["lr"]))
+            if taken is None:
+                return None
+            rate, self.state[family.loc] = taken
+            return rate
+        rule = self._fisher_step if group["rule"] == "fisher" else self._printed_step
         return rule(index, self._direction(index, gradients))
 
     def _fisher_step(self, index: int, direction: list[Tensor]) -> float | None:
         group, family = self.param_groups[index], self.families[index]
         owner = group["params"][0]
         earlier = self.state.get(owner, {})
+        memory = 1 / earlier.get("weight", 1.0)
+        direction, noise = tamed(family, direction, earlier, max(1.0, memory / SETTLED_MEMORY))
         coordinates = family.fisher_coordinates(direction).reshape(-1, family.blocks)
         lengths = _lengths(coordinates)
         if not all_finite([lengths]):
             return None
-        block_dim, memory = family.dim // family.blocks, 1 / earlier.get("weight", 1.0)
+        block_dim = family.dim // family.blocks
         radius = math.sqrt(block_dim * max(1.0, memory / SETTLED_MEMORY))
         clip = (radius / lengths).clamp_(max=1.0)
         clipped = clip * coordinates
-        averages = observe(earlier, clipped, group["warmup"], owner.dtype)
+        averages = observe(earlier, clipped, group["warmup"], owner.dtype) | noise
         if averages["step"] <= group["warmup"]:
-            self.state[owner] = averages
+            # A distributed checkpoint restores only the keys that the first step makes.
+            self.state[owner] = averages | {"stride": torch.ones_like(clip, dtype=owner.dtype)}
             return 0.0
 
         rate = signal_fraction([averages])

@@ -61,6 +61,14 @@ class FamilyOptimizer(GuardedOptimizer):
             parameter.copy_(value)
         return True
 
+    def state_dict(self) -> dict[str, Any]:
+        """A family's state is under its first parameter. A distributed checkpoint wants some under each."""
+        content = super().state_dict()
+        if content["state"]:
+            numbers = [number for group in content["param_groups"] for number in group["params"]]
+            content["state"] = {number: content["state"].get(number) or {"step": 0} for number in numbers}
+        return content
+
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "families": self.families}
 

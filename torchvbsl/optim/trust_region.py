@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from torchvbsl.optim.correlation_noise import tamed
 from torchvbsl.optim.family_optimizer import Families, FamilyOptimizer
 from torchvbsl.optim.guarded import Group, check_number
 
@@ -37,6 +38,9 @@ class TrustRegion(FamilyOptimizer):
         if group["lr"] == 0:
             return 0.0
         family, direction = self.families[index], self._direction(index, gradients)
+        direction, noise = tamed(family, direction, self.state.get(group["params"][0], {}))
+        if noise:
+            self.state[group["params"][0]] = noise
         divergence = family.step_divergence(direction)
         size = largest_step(lambda size: divergence(size) <= group["max_kl"], float(group["lr"]))
         if size is None or self._try_step(index, direction, size):

@@ -8,7 +8,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
+from torch.distributions import (
+    Distribution,
+    Independent,
+    LowRankMultivariateNormal,
+    MultivariateNormal,
+    Normal,
+)
 
 from torchvbsl.families.mixture_normal import MixtureNormal
 from torchvbsl.families.skewed_normal import SkewedNormal
@@ -48,6 +54,10 @@ class Density(Approximation):
     """A distribution over free coordinates, seen through the parameter map."""
 
     def __init__(self, distribution: Distribution, mapping: ParameterMap) -> None:
+        if isinstance(distribution, LowRankMultivariateNormal):
+            distribution = MultivariateNormal(
+                distribution.loc, scale_tril=distribution.scale_tril, validate_args=False
+            )
         self.distribution: Distribution = converted(distribution, "cpu")
         self.map = on_cpu(mapping)
         self.names, self.dtype = self.map.names, self.map.dtype

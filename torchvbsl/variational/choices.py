@@ -71,6 +71,19 @@ class DiagonalSettings(FamilySettings):
 
 
 @dataclass
+class LowRankSettings(FamilySettings):
+    kind = families.LowRankGaussian
+
+    rank: int = 5
+
+    def __post_init__(self) -> None:
+        check_count("family.rank", self.rank)
+
+    def build(self, dim: int) -> Family:
+        return families.LowRankGaussian(dim, self.rank)
+
+
+@dataclass
 class SkewedSettings(FamilySettings):
     kind = families.SkewedGaussian
 
@@ -184,6 +197,7 @@ FAMILIES: dict[str, type[FamilySettings]] = {
     "cholesky": CholeskySettings,
     "natural": NaturalSettings,
     "diagonal": DiagonalSettings,
+    "low_rank": LowRankSettings,
     "skewed": SkewedSettings,
     "mixture": MixtureSettings,
 }

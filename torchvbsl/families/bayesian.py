@@ -1,0 +1,129 @@
+"""Any network, with a Gaussian over its weights."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call
+
+from torchvbsl.families.diagonal import DiagonalGaussian
+
+Part = nn.Module | nn.Parameter | str
+
+
+_WIDEST = 0.08
+_WIDEST_OUTPUT = 0.6
+"""The noise that a layer's weights may add to each of its outputs, for inputs of size 1."""
+_FIRST_SHARE = 0.125
+
+
+class NetworkWeights(DiagonalGaussian):
+    """Whose sds start small, and stay within `max_scale`, `[dim]`.
+
+    Left free, most of them grow to the prior's, and their noise drowns what the other weights have learnt.
+    """
+
+    least_inverse: Tensor
+
+    def __init__(self, loc: Tensor, max_scale: Tensor) -> None:
+        super().__init__(len(loc), loc, _FIRST_SHARE * max_scale, dtype=loc.dtype)
+        self.register_buffer("least_inverse", max_scale.reciprocal())
+
+    def moved(self, direction: Sequence[Tensor], step_size: float) -> list[Tensor]:
+        loc, inverse_scale = super().moved(direction, step_size)
+        return [loc, inverse_scale.maximum(self.least_inverse)]
+
+
+class Bayesian(nn.Module):
+    """`net`, whose weights are drawn from `q`, a diagonal Gaussian that starts at them.
+
+    The network is shared, not copied: its buffers, such as batch norm's, and its other weights train as ever.
+    Its own copies of the chosen weights are left as they were.
+
+    Args:
+        net: Any module.
+        parts: Modules or parameters of `net`, or their names. None: all that require a gradient.
+        prior_scale: The sd of each weight's normal prior, whose mean is zero.
+        max_scale: The largest sd of a weight, eight times its first. None: 0.08, and less in a wide layer.
+    """
+
+    def __init__(
+        self,
+        net: nn.Module,
+        parts: Part | Iterable[Part] | None = None,
+        *,
+        prior_scale: float = 1.0,
+        max_scale: float | None = None,
+    ) -> None:
+        super().__init__()
+        for name, sd in {"prior_scale": prior_scale, "max_scale": max_scale}.items():
+            if sd is not None and not 0 < sd < math.inf:
+                raise ValueError(f"{name} is an sd and must be positive, but is {sd}.")
+        chosen = _chosen(net, parts)
+        self.net, self.prior_scale = net, prior_scale
+        self._shapes = [weight.shape for weight in chosen]
+        places = {id(weight): place for place, weight in enumerate(chosen)}
+        # A tied weight has several names. A module that is used twice needs only one.
+        self._places = {
+            f"{prefix}.{name}".lstrip("."): places[id(weight)]
+            for prefix, module in net.named_modules()
+            for name, weight in module.named_parameters(recurse=False, remove_duplicate=False)
+            if id(weight) in places
+        }
+        loc = torch.cat([weight.detach().flatten() for weight in chosen])
+        widest = [max_scale or min(_WIDEST, _WIDEST_OUTPUT / math.prod(s[1:]) ** 0.5) for s in self._shapes]
+        sizes = torch.tensor([shape.numel() for shape in self._shapes], device=loc.device)
+        self.q = NetworkWeights(loc, loc.new_tensor(widest).repeat_interleave(sizes))
+
+    def forward(self, *inputs: Any, draws: int | None = None, **options: Any) -> Any:
+        """With one draw of the weights, or with `draws` of them, whose outputs get a new first axis."""
+        if draws is None:
+            weights = self.q.loc + torch.randn_like(self.q.loc) / self.q.inverse_scale
+            return functional_call(self.net, self.named(weights), inputs, options, tie_weights=False)
+        if draws < 1:
+            raise ValueError(f"draws must be at least 1, but is {draws}.")
+        return _stacked([self.forward(*inputs, **options) for _ in range(draws)])
+
+    def kl(self) -> Tensor:
+        """From `q` to the prior. Add it to the loss of the whole data set."""
+        precision = (self.q.inverse_scale * self.prior_scale).square()
+        spread = (precision.reciprocal() + precision.log()).sum() - self.q.dim
+        return (spread + self.q.loc @ self.q.loc / self.prior_scale**2) / 2
+
+    def named(self, weights: Tensor) -> dict[str, Tensor]:
+        """From `[dim]`, such as `q.loc`, to a dict for `net.load_state_dict(..., strict=False)`."""
+        pieces = weights.split([shape.numel() for shape in self._shapes])
+        return {name: pieces[place].view(self._shapes[place]) for name, place in self._places.items()}
+
+
+def _chosen(net: nn.Module, parts: Part | Iterable[Part] | None) -> list[nn.Parameter]:
+    known: dict[str, Any] = dict(net.named_modules(remove_duplicate=False)) | dict(
+        net.named_parameters(remove_duplicate=False)
+    )
+    wanted: set[int] = set()
+    for part in [net] if parts is None else [parts] if isinstance(parts, nn.Module | Tensor | str) else parts:
+        if isinstance(part, str) and part not in known:
+            raise ValueError(
+                f"The network has no part {part!r}. Its modules are: {', '.join(dict(net.named_children()))}."
+            )
+        found = known[part] if isinstance(part, str) else part
+        wanted |= (
+            {id(found)}
+            if isinstance(found, Tensor)
+            else {id(w) for w in found.parameters() if w.requires_grad}
+        )
+    chosen = [weight for weight in net.parameters() if id(weight) in wanted]
+    if not chosen or len(chosen) < len(wanted):
+        raise ValueError("The parts must be the network's own, and hold weights that require a gradient.")
+    return chosen
+
+
+def _stacked(outputs: list[Any]) -> Any:
+    first = outputs[0]
+    if isinstance(first, dict):
+        return {key: _stacked([output[key] for output in outputs]) for key in first}
+    if isinstance(first, tuple | list):
+        return tuple(_stacked(list(parts)) for parts in zip(*outputs, strict=True))
+    return torch.stack(outputs) if isinstance(first, Tensor) else outputs

@@ -1,0 +1,149 @@
+"""A Gaussian whose covariance is diagonal but for a few factors (Ong, Nott and Smith 2018)."""
+
+import math
+from collections.abc import Callable, Sequence
+from numbers import Integral
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import LowRankMultivariateNormal, kl_divergence
+
+from torchvbsl.families.base import Whitened, all_finite
+from torchvbsl.families.gaussian import Device, GaussianFamily, prototype
+from torchvbsl.families.low_rank_geometry import FactorGeometry
+
+_SMALLEST_FACTOR = 0.2
+"""A factor of zero has no gradient."""
+
+
+class LowRankGaussian(GaussianFamily):
+    """Mean `loc` and covariance `D (I + U Uᵀ) D`, for `D = 1 / |inverse_scale|` and `U = factor`.
+
+    A step takes O(dim rank²) time and O(dim rank) memory. It starts at about N(0, I), or at the given mean
+    and sds. `damping` holds back the steps of a weak factor, along which the Fisher matrix is singular.
+    """
+
+    def __init__(
+        self,
+        dim: int,
+        rank: int = 5,
+        loc: Tensor | None = None,
+        scale: Tensor | float | None = None,
+        *,
+        damping: float = 0.1,
+        dtype: torch.dtype | None = None,
+        device: Device = None,
+    ) -> None:
+        super().__init__(dim)
+        if isinstance(rank, bool) or not isinstance(rank, Integral) or rank < 1:
+            raise ValueError(f"rank is the number of factors and must be at least 1, but is {rank!r}.")
+        like, self.rank, self.damping = prototype([loc, scale], dtype, device), min(int(rank), dim), damping
+        self.loc = nn.Parameter(like.new_zeros(dim))
+        self.inverse_scale = nn.Parameter(like.new_ones(dim))
+        self.factor = nn.Parameter(like.new_zeros(dim, self.rank))
+        self._latest: tuple[Tensor, FactorGeometry] | None = None
+        sds = torch.as_tensor(1.0 if scale is None else scale, dtype=torch.float64, device=like.device)
+        self.reset(self.loc if loc is None else loc, sds.expand(dim) if sds.ndim == 0 else sds)
+
+    def forward(self) -> LowRankMultivariateNormal:
+        return _member(self.loc.clone(), self.inverse_scale, self.factor)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The square root is dense."""
+        inner = (self.factor @ self.factor.mT).double() + torch.eye(
+            self.dim, dtype=torch.float64, device=self.loc.device
+        )
+        root = torch.linalg.cholesky(inner).to(self.loc.dtype) / self.inverse_scale.abs()[:, None]
+        return self.loc.clone(), root
+
+    def reset(self, loc: Tensor, scale_tril: Tensor) -> None:
+        """Take this Gaussian's mean, sds and strongest correlations. A vector in its place gives the sds."""
+        generator = torch.Generator().manual_seed(0)
+        noise = torch.randn(self.dim, self.rank, generator=generator, dtype=torch.float64, device="cpu")
+        factor = _SMALLEST_FACTOR * torch.linalg.qr(noise).Q.to(self.loc.device)
+        if torch.as_tensor(scale_tril).ndim == 1:
+            sds = self._vector("scale", scale_tril)
+            if not (sds > 0).all():
+                raise ValueError(
+                    f"scale holds sds and must be positive, but its least is {sds.min().item()}."
+                )
+        else:
+            root = self._scale_tril(scale_tril)
+            sds = torch.linalg.vector_norm(root, dim=1)
+            factor = _leading_factors(root / sds[:, None], factor)
+        self._assign([self._vector("loc", loc), (1 + factor.square().sum(1)).sqrt() / sds, factor])
+
+    def natural_gradient(self, gradients: Sequence[Tensor]) -> list[Tensor]:
+        geometry, inverse = self._geometry(), self.inverse_scale.detach().double()
+        by_loc, by_inverse, by_factor = (gradient.double() for gradient in gradients)
+        stretch, change = geometry.solve(-inverse * by_inverse, by_factor)
+        return [geometry.power(by_loc / inverse.abs(), 1.0) / inverse.abs(), -inverse * stretch, change]
+
+    def fisher_coordinates(self, direction: Sequence[Tensor]) -> Tensor:
+        """The scales' own part is measured as if they were independent, as they are with many variables."""
+        geometry, (shift, stretch, _) = self._geometry(), self.whitened(direction)
+        between = geometry.coordinates(stretch, direction[2].double())
+        return torch.cat([shift, math.sqrt(2) * stretch * geometry.own_share, between.flatten()])
+
+    def whitened(self, direction: Sequence[Tensor]) -> Whitened:
+        geometry, inverse = self._geometry(), self.inverse_scale.detach().double()
+        shift = geometry.power(direction[0] * inverse.abs(), -0.5)
+        return shift, -direction[1] / inverse, direction[2] / geometry.marginal_sds
+
+    def from_whitened(
+        self, direction: Sequence[Tensor], shift: Tensor, scale: Tensor, between: Tensor
+    ) -> list[Tensor]:
+        geometry, inverse = self._geometry(), self.inverse_scale.detach().double()
+        return [geometry.power(shift, 0.5) / inverse.abs(), -inverse * scale, between * geometry.marginal_sds]
+
+    def is_valid(self, values: Sequence[Tensor]) -> bool:
+        return all_finite([*values, values[1].reciprocal().square(), values[2].square()])
+
+    def stretch_shift(self, direction: Sequence[Tensor], stretch: Tensor) -> list[Tensor]:
+        return [stretch * direction[0], *direction[1:]]
+
+    def step_divergence(self, direction: Sequence[Tensor]) -> Callable[[float], float]:
+        values = [parameter.detach().double() for parameter in self.parameters()]
+        current, fastest_fall = _member(*values), float((-direction[1] / values[1]).max())
+
+        def divergence(step_size: float) -> float:
+            if step_size * fastest_fall >= 1:
+                return math.inf
+            moved = [value + step_size * part for value, part in zip(values, direction, strict=True)]
+            try:
+                return float(kl_divergence(_member(*moved), current).nan_to_num(math.inf, math.inf))
+            except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
+                return math.inf
+
+        return divergence
+
+    def extra_repr(self) -> str:
+        return f"dim={self.dim}, rank={self.rank}"
+
+    def _geometry(self) -> FactorGeometry:
+        """One step asks for it several times."""
+        factor = self.factor.detach().to(torch.float64, copy=True)
+        if (
+            self._latest is None
+            or self._latest[0].device != factor.device
+            or not self._latest[0].equal(factor)
+        ):
+            self._latest = factor, FactorGeometry(factor, self.damping)
+        return self._latest[1]
+
+
+def _member(loc: Tensor, inverse_scale: Tensor, factor: Tensor) -> LowRankMultivariateNormal:
+    scale = inverse_scale.abs().reciprocal()
+    return LowRankMultivariateNormal(loc, scale[:, None] * factor, scale.square(), validate_args=False)
+
+
+def _leading_factors(root: Tensor, weakest: Tensor) -> Tensor:
+    """For the correlation matrix `root rootᵀ`, by iterated principal factors."""
+    correlation, rank = root @ root.mT, weakest.shape[1]
+    unique = (1 / torch.linalg.inv(root).square().sum(0)).clamp_min(1e-6)
+    for _ in range(20):
+        values, axes = torch.linalg.eigh(correlation / unique.outer(unique).sqrt())
+        strengths = (values[-rank:] - 1).clamp_min(0).sqrt()
+        factor = (axes[:, -rank:] * strengths).where(strengths > _SMALLEST_FACTOR, weakest)
+        unique = 1 / (1 + factor.square().sum(1))
+    return factor

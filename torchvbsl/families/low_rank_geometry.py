@@ -1,0 +1,85 @@
+"""The Fisher geometry of `S = I + U Uᵀ`, in O(p r²) and without a `[p, p]` matrix.
+
+Write `U = W Λ Vᵀ` with orthonormal `W`, and `Q = I - W Wᵀ`. A move stretches each variable by `a` and changes
+`U`. Whitened, its change in `S` has three orthogonal blocks: within the span of `W`, between that span and
+the rest, and `2 Q diag(a) Q`. `U` can make any change in the first two, so `a` answers for the third alone.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+_MOST_ITERATIONS = 30
+_RIDGE = 1e-12
+
+
+class FactorGeometry:
+    def __init__(self, factor: Tensor, damping: float) -> None:
+        squares, self._turn = torch.linalg.eigh(factor.mT @ factor)
+        self._factor, self._damping = factor, damping
+        self._strengths = squares.clamp_min(_RIDGE).sqrt()
+        self._axes = factor @ self._turn / self._strengths
+        self._sds = (1 + squares).sqrt()
+        self._leverage = self._axes.square().sum(1)
+        self.marginal_sds = (1 + factor.square().sum(1, keepdim=True)).sqrt()
+        self.own_share = (1 - self._leverage).clamp_min(0)
+        """`[p]`: the diagonal of `Q`."""
+
+    def power(self, vector: Tensor, exponent: float) -> Tensor:
+        """`S` to that power, times the vector."""
+        return vector + self._axes @ ((self._sds ** (2 * exponent) - 1) * (vector @ self._axes))
+
+    def coordinates(self, stretch: Tensor, change: Tensor) -> Tensor:
+        """`[p, r]`: the first two blocks, with the norm that they have in the Fisher metric."""
+        moved = (change + stretch[:, None] * self._factor) @ self._turn * self._strengths
+        within, across = self._split(moved + 2 * stretch[:, None] * self._axes)
+        own = self._axes.mT @ moved
+        within = (within + own.mT) / self._sds.outer(self._sds)
+        return (self._axes @ within / math.sqrt(2) + across / self._sds) @ self._turn.mT
+
+    def _change(self, stretch: Tensor, coordinates: Tensor) -> Tensor:
+        """The inverse of `coordinates`: of the changes in `U` with that effect, one that does not turn it."""
+        within, across = self._split(coordinates @ self._turn)
+        stretched_within, stretched_across = self._split(2 * stretch[:, None] * self._axes)
+        within = (within + within.mT) / math.sqrt(2) * self._sds.outer(self._sds) - stretched_within
+        squares = self._strengths.square() + self._damping
+        moved = (
+            self._axes @ (within / (squares + squares[:, None]))
+            + (across * self._sds - stretched_across) / squares
+        )
+        return (moved * self._strengths) @ self._turn.mT - stretch[:, None] * self._factor
+
+    def solve(self, by_stretch: Tensor, by_factor: Tensor) -> tuple[Tensor, Tensor]:
+        """The natural gradient of the stretch and of `U`, from their ordinary ones."""
+        pulls = by_factor @ self._turn / self._strengths
+        within, across = self._split(pulls)
+        within = (within + within.mT) / 2
+        taken = ((2 * across + self._axes @ within) * self._axes).sum(1)
+        stretch = self._stretch((by_stretch - (by_factor * self._factor).sum(1) - taken) / 2)
+        wanted = self._axes @ (within * self._sds.outer(self._sds)) / math.sqrt(2) + across * self._sds
+        return stretch, self._change(stretch, wanted @ self._turn.mT)
+
+    def _stretch(self, right: Tensor) -> Tensor:
+        """Solves `(Q ∘ Q) a = right` by conjugate gradients. Damping steadies a shared variable."""
+        ridge = self._damping * self._leverage.square() + _RIDGE
+        plain, diagonal = 1 - 2 * self._leverage + ridge, self.own_share.square() + ridge
+        solution, residual = torch.zeros_like(right), right
+        direction = residual / diagonal
+        size = first = float(residual @ direction)
+        for _ in range(_MOST_ITERATIONS):
+            if not size > max(1e-20, self._damping * 1e-3) * first:
+                break
+            image = plain * direction + (
+                (self._axes @ (self._axes.mT * direction @ self._axes)) * self._axes
+            ).sum(1)
+            step = size / float(direction @ image)
+            solution, residual = solution + step * direction, residual - step * image
+            size, previous = float(residual @ (residual / diagonal)), size
+            direction = residual / diagonal + size / previous * direction
+        return solution
+
+    def _split(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """`[p, r]` to its coefficients on `W`, and the rest."""
+        within = self._axes.mT @ columns
+        return within, columns - self._axes @ within

@@ -1,0 +1,40 @@
+"""Keeping the noise of many correlations from swamping the gradient of the means and scales.
+
+With few draws, a variable whose gradient is large gets that noise in each of its correlations. All of them
+add to its variance, which for a log scale makes its gradient larger still, and the fit diverges. So while
+successive gradients disagree, correlations count for less, and no one variable may take over a step.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchvbsl.families import Family
+
+# Up to this many variables the correlations are few, and nothing changes.
+HARMLESS_DIM = 16
+# A variable's correlations together may be as noisy as this share of its scale.
+_NOISE_SHARE = 0.3
+_MEMORY = 5
+
+
+def tamed(
+    family: Family, direction: list[Tensor], earlier: dict[str, Any], settled: float = 1.0
+) -> tuple[list[Tensor], dict[str, Any]]:
+    """The direction to take, and the state to keep. `settled` grows from 1 as the steps get smaller."""
+    whitened = None if family.dim <= HARMLESS_DIM else family.whitened(direction)
+    if whitened is None:
+        return direction, {}
+    shift, scale, between = whitened
+    heading = (between / torch.linalg.vector_norm(between)).nan_to_num_()
+    cosine = float((heading * earlier["heading"]).sum()) if "heading" in earlier else 0.0
+    agreement = earlier.get("agreement", 0.0) + (cosine - earlier.get("agreement", 0.0)) / _MEMORY
+    trust = min(max(HARMLESS_DIM / family.dim, agreement), 1 - 1e-9)
+    between = between * min(1.0, settled * max(trust**2, _NOISE_SHARE / between.shape[1] ** 0.5))
+    squares, is_square = between.square(), between.shape[1] == family.dim
+    shares = (squares.sum(0) + squares.sum(1)) / 2 if is_square else squares.sum(1)
+    clip = (settled**0.5 / (1 - trust) * (shift.square() + scale.square() + shares).rsqrt()).clamp_(max=1.0)
+    between *= torch.minimum(clip, clip[:, None]) if is_square else clip[:, None]
+    state = {"heading": heading.to(next(family.parameters()).dtype), "agreement": agreement}
+    return family.from_whitened(direction, clip * shift, clip * scale, between), state

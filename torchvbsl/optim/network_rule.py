@@ -1,0 +1,40 @@
+"""The natural-gradient step for a network's weights.
+
+On minibatches nearly all of a gradient is noise from the first step on, and progress is a slow drift. The
+signal-to-noise rate then falls like `1/t`, long before the network has learnt. So this rate falls like
+`1/√t`, and each weight's gradient is averaged, and clipped by its own recent size.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchvbsl.families.base import all_finite
+from torchvbsl.families.bayesian import NetworkWeights
+
+_FIRST_RATE = 0.15
+_STEPS_AT_FULL_RATE = 500
+_MOMENTUM, _POWER_MEMORY = 10, 100
+_FIRST_SCALE_RATE = 0.03
+_STEPS_AT_FULL_SCALE_RATE = 200
+"""An sd is an average of one draw a step, so its rate does fall like `1/t`."""
+
+
+def network_step(
+    q: NetworkWeights, gradients: list[Tensor | None], state: dict[str, Any], lr: float
+) -> tuple[float, dict[str, Any]] | None:
+    """Moves `q`, in its own dtype. Returns the rate and the next state, or None if it cannot."""
+    by_loc, by_inverse = (torch.zeros_like(q.loc) if part is None else part for part in gradients)
+    step, shift, stretch = state.get("step", 0) + 1, by_loc / q.inverse_scale, by_inverse * q.inverse_scale
+    mean = torch.lerp(state.get("mean", shift), shift, 1 / min(step, _MOMENTUM))
+    squares = shift.square()
+    power = torch.lerp(state.get("squares", squares), squares, 1 / min(step, _POWER_MEMORY))
+    rate, clip = lr * _FIRST_RATE / (1 + step / _STEPS_AT_FULL_RATE) ** 0.5, power.clamp_min(1).rsqrt_()
+    if not all_finite([power]):
+        return None
+    q.loc.addcdiv_(mean * clip, q.inverse_scale, value=-rate)
+    scale_rate = lr * _FIRST_SCALE_RATE / (1 + step / _STEPS_AT_FULL_SCALE_RATE)
+    growth = (stretch * clip).clamp_(-10, 10).mul_(-scale_rate).exp_()
+    q.inverse_scale.mul_(growth).clamp_min_(q.least_inverse)
+    return rate, {"step": step, "mean": mean, "squares": power}
