@@ -201,8 +201,8 @@ def test_a_summary_may_be_written_for_numpy():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"observed": [0.0, math.nan]}, "NaN or infinite values for summary 1"),
-        ({"observed": [1.0, 0.0], "summary": lambda x: x.abs().log()}, "infinite values for summary 1"),
+        ({"observed": [math.nan, math.nan]}, "NaN or infinite values for summary 0, summary 1"),
+        ({"observed": [0.0, 0.0], "summary": lambda x: x.abs().log()}, "infinite values for summary 0"),
         ({"observed": [1.0, 2.0, 3.0]}, r"shape \(3,\).*shape \(2,\)"),
         ({"observed": torch.zeros(MAX_SUMMARIES + 1)}, "limit is 5,000"),
         ({"summary": lambda x: x.mean()}, "one row of summaries for each"),

@@ -2,7 +2,7 @@
 
 On minibatches nearly all of a gradient is noise from the first step on, and progress is a slow drift. The
 signal-to-noise rate then falls like `1/t`, long before the network has learnt. So this rate falls like
-`1/√t`, and each weight's gradient is averaged, and clipped by its own recent size.
+`1/√t`, and each weight's gradient is averaged, and clipped by its own recent noise.
 """
 
 from typing import Any
@@ -16,6 +16,7 @@ from torchvbsl.families.bayesian import NetworkWeights
 _FIRST_RATE = 0.15
 _STEPS_AT_FULL_RATE = 500
 _MOMENTUM, _POWER_MEMORY = 10, 100
+_MOST_HASTE = 4
 _FIRST_SCALE_RATE = 0.03
 _STEPS_AT_FULL_SCALE_RATE = 200
 """An sd is an average of one draw a step, so its rate does fall like `1/t`."""
@@ -30,11 +31,15 @@ def network_step(
     mean = torch.lerp(state.get("mean", shift), shift, 1 / min(step, _MOMENTUM))
     squares = shift.square()
     power = torch.lerp(state.get("squares", squares), squares, 1 / min(step, _POWER_MEMORY))
-    rate, clip = lr * _FIRST_RATE / (1 + step / _STEPS_AT_FULL_RATE) ** 0.5, power.clamp_min(1).rsqrt_()
+    # A gradient that keeps its sign is clipped less, so that a weight far from its place gets there.
+    clip = (
+        torch.addcmul(power, mean, mean, value=-1).clamp_min_(power / _MOST_HASTE**2).clamp_min_(1).rsqrt_()
+    )
+    rate = lr * _FIRST_RATE / (1 + step / _STEPS_AT_FULL_RATE) ** 0.5
     if not all_finite([power]):
         return None
     q.loc.addcdiv_(mean * clip, q.inverse_scale, value=-rate)
     scale_rate = lr * _FIRST_SCALE_RATE / (1 + step / _STEPS_AT_FULL_SCALE_RATE)
-    growth = (stretch * clip).clamp_(-10, 10).mul_(-scale_rate).exp_()
+    growth = (stretch * power.clamp_min(1).rsqrt_()).clamp_(-10, 10).mul_(-scale_rate).exp_()
     q.inverse_scale.mul_(growth).clamp_min_(q.least_inverse)
     return rate, {"step": step, "mean": mean, "squares": power}

@@ -1,5 +1,6 @@
 """The LightningModule under every fit. A training step is one iteration of its process."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -35,11 +36,19 @@ class Iterations(LightningModule):
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
         assert self.process is not None
-        history, optimizer = self.process.run.history, self.optimizers()
+        history = self.process.run.history
         logged = len(history)
-        self.trainer.should_stop |= self.process.iterate(self.manual_backward, lambda: optimizer.step())  # type: ignore[union-attr]
+        self.trainer.should_stop |= self.process.iterate(self.manual_backward, self._step)
         if len(history) > logged and not self.trainer.barebones:
             figures = {"step" if tag == "iteration" else tag: float(v) for tag, v in history[-1].items()}
             for tag, value in figures.items():
                 shown = tag in ("lower_bound", "simulations")
                 self.log(tag, value, prog_bar=shown, on_step=False, on_epoch=True, batch_size=1)
+
+    def _step(self) -> None:
+        """Lightning counts the steps of its wrapper, which passes a closure that an optimizer may not take."""
+        wrapper: Any = self.optimizers()
+        counted = (
+            not self.trainer.barebones and "closure" in inspect.signature(wrapper.optimizer.step).parameters
+        )
+        (wrapper if counted else wrapper.optimizer).step()
