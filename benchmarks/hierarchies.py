@@ -62,6 +62,7 @@ def safety(options):
         "natural": families.NaturalGaussian,
         "low rank": families.LowRankGaussian,
     }
+    kinds = {label: kind for label, kind in kinds.items() if options.family in (None, label)}
     cases = list(product(MODELS, (4, 16, 64), (100, 200, 500)))
     for (label, family), make in product(kinds.items(), (AdaptiveNaturalGradient, TrustRegion)):
         diverged, gaps = 0, []
@@ -155,6 +156,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--seeds", type=int, default=20, help="for safety: each takes another model, p and draws"
     )
+    parser.add_argument("--family", choices=["Cholesky", "natural", "low rank"], help="for safety")
     options = parser.parse_args()
     torch.set_num_threads(1)
     globals()[options.part](options)

@@ -33,7 +33,9 @@ def main() -> None:
     z, summaries = ((theta - mean) / sd)[valid], torch.cat([summaries[valid], model.observed[None]])
     features = QuantileTransformer(output_distribution="normal", random_state=0).fit_transform(summaries)
     taught = len(z) // 4
-    network = MLPRegressor((100, 100), early_stopping=True, n_iter_no_change=3, random_state=0)
+    network = MLPRegressor(
+        hidden_layer_sizes=(100, 100), early_stopping=True, n_iter_no_change=3, random_state=0
+    )
     network.fit(features[:taught].astype("f4"), z[:taught].float().numpy())
     predicted = torch.from_numpy(network.predict(features[taught:].astype("f4"))).double()
     order = (predicted[:-1] - predicted[-1]).norm(dim=1).argsort()

@@ -11,7 +11,7 @@ import torchvbsl
 
 SEEDS = range(5)
 LADDERS = {
-    "auto": [200, 500, 1_000, 3_000, 10_000, 30_000],
+    "auto": [200, 500, 1_000, 3_000, 10_000],
     "vbsl": [3_000, 10_000, 30_000, 100_000, 300_000, 1_000_000],
     "bsl_mcmc": [10_000, 30_000, 100_000, 300_000, 1_000_000],
     "abc": [1_000, 10_000, 100_000, 1_000_000],
@@ -20,14 +20,17 @@ STEPS = {
     "The paper's algorithm (`method=vbsl`)": {},
     "+ `gradient=least_squares`": {"gradient": "least_squares"},
     "+ `optimizer=trust_region family=natural`": {"optimizer": "trust_region", "family": "natural"},
-    "+ `likelihood=pooled` (the parts of `auto`)": {"likelihood": "pooled"},
+    "+ `likelihood=pooled` (the polynomial emulator)": {"likelihood": "pooled"},
 }
 
 
 def ladder(problem: problems.Problem, name: str) -> list[tuple[float, float, float]]:
     """At each budget, the median simulations and worst errors of a mean and of an sd."""
-    # A tolerance out of reach makes the variational methods use the whole budget.
-    method = {"auto": torchvbsl.Auto(1e-4), "vbsl": torchvbsl.VBSL(tolerance=1e-4)}.get(name, name)
+    # A tolerance out of reach makes the variational methods use the whole budget. It would also make
+    # `auto` try its networks, which these Gaussian summaries do not need.
+    method = {"auto": torchvbsl.Auto(1e-4, "polynomial"), "vbsl": torchvbsl.VBSL(tolerance=1e-4)}.get(
+        name, name
+    )
     points = []
     for budget in LADDERS[name]:
         fits = [problem.fit(method=method, max_simulations=budget, seed=seed) for seed in SEEDS]

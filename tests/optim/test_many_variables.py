@@ -36,7 +36,7 @@ def test_a_distributed_checkpoint_restores_the_next_steps(name, tmp_path):
     def states(q, optimizer):
         return dict(zip(("model_state_dict", "optim_state_dict"), get_state_dict(q, optimizer), strict=True))
 
-    first, second = (CholeskyGaussian(20, torch.full((20,), -30.0)) for _ in range(2))
+    first, second = (CholeskyGaussian(40, torch.full((40,), -30.0)) for _ in range(2))
     one, other = OPTIMIZERS[name](first), OPTIMIZERS[name](second)
     train(first, one, 9)
     checkpoint.save(states(first, one), checkpoint_id=tmp_path)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchvbsl.families import Family
 
 # Up to this many variables the correlations are few, and nothing changes.
-HARMLESS_DIM = 16
+HARMLESS_DIM = 32
 # A variable's correlations together may be as noisy as this share of its scale.
 _NOISE_SHARE = 0.3
 _MEMORY = 5
@@ -30,7 +30,7 @@ def tamed(
     heading = (between / torch.linalg.vector_norm(between)).nan_to_num_()
     cosine = float((heading * earlier["heading"]).sum()) if "heading" in earlier else 0.0
     agreement = earlier.get("agreement", 0.0) + (cosine - earlier.get("agreement", 0.0)) / _MEMORY
-    trust = min(max(HARMLESS_DIM / family.dim, agreement), 1 - 1e-9)
+    trust = min(max(HARMLESS_DIM / (2 * family.dim), agreement), 1 - 1e-9)
     between = between * min(1.0, settled * max(trust**2, _NOISE_SHARE / between.shape[1] ** 0.5))
     squares, is_square = between.square(), between.shape[1] == family.dim
     shares = (squares.sum(0) + squares.sum(1)) / 2 if is_square else squares.sum(1)

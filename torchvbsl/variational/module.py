@@ -40,13 +40,15 @@ class Iterations(LightningModule):
         logged = len(history)
         self.trainer.should_stop |= self.process.iterate(self.manual_backward, self._step)
         if len(history) > logged and not self.trainer.barebones:
-            figures = {"step" if tag == "iteration" else tag: float(v) for tag, v in history[-1].items()}
+            figures = {tag: float(value) for tag, value in history[-1].items() if tag != "iteration"}
+            if logged != self.current_epoch:  # an earlier Trainer logged the first steps
+                figures["step"] = logged
             for tag, value in figures.items():
                 shown = tag in ("lower_bound", "simulations")
                 self.log(tag, value, prog_bar=shown, on_step=False, on_epoch=True, batch_size=1)
 
     def _step(self) -> None:
-        """Lightning counts the steps of its wrapper, which passes a closure that an optimizer may not take."""
+        """Lightning counts the steps of its wrapper, which passes a closure that some optimizers refuse."""
         wrapper: Any = self.optimizers()
         counted = (
             not self.trainer.barebones and "closure" in inspect.signature(wrapper.optimizer.step).parameters
