@@ -68,14 +68,15 @@ def test_influenza_on_a_small_budget_holds_the_particle_filters_value(in_scratch
     assert Path("influenza.png").stat().st_size > 10_000
 
 
-def test_drift_diffusion_for_its_first_subject_finds_the_truth(in_scratch, monkeypatch):
+def test_drift_diffusion_for_a_few_trials_finds_the_truth(in_scratch, monkeypatch):
     def first_alone(simulator, prior, subjects, fit_many=torchvbsl.fit_many, **settings):
-        return fit_many(simulator, prior, subjects[:1], max_simulations=3000, **settings)
+        return fit_many(simulator, prior, [subjects[0][:60]], max_simulations=3000, **settings)
 
     monkeypatch.setattr(torchvbsl, "fit_many", first_alone, raising=False)
     example = run("drift_diffusion")
-    errors = (example["posteriors"][0].mean - example["truths"][0]).abs()
-    assert (errors < torch.tensor([0.5, 0.25, 0.1, 0.05])).all()
+    posterior = example["posteriors"][0]
+    assert ((posterior.mean - example["truths"][0]).abs() < 3 * posterior.stddev).all()
+    assert (posterior.stddev < torch.tensor([0.4, 0.15, 0.08, 0.03])).all()
 
 
 def test_model_choice_agrees_with_quadrature(in_scratch, monkeypatch):

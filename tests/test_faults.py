@@ -39,7 +39,7 @@ STANDARD = dist.Normal(0.0, 1.0)
     [
         ({"observed": [0.0, math.inf], "summary_names": ["level", "slope"]}, r"summary 1 \(slope\)"),
         ({"observed": torch.zeros(7)}, r"\(7,\).*\(2,\)"),
-        ({"prior": {"count": dist.Binomial(5, 0.5)}}, "'count' is discrete"),
+        ({"prior": {"count": dist.OneHotCategorical(torch.ones(2))}}, "'count' is discrete"),
     ],
 )
 def test_bad_input_is_refused_at_once_and_leaves_no_files(method, arguments, message, tmp_path):

@@ -127,10 +127,15 @@ def test_data_sets_with_other_gaps_get_their_own_widths():
     assert_accurate(gappy, 5 / 11, 11**-0.5)
 
 
-def test_a_summary_that_the_observation_lacks_is_left_out_and_fails_no_simulation():
-    def summary(x):
-        return torch.cat([x, x[:, 1:].log()], 1)
-
+@pytest.mark.parametrize(
+    "summary",
+    [
+        lambda x: torch.cat([x, x[:, 1:].log()], 1),
+        per_dataset(lambda x: {"a": x[0], "b": x[1], "log b": x[1].clamp_min(0).log()}),
+    ],
+    ids=["batched", "each"],
+)
+def test_a_summary_that_the_observation_lacks_is_left_out_and_fails_no_simulation(summary):
     posterior = fit(summary=summary, summary_names=["a", "b", "log b"])
     assert_accurate(posterior)
     assert warned(posterior, "log b", "other summaries") and not warned(posterior, "failed")

@@ -154,7 +154,7 @@ class Preparation:
         run.measure = None if self._reference is None else self._reference.errors
         for sentence in () if plain is None else plain.notices:
             run.notice(sentence)
-        for sentence in self._given("notes", ()):
+        for sentence in (*self._given("notes", ()), *(() if plain is None else plain.warnings)):
             run.warn(sentence)
 
     def _reuse(self, plain: Plain, run: Run) -> "Reuse":

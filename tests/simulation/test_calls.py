@@ -84,7 +84,7 @@ def test_per_draw_takes_several_spellings_of_a_failure(failure):
     [
         (lambda theta: theta[0], "one data set a row"),
         (lambda theta: None, "not NoneType"),
-        (lambda theta: {"x": theta}, "not dict"),
+        (lambda theta: {"x": theta}, "is a dict"),
         (lambda theta: theta * 1j, "complex"),
         (lambda theta: [[1], [1, 2], []], "rectangular"),
         (per_draw(lambda theta, rng: np.zeros(int(theta[0]) + 1)), "different shapes"),

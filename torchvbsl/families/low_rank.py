@@ -37,10 +37,12 @@ class LowRankGaussian(GaussianFamily):
         super().__init__(dim)
         if isinstance(rank, bool) or not isinstance(rank, Integral) or rank < 1:
             raise ValueError(f"rank is the number of factors and must be at least 1, but is {rank!r}.")
-        like, self.rank, self.damping = prototype([loc, scale], dtype, device), min(int(rank), dim), damping
-        self.loc = nn.Parameter(like.new_zeros(dim))
-        self.inverse_scale = nn.Parameter(like.new_ones(dim))
-        self.factor = nn.Parameter(like.new_zeros(dim, self.rank))
+        like = prototype([loc, scale], dtype, device)
+        self.rank: int = min(int(rank), dim)
+        self.damping: float = damping
+        self.loc: Tensor = nn.Parameter(like.new_zeros(dim))
+        self.inverse_scale: Tensor = nn.Parameter(like.new_ones(dim))
+        self.factor: Tensor = nn.Parameter(like.new_zeros(dim, self.rank))
         self._latest: tuple[Tensor, FactorGeometry] | None = None
         sds = torch.as_tensor(1.0 if scale is None else scale, dtype=torch.float64, device=like.device)
         self.reset(self.loc if loc is None else loc, sds.expand(dim) if sds.ndim == 0 else sds)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchvbsl.problem.forms import Form, alike, each, fields, has_failed, is_plain, is_series, is_table
 from torchvbsl.problem.layout import Layout
+from torchvbsl.problem.observation import name_summaries, undefined_sentence
 from torchvbsl.simulation.arrays import as_numbers
 from torchvbsl.simulation.seeded import PerDraw, SeededSimulator
 
@@ -41,6 +42,7 @@ class Plain(NamedTuple):
     summary: Function | None
     summary_names: Sequence[str] | None
     notices: Sequence[str] = ()
+    warnings: Sequence[str] = ()
 
 
 def as_plain(
@@ -173,7 +175,11 @@ def _with_summary_of_each(
             simulator, form.numbers(observed), partial(_of_rows, function, form, of_summaries), names
         )
     simulator = adapted(simulator, layout, partial(_summarized, function, observed, of_summaries))
-    return Plain(simulator, of_summaries.numbers(summaries).flatten(), None, names)
+    values = of_summaries.numbers(summaries).flatten().double()
+    undefined = undefined_sentence(values, name_summaries(len(values), names), has_gaps=False)
+    return Plain(
+        simulator, values.where(values.isfinite(), math.nan), None, names, (), list(filter(None, [undefined]))
+    )
 
 
 def _summarized(function: Function, observed: Any, form: Form, output: Any, count: int | None) -> Tensor:

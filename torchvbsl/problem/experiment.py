@@ -277,7 +277,10 @@ class Experiment(Stateful):
         sentence = observation.undefined_sentence(
             observed, labels, summarized and bool(self._data.isnan().any())
         )
-        if sentence and (summarized or observed.isinf().any()):
+        if not summarized and observed.isinf().any():
+            infinite = observation.listing(labels, observed.isinf().nonzero().flatten().tolist())
+            raise ValueError(f"The observed data are infinite in {infinite}. For a gap, write NaN.")
+        if sentence and summarized:
             self.run.warn(sentence)
         self._all_labels = list(compress(labels, defined.tolist()))
         self._raw_observed, self._all_observed = (
