@@ -1,4 +1,4 @@
-"""Choices and response times of 20 subjects, with 200 trials each. It takes about half an hour.
+"""Choices and response times of 20 subjects, with 200 trials each. Each takes a minute or more.
 
 python examples/drift_diffusion.py
 """
