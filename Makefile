@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --constraint constraints.txt
 EXPERIMENTS := normal_location stable_marginals stable_learning_rates g_and_k_optimizers cell
 
-.PHONY: run test lint reproduce benchmark benchmark-quick
+.PHONY: run test lint reproduce benchmark benchmark-quick gpu
 
 run: .venv/installed
 	$(BIN)/torchvbsl 'data.columns=[USD,JPY,EUR]'
@@ -27,6 +27,10 @@ benchmark: .venv/installed-dev
 benchmark-quick: .venv/installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/overhead.py
 	$(BIN)/python benchmarks/peers/run.py --quick
+
+gpu: .venv/installed-dev
+	$(BIN)/python -m pytest -q -m gpu
+	$(BIN)/python benchmarks/gpu.py
 
 .venv/installed: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
