@@ -1,5 +1,5 @@
 # @package _global_
-# The α-stable posterior from VBSL at two sizes, beside ABC and MCMC, at the paper's size.
+# The alpha-stable posterior from VBSL at two sizes, beside ABC and MCMC, at the paper's size.
 defaults:
   - override /model: stable
 

@@ -1,35 +1,39 @@
 """From the command's arguments to one run or a sweep."""
 
-import sys
+from argparse import Namespace
 from pathlib import Path
-from unittest.mock import patch
 
-import hydra
-from hydra._internal.utils import get_args_parser
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from torchvbsl.cli.config import Composer, new_folder, open_hydra, register_schemas
+from torchvbsl.cli.config import Composer, open_hydra
 from torchvbsl.cli.groups import groups
 from torchvbsl.cli.job import print_warnings, run_job
+from torchvbsl.cli.options import option_parser
 from torchvbsl.cli.quoting import quote_override
 from torchvbsl.cli.sweep.plan import compose_sweep, is_sweep
 from torchvbsl.cli.targets import with_open_keys
 
 
 def run_command(arguments: list[str]) -> int:
-    parser = get_args_parser()
-    parser.prog, parser.usage = "torchvbsl", "torchvbsl [-m] [KEY=VALUE ...]  (see torchvbsl --help)"
+    """Runs what the arguments ask for, and returns the exit status."""
+    parser = option_parser()
     options = parser.parse_intermixed_args(arguments)
     if options.config_path or options.experimental_rerun:
         raise ValueError("That option is not supported. For your own config files, use --config-dir.")
-    if options.shell_completion:
-        return _ask_hydra(arguments)
-    quoting = {argument: quote_override(argument, options.multirun) for argument in options.overrides}
-    if options.hydra_help or options.info:
-        return _ask_hydra([quoting.get(argument, argument) for argument in arguments])
-    overrides = with_open_keys([quoting[argument] for argument in options.overrides], list(groups()))
     with open_hydra(options.config_dir, options.config_name) as compose:
+        # hydra.main, the public way to these four reports, would build Hydra's own parser.
+        if options.shell_completion:
+            compose.hydra.shell_completion(compose.name, options.overrides)
+            return 0
+        if options.hydra_help:
+            compose.hydra.hydra_help(compose.name, parser, Namespace(overrides=[]))
+            return 0
+        overrides = [quote_override(argument, options.multirun) for argument in options.overrides]
+        overrides = with_open_keys(overrides, list(groups()))
+        if options.info:
+            compose.hydra.show_info(options.info, compose.name, compose.base + overrides)
+            return 0
         if options.cfg:
             compose(overrides)  # for its plainer messages
             compose.hydra.show_cfg(
@@ -48,7 +52,7 @@ def run_command(arguments: list[str]) -> int:
 
 
 def _folder(config: DictConfig, kind: str, compose: Composer) -> Path:
-    """`run_dir`, `hydra.run.dir` and `hydra.sweep.dir` all name it."""
+    """Where results go. `run_dir`, `hydra.run.dir` and `hydra.sweep.dir` all name it."""
     named = [config.hydra[kind].dir, config.hydra.run.dir, config.hydra.sweep.dir]
     if config.run_dir in (None, ""):
         raise ValueError("run_dir must name a folder. Leave the key out for a new one under outputs/.")
@@ -86,11 +90,3 @@ def _run_one(compose: Composer, overrides: list[str]) -> int:
     if config.propose is not None:
         print(f"Simulate next at: {folder / 'proposals.csv'}")
     return 130 if result.interrupted else 0
-
-
-def _ask_hydra(arguments: list[str]) -> int:
-    """The options that run no job are Hydra's own, and it reads them from `sys.argv`."""
-    register_schemas(new_folder())
-    with patch.object(sys, "argv", ["torchvbsl", *arguments]):
-        hydra.main("pkg://torchvbsl.conf", "config", version_base="1.3")(lambda _: None)()
-    return 0

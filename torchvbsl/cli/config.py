@@ -1,7 +1,6 @@
 """Hydra, set up with a schema for every name in the library's tables."""
 
 import difflib
-import re
 import secrets
 import sys
 from collections.abc import Iterator, Sequence
@@ -11,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from hydra import initialize_config_module
-from hydra._internal.hydra import Hydra
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import ConfigCompositionException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import ConfigAttributeError, ConfigKeyError
 
 from torchvbsl.cli.data.settings import DataSettings
 from torchvbsl.cli.groups import NAME, RoundSettings, RunSettings, groups
@@ -26,23 +25,24 @@ from torchvbsl.cli.targets import BLANK, TARGET
 
 
 def new_folder() -> str:
-    """The random end keeps apart runs that start in the same second, on any machines."""
+    """A name for a run's folder. Its random end keeps apart runs that start in the same second."""
     return f"outputs/{datetime.now():%Y-%m-%d_%H-%M-%S}_{secrets.token_hex(4)}"
 
 
-def _root(run_dir: str) -> dict[str, Any]:
+def root_defaults(run_dir: str = "") -> dict[str, Any]:
+    """The keys that belong to no group, with their defaults."""
     sweep = dict.fromkeys(("case", "cases", "after", "figures_by", "objective", "full_size_cases"))
     run = {"data": defaults(DataSettings), **defaults(RunSettings), **defaults(RoundSettings)}
     return run | {"run_dir": run_dir} | sweep | {"full_size": False}
 
 
 def root_keys() -> set[str]:
-    return {*_root(""), *groups(), "logger", "callbacks", "hydra"}
+    return {*root_defaults(), *groups(), "logger", "callbacks", "hydra"}
 
 
-def register_schemas(run_dir: str) -> None:
+def _register_schemas(run_dir: str) -> None:
     store = ConfigStore.instance()
-    store.store(name="schema", node=_root(run_dir))
+    store.store(name="schema", node=root_defaults(run_dir))
     for group, table in groups().items():
         store.store(group=group, name=BLANK, node={NAME: None})
         for name, kind in table.items():
@@ -52,19 +52,24 @@ def register_schemas(run_dir: str) -> None:
 class Composer:
     """Makes configs from overrides that are already quoted."""
 
-    def __init__(self, hydra: Hydra, name: str, folder: str, base: list[str]) -> None:
-        self.hydra, self.name, self.new_folder, self.base = hydra, name, folder, base
+    def __init__(self, name: str, folder: str, base: list[str]) -> None:
+        self.name, self.new_folder, self.base = name, folder, base
+        self.loader = GlobalHydra.instance().config_loader()
+        self.hydra: Any = GlobalHydra.instance().hydra
 
     def __call__(self, overrides: Sequence[str]) -> DictConfig:
         try:
-            return self.hydra.compose_config(self.name, [*self.base, *overrides], RunMode.RUN)
+            return self.loader.load_configuration(self.name, [*self.base, *overrides], RunMode.RUN)
         except ConfigCompositionException as error:
-            unknown = re.match(r"Could not override '([\w.]+)'\.\nTo append", str(error))
-            if unknown is None:
-                raise
-            raise ValueError(self._explain(unknown[1], overrides)) from error
+            if isinstance(error.__cause__, ConfigAttributeError | ConfigKeyError):
+                unknown = f"{error.__cause__.full_key}."
+                for key in (override.partition("=")[0] for override in overrides):
+                    if f"{key}.".startswith(unknown):
+                        raise ValueError(self._explain(key, overrides)) from error
+            raise
 
     def _explain(self, key: str, overrides: Sequence[str]) -> str:
+        """What to do about an override of a `key` that does not exist."""
         config = self([override for override in overrides if override.partition("=")[0] != key])
         parent, _, last = key.rpartition(".")
         node = OmegaConf.select(config, parent)
@@ -85,7 +90,7 @@ class Composer:
 @contextmanager
 def open_hydra(config_dir: str | None = None, config_name: str | None = None) -> Iterator[Composer]:
     folder = new_folder()
-    register_schemas(folder)
+    _register_schemas(folder)
     base = []
     if config_dir is not None:
         if not Path(config_dir).is_dir():
@@ -93,6 +98,4 @@ def open_hydra(config_dir: str | None = None, config_name: str | None = None) ->
         sys.path.append(str(Path(config_dir).absolute()))  # for the targets that its files name
         base = [f"hydra.searchpath=[{quoted(f'file://{Path(config_dir).absolute()}')}]"]
     with initialize_config_module("torchvbsl.conf", job_name="torchvbsl", version_base="1.3"):
-        hydra = GlobalHydra.instance().hydra
-        assert hydra is not None
-        yield Composer(hydra, config_name or "config", folder, base)
+        yield Composer(config_name or "config", folder, base)

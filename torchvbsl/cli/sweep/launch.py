@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
-from hydra._internal.callbacks import Callbacks
+from hydra._internal.callbacks import Callbacks  # a launcher needs them, and no public name gives them
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
 from hydra.plugins.launcher import Launcher
@@ -114,7 +114,7 @@ def _prepare(
 
 def _launch(compose: Composer, shared: DictConfig, waves: list[list[Launch]], jobs: dict[str, Job]) -> None:
     callbacks = Callbacks(shared)
-    context = HydraContext(config_loader=compose.hydra.config_loader, callbacks=callbacks)
+    context = HydraContext(config_loader=compose.loader, callbacks=callbacks)
     launcher = Plugins.instance().instantiate_launcher(context, partial(_run_in_sweep, jobs=jobs), shared)
     callbacks.on_multirun_start(config=shared, config_name=compose.name)
     with _waiting_for_every_job(shared):

@@ -53,7 +53,7 @@ def is_sweep(shared: DictConfig) -> bool:
 
 def plan_jobs(compose: Composer, shared: DictConfig, overrides: list[str]) -> list[Job]:
     """The command line wins over a case, and a case over the experiment's `hydra.sweeper.params`."""
-    parser = OverridesParser.create(compose.hydra.config_loader)
+    parser = OverridesParser.create(compose.loader)
 
     def choices(arguments: list[str]) -> dict[str, list[str]]:
         return {parsed.key_or_group: _choices(parsed) for parsed in parser.parse_overrides(arguments)}
