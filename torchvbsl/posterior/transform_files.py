@@ -6,7 +6,7 @@ from typing import Any
 from torch import distributions as dist
 from torch.distributions import Transform
 
-from torchvbsl.problem.copies import converted
+from torchvbsl.problem.copies import InverseTransform, converted
 from torchvbsl.problem.parameter_map import Block, ParameterMap
 from torchvbsl.problem.supports import flattened
 from torchvbsl.problem.transforms import TRANSFORMS
@@ -57,7 +57,7 @@ def decode_map(content: dict[str, Any]) -> ParameterMap:
 
 def _encode(transform: Transform) -> dict[str, Any]:
     kind = type(transform)
-    if isinstance(transform, dist.transforms._InverseTransform):
+    if isinstance(transform, InverseTransform):
         return {"kind": "inverse", "of": _encode(transform.inv)}
     if kind is dist.StackTransform and transform.dim == -1:  # type: ignore[attr-defined]
         parts = [[_encode(piece) for piece in flattened(part)] for part in transform.transforms]  # type: ignore[attr-defined]

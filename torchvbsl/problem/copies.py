@@ -10,8 +10,12 @@ from torch import Tensor
 from torch import distributions as dist
 from torch.distributions import Distribution, Transform, constraints
 
+InverseTransform: Any = type(dist.ExpTransform().inv)
+"""The class of every `transform.inv`, for which torch has no public name."""
+
 
 def tensors_in(value: Any) -> list[Tensor]:
+    """All the tensors that a distribution or transform holds."""
     found: list[Tensor] = []
 
     def note(tensor: Tensor) -> Tensor:
@@ -35,16 +39,17 @@ def _rebuilt(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
     if type(value) in (list, tuple):
         return type(value)(_rebuilt(item, change) for item in value)
     if isinstance(value, torch.nn.Module):
-        return copy.deepcopy(value)._apply(change).requires_grad_(False)
-    if isinstance(value, dist.transforms._InverseTransform):
+        changed = {id(buffer): change(buffer) for buffer in value.buffers()}
+        changed |= {id(one): torch.nn.Parameter(change(one).clone(), False) for one in value.parameters()}
+        return copy.deepcopy(value, changed)
+    if isinstance(value, InverseTransform):
         return _rebuilt(value.inv, change).inv
     if not isinstance(value, Distribution | Transform | constraints.Constraint):
         return value
     clone = copy.copy(value)
-    for name, item in vars(value).items():
-        vars(clone)[name] = None if name == "_inv" else _rebuilt(item, change)
+    vars(clone).update({name: _rebuilt(item, change) for name, item in vars(clone).items()})
     if isinstance(clone, Distribution):
-        clone._validate_args = False
+        clone._validate_args = False  # the public switch is global, and an instance may override it
         with suppress(NotImplementedError):  # `Normal(torch.tensor(0), torch.tensor(1))` holds integers
             for name in clone.arg_constraints.keys() & vars(clone).keys():
                 if isinstance(item := vars(clone)[name], Tensor) and not item.is_floating_point():

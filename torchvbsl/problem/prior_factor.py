@@ -24,7 +24,7 @@ Known = Mapping[str, Any]
 
 
 class PriorFactor:
-    """From a distribution, or a function from earlier names to one. It works on float64 copies.
+    """One name's prior, from a distribution or a function from earlier names to one. All in float64.
 
     A whole number `k` is a continuous one in `(k - 1/2, k + 1/2)`, with the same density all over.
     """
@@ -181,8 +181,8 @@ def check_size(size: int) -> None:
 
 @contextmanager
 def _unvalidated() -> Iterator[None]:
-    """A density is asked about places where it is zero, and in float64. torch would raise at either."""
-    before, dtype = Distribution._validate_args, torch.get_default_dtype()
+    """A context with float64 and no validation: a density is also asked about places where it is zero."""
+    before, dtype = Distribution._validate_args, torch.get_default_dtype()  # it has no public getter
     Distribution.set_default_validate_args(False)
     torch.set_default_dtype(torch.float64)
     try:

@@ -14,7 +14,7 @@ def is_scipy(value: Any) -> bool:
 
 
 def as_torch(value: Any) -> Any:
-    """Anything but a frozen distribution of scipy's is left as it is."""
+    """A frozen distribution of scipy's as torch's, and anything else as it is."""
     if not is_scipy(value):
         return value
     if type(value).__name__ == "dirichlet_frozen":  # its density takes the draws as columns
@@ -52,7 +52,11 @@ class _Frozen(Distribution):
             draws = self._frozen.rvs(size=(*sample_shape, *self.batch_shape), random_state=rng)
         else:
             draws = self._frozen.sample(tuple(sample_shape), rng=rng)
-        return torch.tensor(draws).to(self._bounds).reshape(self._extended_shape(sample_shape))
+        return (
+            torch.tensor(draws)
+            .to(self._bounds)
+            .reshape((*sample_shape, *self.batch_shape, *self.event_shape))
+        )
 
     def log_prob(self, value: Tensor) -> Tensor:
         with np.errstate(all="ignore"):
