@@ -69,13 +69,15 @@ class Preparation:
         self._reference = None if reference is None else Reference(reference, names)
         layout = self.prior.layout if given("named") else None
         self._plain: Plain | None = None
-        self._trials, self._inputs = None, Inputs(layout)
+        self._trials, self._inputs = None, Inputs(layout, device=str(self.prior.device))
         if given("trials"):
             self._plain, self._trials = as_plain_trials(
                 simulator, given("observed"), summary, layout, given("conditions")
             )
             count = len(self._trials.values)
-            self._inputs = Inputs(layout, count, read_conditions(given("conditions"), count))
+            self._inputs = self._inputs._replace(
+                trials=count, conditions=read_conditions(given("conditions"), count)
+            )
         elif simulates:
             self._plain = as_plain(
                 simulator, given("observed"), summary, layout, _keeps_data(simulations, summary)

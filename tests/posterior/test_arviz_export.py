@@ -45,3 +45,17 @@ def test_without_arviz_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "arviz", None)
     with pytest.raises(ImportError, match="pip install arviz"):
         Posterior(Draws(torch.zeros(1, 5, 1), ["a"]), True).to_arviz()
+
+
+def test_arviz_plots_the_predictions(arviz):
+    generator = torch.Generator().manual_seed(0)
+    posterior = Posterior(Draws(torch.randn(2, 30, 1, generator=generator), ["a"]), True)
+    observed = torch.randn(20, generator=generator)
+    data = posterior.to_arviz(None, lambda theta: theta + torch.randn(len(theta), 20), observed)
+    assert data.observed_data["data"].values.tolist() == observed.tolist()
+    assert abs(data.posterior_predictive["data"].values.mean(2) - data.posterior["a"].values).max() < 1
+    if hasattr(arviz, "plot_ppc"):
+        panel = arviz.plot_ppc(data, num_pp_samples=3)
+    else:
+        panel = arviz.plot_ppc_dist(data, num_samples=3, backend="matplotlib").viz["figure"].item().axes[0]
+    assert len(panel.lines) >= 3 + 1

@@ -85,7 +85,7 @@ class Density(Approximation):
         return values.where(~theta.isnan().any(1), math.nan)
 
     def _log_prob(self, theta: Tensor) -> Tensor:
-        """Averaged over the cells of the whole numbers."""
+        """`[B, p]` within the support to `[B]`. The density of a whole number is averaged over its cell."""
         count, means = 1 if self.map.whole is None else _POINTS_IN_A_CELL, []
         for part in theta.split(2**16 // count):
             free = self.map.spread(part.repeat_interleave(count, 0))

@@ -15,7 +15,10 @@ def to_arviz(
     data: dict[str, Field],
     attributes: dict[str, str | int],
 ) -> Any:
-    """`chains` is `[chains, n, p]`. `data` may hold a simulation for each of its draws, in order."""
+    """An `InferenceData` under ArviZ 0.x, and an `xarray.DataTree` from 1.0 on.
+
+    `chains` is `[chains, n, p]`. `data` may hold a simulation for each of its draws, in order.
+    """
     try:
         import arviz
     except ImportError as error:
@@ -36,6 +39,6 @@ def to_arviz(
         if field.simulated:
             made = np.reshape(field.simulated, (*chains.shape[:2], *observed.shape))
             groups.setdefault("posterior_predictive", {})[name or "data"] = made
-    exported = arviz.from_dict(**groups)
+    exported = arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
     exported.posterior.attrs.update(attributes)
     return exported

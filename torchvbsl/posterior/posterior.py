@@ -85,7 +85,7 @@ class Posterior:
 
     @property
     def log_evidence(self) -> float | None:
-        """Of the observed summaries, in the user's units. None where it cannot be had."""
+        """The log density of the observed summaries, in the user's units. None where it cannot be had."""
         return None if self.evidence is None else self.evidence["value"]
 
     @property
@@ -93,7 +93,7 @@ class Posterior:
         return None if self.evidence is None else self.evidence["error"]
 
     def draws(self, count: int = 1000) -> "DataFrame":
-        """A column for each name, from torch's global generator."""
+        """A table of `count` draws with a column for each name, from torch's global generator."""
         import pandas as pd
 
         check_count("The number of draws", count)
@@ -103,7 +103,7 @@ class Posterior:
         """A simulated data set at each of `count` draws, from torch's global generator.
 
         Arrays come as one tensor `[count, ...]`, a batched simulator's fields as it returned them, and
-        anything else as a list.
+        anything else as a list. The simulator gets θ on the fit's device, and the result is on the CPU.
         """
         check_count("The number of data sets", count)
         return predict(simulator, self.sample(count), self.inputs)
@@ -175,15 +175,17 @@ class Posterior:
     def to_arviz(
         self, draws: int | None = None, simulator: Callable[..., Any] | None = None, observed: Any = None
     ) -> Any:
-        """An ArviZ `InferenceData` with the prior and the data, the same on every call. Needs ArviZ.
+        """The draws, the prior and the data in ArviZ's format, the same on every call. Needs ArviZ.
 
+        That format is `InferenceData` under ArviZ 0.x, and `xarray.DataTree` from 1.0 on.
         A sampler's chains keep their order, and `draws` keeps the last so many of each. A density gives four
         chains of `draws` independent draws. With a `simulator`, each draw gets a simulated data set.
         """
         check_count("draws", draws)
-        cpu, observed = torch.device("cpu"), self.observed if observed is None else observed
-        with globals_preserved(cpu):
-            seed_globals(0, cpu)
+        observed = self.observed if observed is None else observed
+        device = torch.device("cpu") if simulator is None else self.inputs.usable_device
+        with globals_preserved(device):
+            seed_globals(0, device)
             if isinstance(self.approximation, Draws):
                 chains = self.approximation.chains[:, -draws if draws else 0 :]
             else:

@@ -8,6 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchvbsl.problem.adapters import call_on_batch, call_on_draw
 from torchvbsl.problem.forms import each, fields, has_failed, is_plain, is_series, is_table, leaves
 from torchvbsl.problem.layout import Layout
 from torchvbsl.problem.trials import read_trials
@@ -21,15 +22,21 @@ class Inputs(NamedTuple):
     layout: Layout | None = None
     trials: int | None = None
     conditions: Tensor | None = None
+    device: str = "cpu"
+
+    @property
+    def usable_device(self) -> torch.device:
+        """The fit's device, or the CPU on a machine that lacks it."""
+        device = torch.device(self.device)
+        present = (device.index or 0) < torch.get_device_module(device).device_count()
+        return device if present else torch.device("cpu")
 
     def encode(self) -> dict[str, Any]:
         return self._asdict() | {"layout": self.layout and vars(self.layout)}
 
     @classmethod
     def decode(cls, content: dict[str, Any]) -> "Inputs":
-        return cls(
-            content["layout"] and Layout(**content["layout"]), content["trials"], content["conditions"]
-        )
+        return cls(**content | {"layout": content["layout"] and Layout(**content["layout"])})
 
 
 class Field(NamedTuple):
@@ -42,7 +49,7 @@ class Field(NamedTuple):
 
 
 def predict(simulator: Callable[..., Any], theta: Tensor, inputs: Inputs) -> Any:
-    """Arrays as one tensor, a batched simulator's fields as it returned them, and anything else as a list."""
+    """A data set for each row of `theta`, `[B, p]`, in the forms that `Posterior.predict` lists."""
     output = _simulate(simulator, theta, inputs)
     if isinstance(output, list) and all(is_plain(one) or isinstance(one, tuple) for one in output):
         output = _stacked(output)
@@ -50,7 +57,7 @@ def predict(simulator: Callable[..., Any], theta: Tensor, inputs: Inputs) -> Any
 
 
 def observed_fields(observed: Any, inputs: Inputs) -> dict[str, Field]:
-    """By name, with no simulations. Empty for data that are not numbers."""
+    """The parts of the observed data, by name. Empty for data that are not numbers."""
     if inputs.trials and observed is not None:
         form, values = read_trials(observed)
         found = leaves(form.observed, form.batch(values), len(values))
@@ -71,7 +78,7 @@ def observed_fields(observed: Any, inputs: Inputs) -> dict[str, Field]:
 def predicted_fields(
     simulator: Callable[..., Any], theta: Tensor, inputs: Inputs, observed: Any
 ) -> dict[str, Field]:
-    """With a simulation for each θ, which is NaN if it failed."""
+    """The parts of the observed data, each with a simulation for each θ, which is NaN if it failed."""
     found, observed = observed_fields(observed, inputs), _with_no_tuple_of_numbers(observed)
     if not found:
         raise ValueError(
@@ -102,25 +109,22 @@ def _with_no_tuple_of_numbers(observed: Any) -> Any:
 
 
 def _simulate(simulator: Callable[..., Any], theta: Tensor, inputs: Inputs) -> Any:
-    layout, count = inputs.layout, len(theta)
+    """The simulator's own output for `theta`, `[B, p]`, with a row for each trial of each draw."""
+    given = [] if inputs.conditions is None else [torch.cat([inputs.conditions] * len(theta))]
     theta = theta.repeat_interleave(inputs.trials or 1, 0)
-    given = [] if inputs.conditions is None else [torch.cat([inputs.conditions] * count)]
     if not isinstance(simulator, PerDraw):
-        return simulator(
-            theta if layout is None else layout.batch(theta), *(rows.to(theta) for rows in given)
-        )
+        return call_on_batch(simulator, inputs.layout, theta.to(inputs.usable_device), given)
     rng = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
-    function: Any = simulator.function
     return [
-        function(row if layout is None else layout.one(row), *others, rng)
-        for row, *others in zip(as_rows(theta), *(rows.numpy() for rows in given), strict=True)
+        call_on_draw(simulator.function, inputs.layout, row, [one.numpy() for one in conditions], rng)
+        for row, *conditions in zip(as_rows(theta), *given, strict=True)
     ]
 
 
 def _stacked(data_sets: list[Any]) -> Any:
-    """As they are, unless all are numbers of one shape."""
+    """The data sets as one tensor if all are numbers of one shape, and else as they are."""
     try:
-        arrays = [None if has_failed(one) else as_numbers(one, "A data set") for one in data_sets]
+        arrays = [None if has_failed(one) else as_numbers(one, "A data set").cpu() for one in data_sets]
     except (TypeError, RuntimeError):
         return data_sets
     shapes = {array.shape for array in arrays if array is not None}
@@ -137,7 +141,7 @@ def _by_data_set(output: Any, count: int, trials: int | None) -> Any:
         return tuple(_by_data_set(part, count, trials) for part in output)
     if isinstance(output, list) or is_table(output):
         return output if trials is None else [output[i * trials : (i + 1) * trials] for i in range(count)]
-    values = as_numbers(output, "The simulator's output")
+    values = as_numbers(output, "The simulator's output").cpu()
     return values if trials is None else values.unflatten(0, (count, trials))
 
 

@@ -22,7 +22,7 @@ _FINAL_FIGURES = ("lower_bound", "num_simulations", "converged", "seconds", "mea
 
 
 def write_report(posterior: Posterior, run: Run, hyperparameters: dict[str, Any]) -> None:
-    """Uses torch's global generator, which the caller restores."""
+    """Writes the posterior, its tables and its pictures. It seeds torch's generator: the caller restores it."""
     folder, dashboard = run.directory, run.dashboard
     if folder is None or dashboard is None:
         return

@@ -84,9 +84,34 @@ def adapted(
         return simulator
     if isinstance(simulator, PerDraw):
         return PerDraw(partial(_one_draw, simulator.function, layout, convert, conditions))
+    if isinstance(simulator, SeededSimulator) and layout is not None:
+        raise ValueError(
+            f"named=True would give a dict to a {type(simulator).__name__}, which takes theta as rows of "
+            "numbers, in the prior's order. Leave named out."
+        )
     if isinstance(simulator, SeededSimulator) and getattr(convert, "func", None) in (_matched, _stacked):
         return simulator
     return partial(_one_batch, simulator, layout, convert, conditions)
+
+
+def call_on_draw(
+    function: Function,
+    layout: Layout | None,
+    theta: NDArray[np.float64],
+    conditions: Sequence[NDArray[np.float64]],
+    rng: np.random.Generator,
+) -> Any:
+    """What a `per_draw` function returns for `theta`, `[p]`. `conditions` holds one row or none."""
+    rows = (row.copy()[()] for row in conditions)
+    return function(theta if layout is None else layout.one(theta), *rows, rng)
+
+
+def call_on_batch(
+    simulator: Function, layout: Layout | None, theta: Tensor, conditions: Sequence[Tensor]
+) -> Any:
+    """What a batched simulator returns for `theta`, `[B, p]`. `conditions` holds one `[B, ...]` or none."""
+    batches = (rows.to(theta, copy=True) for rows in conditions)
+    return simulator(theta if layout is None else layout.batch(theta), *batches)
 
 
 def _one_draw(
@@ -98,7 +123,7 @@ def _one_draw(
     rng: np.random.Generator,
 ) -> Any:
     given = [] if conditions is None else [conditions[rng.integers(len(conditions))].numpy()]
-    output = function(theta if layout is None else layout.one(theta), *(row.copy()[()] for row in given), rng)
+    output = call_on_draw(function, layout, theta, given, rng)
     output = output if convert is None else convert(output, None)
     output = output.cpu().numpy() if isinstance(output, Tensor) else output
     return np.append(given[0], output) if given else output
@@ -113,9 +138,7 @@ def _one_batch(
 ) -> Any:
     count = len(theta)
     given = [] if conditions is None else [conditions[torch.randint(len(conditions), (count,), device="cpu")]]
-    output = simulator(
-        theta if layout is None else layout.batch(theta), *(rows.to(theta, copy=True) for rows in given)
-    )
+    output = call_on_batch(simulator, layout, theta, given)
     output = output if convert is None else convert(output, count)
     if not given:
         return output
