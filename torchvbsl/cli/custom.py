@@ -23,7 +23,7 @@ class CustomModel(Model):
 
 @dataclass
 class Custom(ModelSettings):
-    """`simulator`, `prior`, `summary` and `likelihood` are names of objects in the file."""
+    """A model file's keys. `simulator`, `prior`, `summary` and `likelihood` name objects in it."""
 
     data_format = "arrays"
 

@@ -9,7 +9,7 @@ from torchvbsl.models import NormalLocation
 
 
 def exact_answers(model: Any, observed: Any, method: Any, details: dict[str, Any]) -> dict[str, Any]:
-    """`densities` maps a label to `{name: (mean, sd)}`, and `lower_bound` is this job's own optimum."""
+    """What is known: `densities`, from a label to `{name: (mean, sd)}`, and the optimal `lower_bound`."""
     if not isinstance(model, NormalLocation):
         return {}
     posterior, bound = _normal_location(observed, 1.0)
@@ -30,6 +30,6 @@ def _normal_location(observed: Tensor, variance: float) -> tuple[dict[str, tuple
     """The posterior and the log evidence, for data of this variance under a standard normal prior."""
     precision = 1 + len(observed) / variance
     mean = float(observed.sum()) / variance / precision
-    misfit = float(observed.square().sum()) / variance - precision * mean**2
-    evidence = -(len(observed) * math.log(2 * math.pi * variance) + math.log(precision) + misfit) / 2
+    squares = float(observed.square().sum()) / variance - precision * mean**2
+    evidence = -(len(observed) * math.log(2 * math.pi * variance) + math.log(precision) + squares) / 2
     return {"theta": (mean, precision**-0.5)}, evidence

@@ -46,7 +46,7 @@ class RunSettings:
 
 @dataclass
 class RoundSettings:
-    """For simulating elsewhere."""
+    """The keys for rounds whose simulations are made elsewhere."""
 
     add: str | None = None  # tables to add to the store before the fit, as a pattern of file names
     propose: int | None = None  # how many rows to write to proposals.csv after it

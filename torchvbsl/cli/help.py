@@ -1,4 +1,7 @@
-"""The text of `--help`. Names and keys come from the tables, so it is never out of date."""
+"""The text of `--help`. Names and keys come from the tables, so it is never out of date.
+
+Hydra's own help lists the names, but the keys of only the chosen ones.
+"""
 
 import json
 import textwrap

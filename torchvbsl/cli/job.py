@@ -1,41 +1,38 @@
 """One fit, as a plain function of its config."""
 
-import re
 import sys
 import time
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import torch
-import yaml
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 import torchvbsl
-from torchvbsl.atomic import write_atomically
-from torchvbsl.cli.config import root_keys
+from torchvbsl.cli.building import build_part, build_parts, usable_device
 from torchvbsl.cli.data.settings import DataSettings
 from torchvbsl.cli.errors import in_command_terms
 from torchvbsl.cli.exact import exact_answers
-from torchvbsl.cli.groups import NAME, RoundSettings, RunSettings, groups
+from torchvbsl.cli.groups import NAME, RoundSettings, RunSettings
 from torchvbsl.cli.quoting import escaped
 from torchvbsl.cli.schemas import instantiate
 from torchvbsl.cli.start import read_start
-from torchvbsl.cli.targets import TARGET, built
+from torchvbsl.cli.targets import TARGET
+from torchvbsl.cli.values import refuse_unread_keys, resolved, saving_config, with_values
 from torchvbsl.models.base import Data
 
 if TYPE_CHECKING:
     from torchvbsl.cli.data.reading import Sheet
     from torchvbsl.posterior import Posterior
 
-_NOT_FOR_FIT = ("hydra", "cases", "full_size_cases")
-
 
 @dataclass
-class Result:
+class JobResult:
+    """A finished job, in the process that ran it."""
+
     posterior: "Posterior"
     model: str
     data: str
@@ -50,8 +47,8 @@ class Result:
         return self.posterior.details.get("interrupted", False)
 
 
-class Group(NamedTuple):
-    """One of the data sets in a table."""
+class DataGroup(NamedTuple):
+    """One of the data sets that `data.group` finds in a table."""
 
     sheet: "Sheet"
     stores: Path
@@ -63,8 +60,8 @@ def run_job(
     folder: Path,
     swept: Mapping[str, Any] | None = None,
     earlier: Path | None = None,
-    group: Group | None = None,
-) -> Result:
+    group: DataGroup | None = None,
+) -> JobResult:
     """Fit what `config` describes into `folder`.
 
     In a sweep, `swept` holds this job's values of its keys, and `earlier` the folder that `after` names.
@@ -77,15 +74,12 @@ def run_job(
 
     if config.get("after") is not None and earlier is None:
         raise ValueError("`after` names a case of a sweep. For a single run, use start=FOLDER.")
-    config.run_dir = escaped(str(folder))
-    _refuse_unread_keys(config)
-    values = _resolve(config)
-    parts = {group: _part(group, values.get(group, {NAME: None})) for group in groups()}
-    parts["method"] = _with_emulator(parts["method"], parts.pop("emulator"))
-    parts["trainer"] = _with_extras(parts["trainer"], values.get("logger"), values.get("callbacks"))
+    refuse_unread_keys(config)
+    values = resolved(with_values(config, {"run_dir": escaped(str(folder))}))
+    parts = build_parts(values)
     run = instantiate(RunSettings, {key: values[key] for key in vars(RunSettings())})
     by_hand = instantiate(RoundSettings, {key: values[key] for key in vars(RoundSettings())})
-    device, start, settings = _device(run.device), read_start(run.start, earlier), parts.pop("model")
+    device, start, settings = usable_device(run.device), read_start(run.start, earlier), parts.pop("model")
     data, notes = read_data(
         instantiate(DataSettings, values["data"], "data."), settings, group and group.sheet
     )
@@ -107,7 +101,7 @@ def run_job(
         if swept is not None:
             warm_up(model.get("simulator"), model["prior"])
         started = time.perf_counter()
-        with _saved_config(saved_values(config), folder):
+        with saving_config(values, folder):
             posterior = torchvbsl.fit(
                 arguments.pop("simulator", None),
                 arguments.pop("prior", None),
@@ -121,7 +115,7 @@ def run_job(
         write_proposals(posterior, by_hand.propose, folder)
     sentences = list(dict.fromkeys(map(in_command_terms, [*posterior.warnings, *issued])))
     exact = exact_answers(settings, model.get("observed"), parts["method"], posterior.details)
-    return Result(
+    return JobResult(
         posterior,
         _model_name(values["model"]),
         _describe(data),
@@ -135,8 +129,10 @@ def run_job(
 def read_groups_of(config: DictConfig) -> dict[str, "Sheet"]:
     from torchvbsl.cli.data.reading import read_groups
 
-    values = _resolve(config)
-    return read_groups(instantiate(DataSettings, values["data"], "data."), _part("model", values["model"]))
+    values = resolved(config)
+    return read_groups(
+        instantiate(DataSettings, values["data"], "data."), build_part("model", values["model"])
+    )
 
 
 def print_warnings(sentences: Iterable[str]) -> None:
@@ -145,33 +141,8 @@ def print_warnings(sentences: Iterable[str]) -> None:
         print(f"Warning: {sentence}", file=sys.stderr)
 
 
-def saved_values(config: DictConfig) -> dict[str, Any]:
-    """Resolved, and with text that looks like an interpolation kept from being read as one."""
-
-    def inert(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: inert(part) for key, part in value.items()}
-        return (
-            list(map(inert, value))
-            if isinstance(value, list)
-            else escaped(value)
-            if isinstance(value, str)
-            else value
-        )
-
-    return inert(_resolve(config))
-
-
-def _refuse_unread_keys(config: DictConfig) -> None:
-    """A key of the user's own is read if an interpolation names it."""
-    text = OmegaConf.to_yaml(config)
-    for key in config.keys() - root_keys():
-        if not re.search(rf"\$\{{[^}}]*\b{re.escape(str(key))}\b", text):
-            raise ValueError(f"Nothing reads the key {key!s}. See torchvbsl --help.")
-
-
 def _objective(names: Any, posterior: "Posterior", seconds: float) -> Any:
-    """A number, or a list for a list of names."""
+    """The figure that a sweeper optimizes: a number, or a list for a list of names."""
     if names is None or isinstance(names, list):
         return names and [_objective(name, posterior, seconds) for name in names]
     figures = {
@@ -192,56 +163,6 @@ def _model_name(values: dict[str, Any]) -> str:
     return values.get(NAME) or values[TARGET].rpartition(".")[2]
 
 
-def _with_extras(trainer: Any, logger: Any, callbacks: Any) -> Any:
-    """Each group holds one target, or several under names of the user's choice."""
-    for key, values in {"logger": logger, "callbacks": callbacks}.items():
-        if values:
-            made = built(values, key)
-            parts = list(made.values()) if isinstance(made, dict) else [made]
-            if any(isinstance(part, dict | str | int | float) for part in parts):
-                raise ValueError(f"Nothing reads some keys under {key}. Each part there needs a {TARGET}.")
-            trainer = replace(trainer, **{key: list(filter(None, parts))})
-    return trainer
-
-
-def _resolve(config: DictConfig) -> dict[str, Any]:
-    values = {str(key): config[key] for key in config if key not in _NOT_FOR_FIT}
-    return {
-        key: OmegaConf.to_container(value, resolve=True, throw_on_missing=True)
-        if OmegaConf.is_config(value)
-        else value
-        for key, value in values.items()
-    }
-
-
-def _part(group: str, values: Any) -> Any:
-    table = groups()[group]
-    if values == {NAME: None}:
-        return None
-    if isinstance(values, dict) and TARGET in values:
-        return built({key: value for key, value in values.items() if key != NAME}, group)
-    if not isinstance(values, dict) or values.get(NAME) not in table:
-        raise ValueError(f"The config of {group} must build on one of: {', '.join(table)}.")
-    return instantiate(
-        table[values[NAME]], built({k: v for k, v in values.items() if k != NAME}, group), f"{group}."
-    )
-
-
-def _with_emulator(method: Any, emulator: Any) -> Any:
-    if emulator is None:
-        return method
-    if not isinstance(method, torchvbsl.Auto):
-        raise ValueError("Only method=auto uses an emulator. Leave the emulator out, or the method.")
-    return replace(method, emulator=emulator)
-
-
-def _device(name: str | None) -> torch.device | None:
-    try:
-        return None if name is None else torch.empty(0, device=name).device
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise ValueError(f"device={name} cannot be used here: {str(error).splitlines()[0][:200]}") from error
-
-
 @contextmanager
 def _collected_warnings() -> Iterator[dict[str, None]]:
     """Hold warnings back, each once, to be printed after the table or before an error."""
@@ -253,29 +174,6 @@ def _collected_warnings() -> Iterator[dict[str, None]]:
         except Exception:
             print_warnings(issued)
             raise
-
-
-@contextmanager
-def _saved_config(values: dict[str, Any], folder: Path) -> Iterator[None]:
-    """A killed run keeps its config. A refused one leaves nothing, and changes no earlier run."""
-    path = folder / "config.yaml"
-    content = yaml.safe_dump(values, allow_unicode=True, sort_keys=False).encode()
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"run_dir must be a folder, but {folder} is a file.")
-    is_new = not path.exists()
-    if not is_new and "_name_:" not in path.read_text("utf-8", errors="replace"):
-        raise ValueError(f"{path} is not a run's config and would be overwritten. Choose another run_dir.")
-    if is_new:
-        write_atomically(path, content)
-    try:
-        yield
-    except Exception:
-        if is_new and not (folder / "checkpoint.pt").exists():
-            path.unlink(missing_ok=True)
-            if not any(folder.iterdir()):
-                folder.rmdir()
-        raise
-    write_atomically(path, content)
 
 
 def _hyperparameters(values: dict[str, Any]) -> dict[str, Any]:

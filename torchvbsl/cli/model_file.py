@@ -12,7 +12,7 @@ MODULE_NAME = "torchvbsl_custom_model"
 
 
 def run_model_file(path: Path, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """What it defines. A setting replaces a top-level assignment, or a default of a top-level function."""
+    """The file's names. A setting replaces a top-level assignment, or a top-level function's default."""
     if str(path.parent) not in sys.path:  # last, so that its neighbours hide no installed package
         sys.path.append(str(path.parent))
     tree, known = ast.parse(path.read_bytes(), path), set[str]()
@@ -53,7 +53,7 @@ def run_model_file(path: Path, settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _literal(node: ast.expr) -> ast.expr:
-    """A list or a dict is no constant to the compiler."""
+    """The node, with a list or dict written out, since the compiler takes neither as a constant."""
     if not (isinstance(node, ast.Constant) and isinstance(node.value, list | dict)):
         return node
     return ast.parse(repr(node.value), mode="eval").body

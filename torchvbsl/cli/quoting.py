@@ -1,4 +1,7 @@
-"""Quoting for Hydra's grammar, so that a path or a column's name needs only the shell's quotes."""
+"""Quoting for Hydra's grammar, so that a path or a column's name needs only the shell's quotes.
+
+That grammar refuses or misreads 7 of the 12 arguments in `test_the_shells_quotes_are_enough`.
+"""
 
 import os
 import re
@@ -29,6 +32,7 @@ _MARK = "\0{"
 
 
 def quote_override(argument: str, sweeping: bool) -> str:
+    """`key=value` as typed, to what Hydra reads as meant. In a sweep, commas part a path's values."""
     key, equals, value = argument.partition("=")
     if not equals and not argument.startswith("~"):
         hint = f" For a data file, write data.path={argument}." if os.path.isfile(argument) else ""
@@ -66,7 +70,7 @@ def _quote_value(value: str, lists: bool) -> str:
 
 
 def _split(text: str) -> list[str]:
-    """At the commas outside brackets and quotes. An apostrophe within a word opens no quote."""
+    """The text, cut at the commas outside brackets and quotes. An apostrophe in a word opens none."""
     parts, depth = [""], 0
     for token in re.findall(r"""(?:^|(?<=[,\[]))\s*(?:'[^']*'|"[^"]*")|.""", text, re.DOTALL):
         depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))

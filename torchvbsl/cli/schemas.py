@@ -1,7 +1,7 @@
 """From a settings dataclass to plain config and back.
 
-OmegaConf's structured configs take neither frozen dataclasses nor `Literal`, and refuse `1e6` for an
-integer. So Hydra is given plain values, and their types are checked here, on the way back.
+OmegaConf's structured configs would refuse `max_simulations=1e6`, a whole number for `float | str`, and any
+class with a `Literal`. So Hydra is given plain values, and their types are checked here, on the way back.
 """
 
 from collections.abc import Mapping, Sequence
@@ -37,10 +37,7 @@ def defaults(settings: Any) -> dict[str, Any]:
 def instantiate(kind: type[Settings], values: Mapping[str, Any], prefix: str = "") -> Settings:
     """The settings that `values` describe. `prefix` is their place in the config, for messages."""
     known = defaults(kind)
-    try:
-        hints = get_type_hints(kind)
-    except NameError:  # a type that is imported for type checkers only
-        hints = {field.name: field.type for field in fields(kind)}  # type: ignore[arg-type]
+    hints = get_type_hints(kind)
     arguments: dict[str, Any] = {}
     others = next((field.name for field in fields(kind) if OTHER_KEYS in field.metadata), None)  # type: ignore[arg-type]
     for key, value in values.items():

@@ -10,7 +10,7 @@ import torchvbsl
 
 
 def read_start(start: Any, earlier: Path | None) -> Any:
-    """`earlier` is the folder of the job that this one comes `after`. `start` then names the rest."""
+    """`fit`'s `start`. With `earlier`, the folder of the job it comes `after`, `start` names the rest."""
     if earlier is None:
         return _load(Path(start).expanduser()) if isinstance(start, str) else start
     if not isinstance(start, Mapping | None):

@@ -27,7 +27,7 @@ def add_tables(pattern: str, folder: str | None, prior: Any) -> str:
 
 
 def write_proposals(posterior: Posterior, count: int, folder: Path) -> None:
-    """The seed changes with the rows that the fit used, so that a round never repeats the last one's."""
+    """Writes `proposals.csv`. The seed changes with the rows used, so no round repeats the last one's."""
     with globals_preserved(torch.device("cpu")):
         torch.default_generator.manual_seed(derive_seed(posterior.seed or 0, 1 + posterior.num_reused))
         write_table(folder / "proposals.csv", posterior.names, posterior.propose(count).tolist())

@@ -22,7 +22,7 @@ _FACTORIES = ("likelihood", "gradient", "family", "optimizer")
 
 
 def with_open_keys(overrides: Sequence[str], groups: Sequence[str]) -> list[str]:
-    """Lets a target, or a model file, take keys that no schema lists. Building the part checks them."""
+    """The overrides, with `++` before a target's or a model file's keys. Building the part checks those."""
     keys = [override.partition("=")[0].lstrip("+") for override in overrides]
     targeted = [group for group in groups if f"{group}.{TARGET}" in keys]
     has_own_file = any(re.match(r"model=(.*,)?custom(,|$)", override) for override in overrides)
@@ -34,7 +34,7 @@ def with_open_keys(overrides: Sequence[str], groups: Sequence[str]) -> list[str]
 
 
 def built(values: Any, place: str) -> Any:
-    """With each mapping that has a `_target_` replaced by what it describes. `place` is its key."""
+    """`values`, with each mapping that has a `_target_` replaced by its object. `place` is their key."""
     if isinstance(values, list):
         return [built(value, place) for value in values]
     if not isinstance(values, Mapping):
@@ -50,7 +50,7 @@ def built(values: Any, place: str) -> Any:
     if deferred is None:
         deferred = place in _FACTORIES and not is_dataclass(target)
     part = partial(target, **arguments) if deferred else target(**arguments)
-    return _Given(part) if place == "model" and isinstance(part, Model) else part
+    return _BuiltModel(part) if place == "model" and isinstance(part, Model) else part
 
 
 def _imported(path: str, place: str) -> Any:
@@ -63,7 +63,7 @@ def _imported(path: str, place: str) -> Any:
 
 
 @dataclass
-class _Given(ModelSettings):
+class _BuiltModel(ModelSettings):
     model: Model
 
     def build(self, data: Data | None = None, device: torch.device | str = "cpu") -> Model:

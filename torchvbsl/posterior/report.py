@@ -22,7 +22,7 @@ _FINAL_FIGURES = ("lower_bound", "num_simulations", "converged", "seconds", "mea
 
 
 def write_report(posterior: Posterior, run: Run, hyperparameters: dict[str, Any]) -> None:
-    """Writes the posterior, its tables and its pictures. It seeds torch's generator: the caller restores it."""
+    """Writes the posterior, tables and pictures. It seeds torch's generator, which the caller restores."""
     folder, dashboard = run.directory, run.dashboard
     if folder is None or dashboard is None:
         return
@@ -69,9 +69,10 @@ def write_report(posterior: Posterior, run: Run, hyperparameters: dict[str, Any]
     )
 
 
-def spreadsheet_text(text: str) -> str:
-    """Keep a spreadsheet from running `text` as a formula."""
-    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
+def spreadsheet_text(value: Any) -> Any:
+    """The value, with an apostrophe before text that a spreadsheet would run as a formula."""
+    is_formula = isinstance(value, str) and (value[:1] in ("\t", "\r") or value.lstrip()[:1] in tuple("=+-@"))
+    return f"'{value}" if is_formula else value
 
 
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -83,7 +84,7 @@ def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]
 
 
 def _without_nan(value: Any) -> Any:
-    """JSON has no NaN or infinity; they become null."""
+    """The value with None for each NaN and infinity, which JSON lacks."""
     if isinstance(value, dict):
         return {key: _without_nan(item) for key, item in value.items()}
     if isinstance(value, list):

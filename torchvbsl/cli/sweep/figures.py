@@ -17,7 +17,6 @@ from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
 from torchvbsl.atomic import write_atomically
-from torchvbsl.cli.sweep.outcome import Outcome
 from torchvbsl.cli.sweep.panels import (
     Styles,
     draw_curves,
@@ -25,20 +24,21 @@ from torchvbsl.cli.sweep.panels import (
     draw_exact_bounds,
     draw_exact_densities,
 )
+from torchvbsl.cli.sweep.record import JobRecord
 
 MAX_PANELS = 24
 _ERRORS = {"mean_error": "worst error of a mean, in sds", "sd_error": "worst relative error of an sd"}
 _DASHES = ["-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)), (0, (8, 3))]
 
 
-def save_figures(outcomes: list[Outcome], folder: Path, split_by: str | None = None) -> list[str]:
+def save_figures(records: list[JobRecord], folder: Path, split_by: str | None = None) -> list[str]:
     """Save the figures that the jobs have data for, a set for each value of `split_by`, and name them."""
-    sets: dict[str, list[Outcome]] = {}
-    for outcome in outcomes:
-        if outcome.error is None:
-            value = outcome.job.swept.get(str(split_by))
+    sets: dict[str, list[JobRecord]] = {}
+    for record in records:
+        if record.error is None:
+            value = record.job.swept.get(str(split_by))
             suffix = "" if value is None else "_" + re.sub(r"[^\w.+-]+", "_", str(value), flags=re.ASCII)[:60]
-            sets.setdefault(suffix, []).append(outcome)
+            sets.setdefault(suffix, []).append(record)
     names = []
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -51,46 +51,44 @@ def save_figures(outcomes: list[Outcome], folder: Path, split_by: str | None = N
     return names
 
 
-def comparison_figures(outcomes: list[Outcome]) -> Iterator[tuple[str, Figure]]:
-    styles = _styles(outcomes)
-    samples = {outcome.job.number: _samples(outcome) for outcome in outcomes}
+def comparison_figures(records: list[JobRecord]) -> Iterator[tuple[str, Figure]]:
+    styles = _styles(records)
+    samples = {record.job.number: _samples(record) for record in records}
     # Two models may use one name for different things, so each has its own panels.
-    panels = list(dict.fromkeys((outcome.model, name) for outcome in outcomes for name in outcome.parameters))
-    converged = {outcome.job.number for outcome in outcomes if outcome.status == "converged"}
+    panels = list(dict.fromkeys((record.model, name) for record in records for name in record.parameters))
+    converged = {record.job.number for record in records if record.status == "converged"}
     several_models = len({model for model, _ in panels}) > 1
     for page, first in enumerate(range(0, len(panels), MAX_PANELS)):
         shown = panels[first : first + MAX_PANELS]
-        figure, axes = _figure(len(shown), min(4, math.ceil(len(shown) ** 0.5)), (3.3, 2.5), outcomes, styles)
+        figure, axes = _figure(len(shown), min(4, math.ceil(len(shown) ** 0.5)), (3.3, 2.5), records, styles)
         for panel, (model, name) in zip(axes, shown, strict=True):
-            jobs = [o.job.number for o in outcomes if o.model == model and name in o.parameters]
+            jobs = [r.job.number for r in records if r.model == model and name in r.parameters]
             draw_densities(panel, {job: samples[job][name] for job in jobs}, styles, converged)
-            known = (o.exact.get("densities", {}) for o in outcomes if o.job.number in jobs)
+            known = (r.exact.get("densities", {}) for r in records if r.job.number in jobs)
             draw_exact_densities(panel, {label: row[name] for found in known for label, row in found.items()})
             panel.set_title(f"{model}: {name}" if several_models else name, parse_math=False, fontsize=10)
         yield f"marginals{f'_{page + 1}' if page else ''}.png", figure
 
-    histories = {outcome.job.number: _history(outcome) for outcome in outcomes}
+    histories = {record.job.number: _history(record) for record in records}
     curves = [
         key for key in ("lower_bound", "step_size") if any(key in table for table in histories.values())
     ]
     if curves:
-        drawn = [
-            outcome for outcome in outcomes if any(key in histories[outcome.job.number] for key in curves)
-        ]
+        drawn = [record for record in records if any(key in histories[record.job.number] for key in curves)]
         figure, axes = _figure(2 * len(curves), 2, (5.5, 3.3), drawn, styles)
         for panel, (y, x) in zip(
             axes, ((y, x) for y in curves for x in ("iteration", "simulations")), strict=True
         ):
             draw_curves(panel, {job: table for job, table in histories.items() if y in table}, x, y, styles)
             if y == "lower_bound":
-                draw_exact_bounds(panel, {o.job.number: o.exact[y] for o in drawn if y in o.exact}, styles)
+                draw_exact_bounds(panel, {r.job.number: r.exact[y] for r in drawn if y in r.exact}, styles)
         yield "curves.png", figure
 
-    measured = [outcome for outcome in outcomes if "c2st" in outcome.summary]
+    measured = [record for record in records if "c2st" in record.summary]
     if measured:
         figure, axes = _figure(2, 2, (5.5, 3.6), measured, styles)
         for panel, (y, label) in zip(axes, _ERRORS.items(), strict=True):
-            for job, summary in ((outcome.job.number, outcome.summary) for outcome in measured):
+            for job, summary in ((record.job.number, record.summary) for record in measured):
                 panel.plot(summary["num_simulations"], summary[y], "o", color=styles[job]["color"], zorder=3)
             if tables := {job: table for job, table in histories.items() if y in table}:
                 draw_curves(panel, tables, "simulations", y, styles)
@@ -99,16 +97,16 @@ def comparison_figures(outcomes: list[Outcome]) -> Iterator[tuple[str, Figure]]:
         yield "errors.png", figure
 
 
-def _samples(outcome: Outcome) -> dict[str, NDArray[np.float64]]:
-    """By position, since the header may have been made safe for spreadsheets."""
-    draws = pd.read_csv(outcome.folder / "samples.csv").to_numpy(dtype=float)
-    return dict(zip(outcome.parameters, draws.T, strict=True))
+def _samples(record: JobRecord) -> dict[str, NDArray[np.float64]]:
+    """A job's draws by name. Columns go by position: the header may have been changed for spreadsheets."""
+    draws = pd.read_csv(record.folder / "samples.csv").to_numpy(dtype=float)
+    return dict(zip(record.parameters, draws.T, strict=True))
 
 
-def _history(outcome: Outcome) -> pd.DataFrame:
+def _history(record: JobRecord) -> pd.DataFrame:
     try:
         return (
-            pd.read_csv(outcome.folder / "history.csv")
+            pd.read_csv(record.folder / "history.csv")
             .replace([np.inf, -np.inf], np.nan)
             .dropna(axis=1, how="all")
         )
@@ -116,20 +114,18 @@ def _history(outcome: Outcome) -> pd.DataFrame:
         return pd.DataFrame()
 
 
-def _styles(outcomes: list[Outcome]) -> Styles:
-    """Jobs that differ only in their seed share a colour, and differ in their dashes."""
-    settings = [
-        tuple(item for item in outcome.job.title.items() if item[0] != "seed") for outcome in outcomes
-    ]
+def _styles(records: list[JobRecord]) -> Styles:
+    """Each job's line. Those that differ only in their seed share a colour, and differ in their dashes."""
+    settings = [tuple(item for item in record.job.title.items() if item[0] != "seed") for record in records]
     if len(set(settings)) == 1:
         settings = [(("job", index),) for index in range(len(settings))]
     distinct = list(dict.fromkeys(settings))
     colours = matplotlib.colormaps["tab10"]
     styles: Styles = {}
     used = [0] * colours.N
-    for outcome, setting in zip(outcomes, settings, strict=True):
+    for record, setting in zip(records, settings, strict=True):
         colour = distinct.index(setting) % colours.N
-        styles[outcome.job.number] = {
+        styles[record.job.number] = {
             "color": colours(colour),
             "linestyle": _DASHES[used[colour] % len(_DASHES)],
         }
@@ -138,18 +134,18 @@ def _styles(outcomes: list[Outcome]) -> Styles:
 
 
 def _figure(
-    count: int, columns: int, size: tuple[float, float], outcomes: list[Outcome], styles: Styles
+    count: int, columns: int, size: tuple[float, float], records: list[JobRecord], styles: Styles
 ) -> tuple[Figure, list[Axes]]:
     """A grid of panels over a legend, with room made for the legend however long it is."""
     rows, width = math.ceil(count / columns), max(columns * size[0], 8.0)
     labels = [
-        textwrap.fill(f"{outcome.job.number}: {outcome.job.label}".rstrip(": "), 100) for outcome in outcomes
+        textwrap.fill(f"{record.job.number}: {record.job.label}".rstrip(": "), 100) for record in records
     ]
     legend_columns = max(1, min(len(labels), int(width / (0.9 + 0.075 * max(map(len, labels))))))
     legend_rows = math.ceil(sum(label.count("\n") + 1 for label in labels) / legend_columns)
     height = rows * size[1] + (0.8 if rows == 1 else 0) + 0.21 * legend_rows + 0.2
     figure = Figure(figsize=(width, height), layout="constrained")
-    handles = [Line2D([], [], **styles[outcome.job.number]) for outcome in outcomes]
+    handles = [Line2D([], [], **styles[record.job.number]) for record in records]
     legend = figure.legend(
         handles,
         labels,

@@ -18,30 +18,32 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchvbsl.cli.config import Composer
 from torchvbsl.cli.errors import one_line, report
-from torchvbsl.cli.job import run_job, saved_values
+from torchvbsl.cli.job import run_job
 from torchvbsl.cli.quoting import escaped, quoted
-from torchvbsl.cli.sweep.outcome import JOB_FILE, Outcome, is_running, read_outcome, record_outcome
-from torchvbsl.cli.sweep.plan import Job, plan_jobs, predecessor
+from torchvbsl.cli.sweep.plan import PlannedJob, plan_jobs, predecessor
+from torchvbsl.cli.sweep.record import JOB_FILE, JobRecord, is_running, read_record, run_and_record
 from torchvbsl.cli.sweep.results import refuse_used_folder, report_sweep
-from torchvbsl.cli.sweep.resuming import Earlier
+from torchvbsl.cli.sweep.resuming import SavedJobs
+from torchvbsl.cli.values import as_saved, resolved, with_values
 
-_MOST_REQUEUES = 100
+_REQUEUING = {"max_num_timeout": 100}
 
 
 class Launch(NamedTuple):
+    """What the launcher needs to run one job."""
+
     folder: Path
     overrides: list[str]
 
 
 def run_sweep(compose: Composer, shared: DictConfig, overrides: list[str], folder: Path) -> int:
     refuse_used_folder(shared, folder)
-    jobs, earlier = plan_jobs(compose, shared, overrides), Earlier(folder)
-    shared.hydra.sweep.dir = escaped(str(folder.absolute()))
-    launcher = shared.hydra.launcher
-    if shared.resume is True and launcher.get("max_num_timeout") == 0:  # SLURM's jobs go on after their time
-        launcher.max_num_timeout = _MOST_REQUEUES
-    seed = next(iter(earlier.seeds), secrets.randbelow(2**31))
-    folders, waves, refused = _prepare(compose, shared, jobs, folder, earlier, seed)
+    jobs, saved = plan_jobs(compose, shared, overrides), SavedJobs(folder)
+    changes: dict[str, Any] = {"sweep": {"dir": escaped(str(folder.absolute()))}}
+    requeues = shared.resume is True and shared.hydra.launcher.get("max_num_timeout") == 0  # on SLURM
+    shared = with_values(shared, {"hydra": changes | ({"launcher": _REQUEUING} if requeues else {})})
+    seed = next(iter(saved.seeds), secrets.randbelow(2**31))
+    folders, waves, refused = _prepare(compose, shared, jobs, folder, saved, seed)
     launches = [launch for wave in waves for launch in wave]
     for launch in launches:
         (launch.folder / JOB_FILE).unlink(missing_ok=True)
@@ -59,17 +61,22 @@ def run_sweep(compose: Composer, shared: DictConfig, overrides: list[str], folde
         status, unfinished = 130, "The sweep was interrupted."
     except Exception as error:  # the cluster refused the jobs
         unfinished = f"The launcher stopped before this job ended: {one_line(error)[:300]}"
-    outcomes = [
-        Outcome(job, folders[job.number], error=refused[job.number])
+    records = [
+        JobRecord(job, folders[job.number], error=refused[job.number])
         if job.number in refused
-        else read_outcome(job, folders[job.number], unfinished)
+        else read_record(job, folders[job.number], unfinished)
         for job in jobs
     ]
-    return max(status, report_sweep(outcomes, folder, shared.figures_by))
+    return max(status, report_sweep(records, folder, shared.figures_by))
 
 
 def _prepare(
-    compose: Composer, shared: DictConfig, jobs: list[Job], folder: Path, earlier: Earlier, seed: int | None
+    compose: Composer,
+    shared: DictConfig,
+    jobs: list[PlannedJob],
+    folder: Path,
+    saved: SavedJobs,
+    seed: int | None,
 ) -> tuple[dict[int, Path], list[list[Launch]], dict[int, str]]:
     """Each job's folder, the launches of those that must run, and the reasons of those that cannot.
 
@@ -86,19 +93,20 @@ def _prepare(
         try:
             config = compose([*shared.hydra.overrides.hydra, *overrides])
             if config.seed is None and seed is not None:
-                config.seed, overrides = seed, [f"seed={seed}", *(o for o in overrides if o != "seed=null")]
+                config = with_values(config, {"seed": seed})
+                overrides = [f"seed={seed}", *(o for o in overrides if o != "seed=null")]
             if OmegaConf.to_container(config.hydra.sweep)["subdir"] != "${hydra.job.num}":  # type: ignore
-                config.hydra.job.num = job.number
-                folders[job.number] = folder / str(config.hydra.sweep.subdir)
+                numbered = with_values(config, {"hydra": {"job": {"num": job.number}}})
+                folders[job.number] = folder / str(numbered.hydra.sweep.subdir)
             if config.after is not None:
                 waves[job.number] = waves[predecessor(job, str(config.after), jobs).number] + 1
-            found, finished = (
-                earlier.claim(saved_values(config), job.swept) if earlier.seeds else (None, False)
-            )
+            own, finished = folders[job.number], False
+            if saved.folders:
+                own, finished = saved.claim(as_saved(resolved(config)), job.swept, own)
         except Exception as error:
             errors[job.number] = error
             continue
-        own = folders[job.number] = found or folders[job.number]
+        folders[job.number] = own
         if not finished:
             launches[waves[job.number]].append(
                 Launch(own, [*overrides, f"hydra.sweep.subdir={quoted(str(own.absolute()))}"])
@@ -112,7 +120,9 @@ def _prepare(
     return folders, launches, {number: one_line(failure) for number, failure in errors.items()}
 
 
-def _launch(compose: Composer, shared: DictConfig, waves: list[list[Launch]], jobs: dict[str, Job]) -> None:
+def _launch(
+    compose: Composer, shared: DictConfig, waves: list[list[Launch]], jobs: dict[str, PlannedJob]
+) -> None:
     callbacks = Callbacks(shared)
     context = HydraContext(config_loader=compose.loader, callbacks=callbacks)
     launcher = Plugins.instance().instantiate_launcher(context, partial(_run_in_sweep, jobs=jobs), shared)
@@ -124,7 +134,7 @@ def _launch(compose: Composer, shared: DictConfig, waves: list[list[Launch]], jo
 
 
 def _launch_wave(launcher: Launcher, wave: list[Launch], first_number: int) -> None:
-    """One death breaks a pool of processes. Each job that was running then goes on alone."""
+    """Runs a wave's jobs. A death breaks a pool of processes, so those then running go on one by one."""
     while wave:
         try:
             for returned in launcher.launch([launch.overrides for launch in wave], first_number):
@@ -143,7 +153,10 @@ def _launch_wave(launcher: Launcher, wave: list[Launch], first_number: int) -> N
 
 @contextmanager
 def _waiting_for_every_job(shared: DictConfig) -> Iterator[None]:
-    """The submitit launcher raises at the first job that died, while others still run."""
+    """A context in which submitit gives None for a job that died.
+
+    Its launcher would raise at the first such job while others still run, and has no setting for that.
+    """
     if "submitit" not in shared.hydra.launcher._target_:
         yield
         return
@@ -160,18 +173,18 @@ def _waiting_for_every_job(shared: DictConfig) -> Iterator[None]:
         yield
 
 
-def _run_in_sweep(config: DictConfig, jobs: dict[str, Job]) -> None:
+def _run_in_sweep(config: DictConfig, jobs: dict[str, PlannedJob]) -> None:
     place = HydraConfig.get().sweep.subdir
     job = jobs[place]
     swept = {key: value for key, value in job.swept.items() if value is not None}
-    record_outcome(
+    run_and_record(
         job,
         Path(place),
         lambda: run_job(config, Path(place), swept, _earlier_folder(job, config.after, jobs)),
     )
 
 
-def _earlier_folder(job: Job, case: Any, jobs: dict[str, Job]) -> Path | None:
+def _earlier_folder(job: PlannedJob, case: Any, jobs: dict[str, PlannedJob]) -> Path | None:
     if case is None:
         return None
     earlier = predecessor(job, str(case), list(jobs.values()))

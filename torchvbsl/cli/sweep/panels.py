@@ -17,7 +17,7 @@ Styles = dict[int, dict[str, Any]]
 def draw_densities(
     panel: Axes, samples: dict[int, NDArray[np.float64]], styles: Styles, converged: set[int]
 ) -> None:
-    """The converged jobs set the scale, so that one which diverged cannot squeeze them into a line."""
+    """A density for each job's draws, `[n]`. The converged jobs set the scale, so none that diverged can."""
     spans, peaks = {}, {}
     for job, draws in samples.items():
         draws = draws[np.abs(draws) < 1e150]  # beyond that, and for NaN, there is nothing to draw
@@ -46,7 +46,7 @@ def draw_densities(
         panel.set_xlim(low - 0.03 * (high - low), high + 0.03 * (high - low))
         tallest = max(peaks.get(job, 0) for job in near)
         panel.set_ylim(0, 1.08 * min(tallest, 3 * max(peaks[job] for job in anchors)))
-        _name_the_hidden(panel, [job for job in samples if job not in near])
+        _label_off_scale(panel, [job for job in samples if job not in near])
     panel.set_yticks([])
     panel.spines["left"].set_visible(False)
     panel.locator_params(axis="x", nbins=4)
@@ -54,7 +54,7 @@ def draw_densities(
 
 
 def draw_exact_densities(panel: Axes, normals: dict[str, tuple[float, float]]) -> None:
-    """Each label's mean and sd."""
+    """A dotted normal density for each label's mean and sd."""
     points = np.linspace(*panel.get_xlim(), 300)
     for (label, (mean, sd)), grey in zip(normals.items(), cycle(("0", "0.55")), strict=False):
         density = np.exp(-(((points - mean) / sd) ** 2) / 2) / (sd * math.sqrt(2 * math.pi))
@@ -71,7 +71,7 @@ def draw_exact_bounds(panel: Axes, bounds: dict[int, float], styles: Styles) -> 
         panel.set_title("dotted: each job's exact optimum", fontsize=8, color="0.35", loc="right")
 
 
-def _name_the_hidden(panel: Axes, jobs: list[int]) -> None:
+def _label_off_scale(panel: Axes, jobs: list[int]) -> None:
     if jobs:
         text = f"off the scale: {', '.join(map(str, jobs))}"
         panel.text(1, 1, text, transform=panel.transAxes, ha="right", va="top", fontsize=8, color="0.35")
@@ -81,7 +81,7 @@ def draw_curves(panel: Axes, histories: dict[int, pd.DataFrame], x: str, y: str,
     lengths, curves = [], {}
     for job, history in histories.items():
         table = history[[x, y]].dropna()
-        kept, values = _calmed(table[y].to_numpy())
+        kept, values = _block_medians(table[y].to_numpy())
         places = table[x].to_numpy()[kept] + (x == "iteration")
         panel.plot(places, values, linewidth=1.2, marker="o" if len(kept) == 1 else None, **styles[job])
         lengths.append(places.max())
@@ -89,7 +89,7 @@ def draw_curves(panel: Axes, histories: dict[int, pd.DataFrame], x: str, y: str,
     if max(lengths) > 8 * min(lengths):
         panel.set_xscale("log")
     if y == "lower_bound":
-        _stretch_the_top(panel, curves)
+        _set_bound_scale(panel, curves)
     elif all((values > 0).any() for values in curves.values()):
         panel.set_yscale("log", nonpositive="mask")
     panel.set_xlabel("iterations" if x == "iteration" else x)
@@ -97,7 +97,7 @@ def draw_curves(panel: Axes, histories: dict[int, pd.DataFrame], x: str, y: str,
     panel.grid(alpha=0.25)
 
 
-def _calmed(values: NDArray[np.float64]) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
+def _block_medians(values: NDArray[np.float64]) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
     """Medians over blocks that grow along the run. A long run's noise would paint over the other curves."""
     edges = [0]
     while edges[-1] < len(values):
@@ -106,14 +106,14 @@ def _calmed(values: NDArray[np.float64]) -> tuple[NDArray[np.intp], NDArray[np.f
     return middles, np.array([np.median(block) for block in np.split(values, edges[1:-1])])
 
 
-def _stretch_the_top(panel: Axes, bounds: dict[int, NDArray[np.float64]]) -> None:
-    """The first bounds can lie millions below the last: linear near the best one, logarithmic far below."""
+def _set_bound_scale(panel: Axes, bounds: dict[int, NDArray[np.float64]]) -> None:
+    """Sets a scale that is linear near the best bound and logarithmic below, where the first ones lie."""
     ends = {job: float(np.median(values[-max(1, len(values) // 5) :])) for job, values in bounds.items()}
     top = max(ends.values())
     knee = max(3.0, 1e-6 * abs(top))
     low = max(top - 1e4 * knee, min(values.min() for values in bounds.values()))
     high = min(top + 2 * knee, max(values.max() for values in bounds.values()))
-    _name_the_hidden(panel, [job for job, end in ends.items() if end < low])
+    _label_off_scale(panel, [job for job, end in ends.items() if end < low])
     if top - low < 4 * knee and high < top + 2 * knee:
         return
 

@@ -1,4 +1,7 @@
-"""Which jobs a sweep has: each case of an experiment, times every combination of the swept values."""
+"""Which jobs a sweep has: each case of an experiment, times every combination of the swept values.
+
+Hydra's own sweeper forms only the product. It has no cases, which 5 of the 7 shipped experiments need.
+"""
 
 import re
 from dataclasses import dataclass
@@ -17,7 +20,9 @@ from torchvbsl.cli.targets import with_open_keys
 
 
 @dataclass
-class Job:
+class PlannedJob:
+    """One job of a sweep, before it runs."""
+
     number: int
     overrides: list[str]
     swept: dict[str, Any]
@@ -51,8 +56,8 @@ def is_sweep(shared: DictConfig) -> bool:
     return bool(shared.hydra.mode == RunMode.MULTIRUN or shared.hydra.sweeper.get("params") or shared.cases)
 
 
-def plan_jobs(compose: Composer, shared: DictConfig, overrides: list[str]) -> list[Job]:
-    """The command line wins over a case, and a case over the experiment's `hydra.sweeper.params`."""
+def plan_jobs(compose: Composer, shared: DictConfig, overrides: list[str]) -> list[PlannedJob]:
+    """The jobs, in order. The command line wins over a case, and a case over `hydra.sweeper.params`."""
     parser = OverridesParser.create(compose.loader)
 
     def choices(arguments: list[str]) -> dict[str, list[str]]:
@@ -97,11 +102,11 @@ def plan_jobs(compose: Composer, shared: DictConfig, overrides: list[str]) -> li
             key: plain_value(parser.parse_override(chosen[key])) if key in chosen else None for key in varied
         }
         title = {key: swept[key] for key in chosen if key in swept and key not in implied}
-        jobs.append(Job(number, list(chosen.values()), swept, title))
+        jobs.append(PlannedJob(number, list(chosen.values()), swept, title))
     return jobs
 
 
-def predecessor(job: Job, case: str, jobs: list[Job]) -> Job:
+def predecessor(job: PlannedJob, case: str, jobs: list[PlannedJob]) -> PlannedJob:
     """The earlier job of that case which shares most of this one's swept values."""
     candidates = [other for other in jobs[: job.number] if str(other.swept.get("case")) == case]
     if not candidates:
@@ -112,7 +117,7 @@ def predecessor(job: Job, case: str, jobs: list[Job]) -> Job:
 
 
 def _plain(config: DictConfig, key: str) -> dict[Any, Any]:
-    """Unresolved, since a job's interpolations refer to that job's config."""
+    """The mapping under `key`, unresolved: a job's interpolations refer to that job's config."""
     node = config.get(key)
     if node is not None and not isinstance(node, DictConfig):
         raise ValueError(f"{key} must be a mapping, not {node!r}.")

@@ -6,7 +6,7 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from torchvbsl.cli.sweep.figures import save_figures
-from torchvbsl.cli.sweep.outcome import Outcome
+from torchvbsl.cli.sweep.record import JobRecord
 from torchvbsl.cli.sweep.table import SEEDS_FILE, TABLE_FILE, printed_table, save_seeds, save_table
 
 
@@ -17,14 +17,14 @@ def refuse_used_folder(shared: DictConfig, folder: Path) -> None:
         )
 
 
-def report_sweep(outcomes: list[Outcome], folder: Path, figures_by: str | None) -> int:
-    """Returns the exit status."""
-    save_table(outcomes, folder / TABLE_FILE)
-    over_seeds = save_seeds(outcomes, folder / SEEDS_FILE)
-    print("", *filter(None, [printed_table(outcomes), over_seeds]), sep="\n\n", end="\n\n", flush=True)
-    files = [TABLE_FILE, *[SEEDS_FILE] * bool(over_seeds), *save_figures(outcomes, folder, figures_by)]
+def report_sweep(records: list[JobRecord], folder: Path, figures_by: str | None) -> int:
+    """Saves and prints the tables, saves the figures, and returns the exit status."""
+    save_table(records, folder / TABLE_FILE)
+    over_seeds = save_seeds(records, folder / SEEDS_FILE)
+    print("", *filter(None, [printed_table(records), over_seeds]), sep="\n\n", end="\n\n", flush=True)
+    files = [TABLE_FILE, *[SEEDS_FILE] * bool(over_seeds), *save_figures(records, folder, figures_by)]
     print(f"Results: {folder} ({', '.join(files)})", flush=True)
-    failed = sum(outcome.error is not None for outcome in outcomes)
+    failed = sum(record.error is not None for record in records)
     if failed:
-        print(f"Error: {failed} of {len(outcomes)} jobs failed.", file=sys.stderr)
+        print(f"Error: {failed} of {len(records)} jobs failed.", file=sys.stderr)
     return int(failed > 0)

@@ -7,37 +7,60 @@ from typing import Any
 
 import yaml
 
-from torchvbsl.cli.sweep.outcome import JOB_FILE
+from torchvbsl.cli.config import root_defaults
+from torchvbsl.cli.groups import NAME, groups
+from torchvbsl.cli.schemas import defaults
+from torchvbsl.cli.sweep.record import JOB_FILE
+from torchvbsl.cli.values import CONFIG_FILE
 
 _NO_PART_OF_THE_RESULT = {"run_dir", "resume", "progress", "workers", "objective", "figures_by"}
-_MAY_CHANGE = {"max_simulations", "max_time", "timeout", "device", "reference", "propose", "trainer"}
+_LEFT_TO_THE_CHECKPOINT = {
+    *("max_simulations", "max_time", "timeout", "device", "reference", "propose", "trainer", "method"),
+}
+"""A job goes on in its folder when these change, and its checkpoint refuses what it cannot go on with."""
 
 
-class Earlier:
+class SavedJobs:
+    """The jobs that a sweep's folder already holds. Each can be claimed once."""
+
     def __init__(self, folder: Path) -> None:
-        files = sorted(folder.glob("*/config.yaml"))
-        self._configs = {file.parent: yaml.safe_load(file.read_text("utf-8")) for file in files}
+        files = sorted(folder.glob(f"*/{CONFIG_FILE}"))
+        self._unclaimed = {file.parent: _completed(yaml.safe_load(file.read_text("utf-8"))) for file in files}
+        self.folders = set(self._unclaimed)
+        self.seeds: list[int | None] = [saved["seed"] for saved in self._unclaimed.values()]
 
-    @property
-    def seeds(self) -> list[int | None]:
-        return [config.get("seed") for config in self._configs.values()]
+    def claim(self, values: dict[str, Any], swept: Collection[str], usual: Path) -> tuple[Path, bool]:
+        """The folder for a job whose saved config is `values`, and whether it has finished there.
 
-    def claim(self, values: dict[str, Any], swept: Collection[str]) -> tuple[Path | None, bool]:
-        """The folder for a job of these saved `values`, and whether the job there has nothing left to do."""
-        free = _MAY_CHANGE - {key.partition(".")[0] for key in swept}
-        for folder, config in self._configs.items():
-            if _agree(config, values, _NO_PART_OF_THE_RESULT.union(free) - set(swept)):
-                del self._configs[folder]
-                same = _agree(config, values, _NO_PART_OF_THE_RESULT) and values.get("max_time") is None
-                return folder, same and _has_finished(folder)
-        return None, False
+        A new job gets its `usual` folder, or one beside it if that holds a job of other settings.
+        """
+        values = _completed(values)
+        may_change = _LEFT_TO_THE_CHECKPOINT - {key.partition(".")[0] for key in swept}
+        allowed = (_NO_PART_OF_THE_RESULT | may_change) - set(swept)
+        changes = {folder: _changed_keys(saved, values) for folder, saved in self._unclaimed.items()}
+        if matches := [folder for folder, changed in changes.items() if changed <= allowed]:
+            folder = min(matches, key=lambda folder: len(changes[folder] - _NO_PART_OF_THE_RESULT))
+            del self._unclaimed[folder]
+            same = changes[folder] <= _NO_PART_OF_THE_RESULT and values["max_time"] is None
+            return folder, same and _has_finished(folder)
+        while usual in self.folders:
+            usual = usual.with_name(f"{usual.name}_new")
+        return usual, False
 
 
-def _agree(old: Any, new: Any, ignored: Collection[str] = ()) -> bool:
-    """A key that an earlier release did not have is left out."""
-    if not (isinstance(old, dict) and isinstance(new, dict)):
-        return bool(old == new)
-    return all(_agree(old[key], new[key]) for key in old.keys() & new.keys() if key not in ignored)
+def _changed_keys(old: dict[str, Any], new: dict[str, Any]) -> set[str]:
+    return {key for key in old.keys() | new.keys() if old.get(key) != new.get(key)}
+
+
+def _completed(values: dict[str, Any]) -> dict[str, Any]:
+    """A saved config, with the default of each key that an earlier release did not have."""
+    root = root_defaults() | {group: {NAME: None} for group in groups()} | {"logger": {}, "callbacks": {}}
+    values = root | values
+    values["data"] = root["data"] | values["data"]
+    for group, table in groups().items():
+        if isinstance(values[group], dict) and values[group].get(NAME) in table:
+            values[group] = defaults(table[values[group][NAME]]) | values[group]
+    return values
 
 
 def _has_finished(folder: Path) -> bool:

@@ -13,8 +13,8 @@ from omegaconf import DictConfig
 from torchvbsl.cli.config import Composer
 from torchvbsl.cli.job import run_job
 from torchvbsl.cli.quoting import quoted
-from torchvbsl.cli.sweep.outcome import JOB_FILE, read_outcome, record_outcome
-from torchvbsl.cli.sweep.plan import Job, plain_value
+from torchvbsl.cli.sweep.plan import PlannedJob, plain_value
+from torchvbsl.cli.sweep.record import JOB_FILE, read_record, run_and_record
 from torchvbsl.cli.sweep.results import refuse_used_folder, report_sweep
 
 
@@ -40,25 +40,25 @@ def run_search(compose: Composer, shared: DictConfig, overrides: list[str], fold
     except KeyboardInterrupt:
         status = 130
     finally:  # a sweeper raises if no job gave it a figure
-        outcomes = [
-            read_outcome(
+        records = [
+            read_record(
                 _job(int(file.parent.name), json.loads(file.read_text("utf-8"))["overrides"], swept),
                 file.parent,
                 "The job did not finish.",
             )
             for file in folder.glob(f"*/{JOB_FILE}")
         ]
-        if outcomes:
+        if records:
             status = max(
-                status, report_sweep(sorted(outcomes, key=lambda o: o.job.number), folder, shared.figures_by)
+                status, report_sweep(sorted(records, key=lambda r: r.job.number), folder, shared.figures_by)
             )
     return status
 
 
-def _job(number: int, overrides: list[str], keys: list[str]) -> Job:
+def _job(number: int, overrides: list[str], keys: list[str]) -> PlannedJob:
     values = {o.key_or_group: plain_value(o) for o in OverridesParser.create().parse_overrides(overrides)}
     swept = {key: values.get(key) for key in keys}
-    return Job(number, overrides, swept, swept)
+    return PlannedJob(number, overrides, swept, swept)
 
 
 def _run_trial(config: DictConfig, keys: list[str]) -> Any:
@@ -68,5 +68,4 @@ def _run_trial(config: DictConfig, keys: list[str]) -> Any:
         _job(hydra.job.num, list(hydra.overrides.task), keys),
         Path(hydra.sweep.dir, str(hydra.job.num)),
     )
-    record = record_outcome(job, folder, lambda: run_job(config, folder, job.swept))
-    return record.get("objective")
+    return run_and_record(job, folder, lambda: run_job(config, folder, job.swept)).get("objective")

@@ -8,7 +8,8 @@ from statistics import fmean, stdev
 from typing import Any
 
 from torchvbsl.atomic import write_atomically
-from torchvbsl.cli.sweep.outcome import Outcome
+from torchvbsl.cli.sweep.record import JobRecord
+from torchvbsl.posterior.report import spreadsheet_text
 
 TABLE_FILE = "sweep.csv"
 SEEDS_FILE = "seeds.csv"
@@ -16,48 +17,48 @@ _WIDTH = 110
 _SCORES = ("mean_error", "sd_error", "c2st", "objective")
 
 
-def save_table(outcomes: list[Outcome], path: Path) -> None:
-    names = _parameter_names(outcomes)
-    has_exact = any("lower_bound" in outcome.exact for outcome in outcomes)
+def save_table(records: list[JobRecord], path: Path) -> None:
+    names = _parameter_names(records)
+    has_exact = any("lower_bound" in record.exact for record in records)
     rows = [
         {
-            "job": outcome.job.number,
-            **outcome.job.swept,
-            "status": outcome.status,
-            "num_simulations": outcome.summary.get("num_simulations"),
-            "num_reused": outcome.summary.get("num_reused"),
-            "seconds": outcome.seconds and round(outcome.seconds, 2),
-            "iterations": outcome.summary.get("iterations"),
-            "simulations_per_draw": outcome.summary.get("simulations_per_draw"),
-            "lower_bound": outcome.summary.get("lower_bound"),
-            **({"exact_lower_bound": outcome.exact.get("lower_bound")} if has_exact else {}),
-            **{key: outcome.summary.get(key) for key in _SCORES if any(key in o.summary for o in outcomes)},
+            "job": record.job.number,
+            **record.job.swept,
+            "status": record.status,
+            "num_simulations": record.summary.get("num_simulations"),
+            "num_reused": record.summary.get("num_reused"),
+            "seconds": record.seconds and round(record.seconds, 2),
+            "iterations": record.summary.get("iterations"),
+            "simulations_per_draw": record.summary.get("simulations_per_draw"),
+            "lower_bound": record.summary.get("lower_bound"),
+            **({"exact_lower_bound": record.exact.get("lower_bound")} if has_exact else {}),
+            **{key: record.summary.get(key) for key in _SCORES if any(key in r.summary for r in records)},
             **{
-                f"{key}/{name}": outcome.parameters.get(name, {}).get(key)
+                f"{key}/{name}": record.parameters.get(name, {}).get(key)
                 for name in names
                 for key in ("mean", "sd")
             },
-            "warnings": " ".join(outcome.summary.get("warnings", [])),
-            "error": outcome.error,
-            "folder": outcome.folder.name,
+            "warnings": " ".join(record.summary.get("warnings", [])),
+            "error": record.error,
+            "folder": record.folder.name,
         }
-        for outcome in outcomes
+        for record in records
     ]
     _save_rows(rows, path)
 
 
-def save_seeds(outcomes: list[Outcome], path: Path) -> str | None:
+def save_seeds(records: list[JobRecord], path: Path) -> str | None:
     """A row for the jobs that differ only in their seed, with each figure's mean and sd. Also as text."""
-    if len({outcome.job.swept.get("seed") for outcome in outcomes}) < 2:
+    if len({record.job.swept.get("seed") for record in records}) < 2:
         return None
     settings: dict[tuple[Any, ...], list[dict[str, Any]]] = {}
-    for outcome in outcomes:
-        setting = tuple(item for item in outcome.job.swept.items() if item[0] != "seed")
-        settings.setdefault(setting, []).append(outcome.summary | {"seconds": outcome.seconds})
+    for record in records:
+        setting = tuple(item for item in record.job.swept.items() if item[0] != "seed")
+        settings.setdefault(setting, []).append(record.summary | {"seconds": record.seconds})
     keys = [
         key
         for key in ("num_simulations", "seconds", "lower_bound", *_SCORES)
-        if any(key in o.summary for o in outcomes)
+        if any(key in r.summary for r in records)
     ]
     rows, shown = [], []
     for setting, jobs in settings.items():
@@ -79,7 +80,9 @@ def _moments(values: list[float]) -> dict[str, Any]:
 
 def _save_rows(rows: list[dict[str, Any]], path: Path) -> None:
     text = io.StringIO()
-    csv.writer(text).writerows([map(_inert, rows[0]), *(map(_inert, row.values()) for row in rows)])
+    csv.writer(text).writerows(
+        [map(spreadsheet_text, rows[0]), *(map(spreadsheet_text, row.values()) for row in rows)]
+    )
     # Excel takes a file for UTF-8 only if it starts with the mark.
     write_atomically(
         path,
@@ -87,37 +90,31 @@ def _save_rows(rows: list[dict[str, Any]], path: Path) -> None:
     )
 
 
-def _inert(value: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets an apostrophe. Numbers stay numbers."""
-    is_formula = isinstance(value, str) and (value[:1] in ("\t", "\r") or value.lstrip()[:1] in tuple("=+-@"))
-    return f"'{value}" if is_formula else value
-
-
-def printed_table(outcomes: list[Outcome]) -> str:
-    numbers = ["job", *(str(outcome.job.number) for outcome in outcomes)]
-    keys = dict.fromkeys(key for outcome in outcomes for key in outcome.job.title)
-    overview = [[key, *(str(outcome.job.title.get(key, "")) for outcome in outcomes)] for key in keys]
+def printed_table(records: list[JobRecord]) -> str:
+    numbers = ["job", *(str(record.job.number) for record in records)]
+    keys = dict.fromkeys(key for record in records for key in record.job.title)
+    overview = [[key, *(str(record.job.title.get(key, "")) for record in records)] for key in keys]
     figures = {
-        "status": lambda outcome: outcome.status,
-        "simulations": lambda outcome: _formatted(outcome.summary.get("num_simulations"), ","),
-        "reused": lambda outcome: _formatted(outcome.summary.get("num_reused") or None, ","),
-        "iterations": lambda outcome: _formatted(outcome.summary.get("iterations"), ","),
-        "N": lambda outcome: _formatted(outcome.summary.get("simulations_per_draw"), ",.0f"),
-        "seconds": lambda outcome: _formatted(outcome.seconds, ".1f"),
-        "lower bound": lambda outcome: _formatted(outcome.summary.get("lower_bound"), ".2f"),
-        "exact bound": lambda outcome: _formatted(outcome.exact.get("lower_bound"), ".2f"),
-        "mean error": lambda outcome: _formatted(outcome.summary.get("mean_error"), ".2f"),
-        "sd error": lambda outcome: _formatted(outcome.summary.get("sd_error"), ".0%"),
-        "C2ST": lambda outcome: _formatted(outcome.summary.get("c2st"), ".3f"),
-        "warnings": lambda outcome: "" if outcome.error else str(len(outcome.summary["warnings"])),
+        "status": lambda record: record.status,
+        "simulations": lambda record: _formatted(record.summary.get("num_simulations"), ","),
+        "reused": lambda record: _formatted(record.summary.get("num_reused") or None, ","),
+        "iterations": lambda record: _formatted(record.summary.get("iterations"), ","),
+        "N": lambda record: _formatted(record.summary.get("simulations_per_draw"), ",.0f"),
+        "seconds": lambda record: _formatted(record.seconds, ".1f"),
+        "lower bound": lambda record: _formatted(record.summary.get("lower_bound"), ".2f"),
+        "exact bound": lambda record: _formatted(record.exact.get("lower_bound"), ".2f"),
+        "mean error": lambda record: _formatted(record.summary.get("mean_error"), ".2f"),
+        "sd error": lambda record: _formatted(record.summary.get("sd_error"), ".0%"),
+        "C2ST": lambda record: _formatted(record.summary.get("c2st"), ".3f"),
+        "warnings": lambda record: "" if record.error else str(len(record.summary["warnings"])),
     }
-    columns = ([name, *map(figure, outcomes)] for name, figure in figures.items())
+    columns = ([name, *map(figure, records)] for name, figure in figures.items())
     overview += [column for column in columns if any(column[1:])]
     blocks = [_aligned([numbers, *overview])]
 
     estimates = [
-        [name, *(_estimate(outcome.parameters.get(name)) for outcome in outcomes)]
-        for name in _parameter_names(outcomes)
+        [name, *(_estimate(record.parameters.get(name)) for record in records)]
+        for name in _parameter_names(records)
     ]
     while estimates:
         count = 1
@@ -127,12 +124,12 @@ def printed_table(outcomes: list[Outcome]) -> str:
             count += 1
         blocks.append(_aligned([numbers, *estimates[:count]]))
         estimates = estimates[count:]
-    failures = [f"Job {outcome.job.number} failed: {outcome.error}" for outcome in outcomes if outcome.error]
+    failures = [f"Job {record.job.number} failed: {record.error}" for record in records if record.error]
     return "\n\n".join(blocks + (["\n".join(failures)] if failures else []))
 
 
-def _parameter_names(outcomes: list[Outcome]) -> list[str]:
-    return list(dict.fromkeys(name for outcome in outcomes for name in outcome.parameters))
+def _parameter_names(records: list[JobRecord]) -> list[str]:
+    return list(dict.fromkeys(name for record in records for name in record.parameters))
 
 
 def _formatted(value: float | None, style: str) -> str:

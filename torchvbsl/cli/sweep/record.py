@@ -9,15 +9,17 @@ from typing import Any
 
 from torchvbsl.atomic import write_atomically
 from torchvbsl.cli.errors import one_line, report
-from torchvbsl.cli.job import Result, print_warnings
-from torchvbsl.cli.sweep.plan import Job
+from torchvbsl.cli.job import JobResult, print_warnings
+from torchvbsl.cli.sweep.plan import PlannedJob
 
 JOB_FILE = "job.json"
 
 
 @dataclass
-class Outcome:
-    job: Job
+class JobRecord:
+    """A job as its folder tells it: the error, or the content of `summary.json`."""
+
+    job: PlannedJob
     folder: Path
     error: str | None = None
     summary: dict[str, Any] = field(default_factory=dict)
@@ -36,8 +38,8 @@ class Outcome:
         return self.summary.get("parameters", {})
 
 
-def record_outcome(job: Job, folder: Path, fit: Callable[[], Result]) -> dict[str, Any]:
-    """Runs the job. Its outcome goes into its folder, where it outlives the process that ran it."""
+def run_and_record(job: PlannedJob, folder: Path, fit: Callable[[], JobResult]) -> dict[str, Any]:
+    """Runs the job, and returns what it writes to `job.json`, which outlives the job's process."""
     print(f"Job {job.number}: {job.label}", flush=True)
     record: dict[str, Any] = {"running": True}
     write_atomically(folder / JOB_FILE, json.dumps(record | {"overrides": job.overrides}).encode())
@@ -57,20 +59,20 @@ def record_outcome(job: Job, folder: Path, fit: Callable[[], Result]) -> dict[st
 
 
 def is_running(folder: Path) -> bool:
-    """Or was, when its process was killed."""
+    """Whether the job has started and not ended, as also after its process was killed."""
     return (folder / JOB_FILE).exists() and "running" in json.loads((folder / JOB_FILE).read_text("utf-8"))
 
 
-def read_outcome(job: Job, folder: Path, unfinished: str) -> Outcome:
-    """`unfinished` is the error of a job that left no record."""
+def read_record(job: PlannedJob, folder: Path, unfinished: str) -> JobRecord:
+    """What `folder` tells of the job. `unfinished` is the error of one that never ended."""
     if not (folder / JOB_FILE).exists() or is_running(folder):
-        return Outcome(job, folder, unfinished)
+        return JobRecord(job, folder, unfinished)
     record = json.loads((folder / JOB_FILE).read_text("utf-8"))
     if "error" in record:
-        return Outcome(job, folder, record["error"])
+        return JobRecord(job, folder, record["error"])
     try:
         summary = json.loads((folder / "summary.json").read_text("utf-8"))
     except (OSError, ValueError) as error:
-        return Outcome(job, folder, f"Its summary cannot be read: {error}")
+        return JobRecord(job, folder, f"Its summary cannot be read: {error}")
     summary |= {"objective": record["objective"]} if isinstance(record.get("objective"), float) else {}
-    return Outcome(job, folder, None, summary, record["seconds"], record["model"], record.get("exact", {}))
+    return JobRecord(job, folder, None, summary, record["seconds"], record["model"], record.get("exact", {}))
