@@ -3,6 +3,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 from torchvbsl.cli.main import main
 
@@ -35,8 +36,15 @@ class Ran:
 
 
 @pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
+def pictures():
+    """Has `command` render its figures. Otherwise it builds them and saves blanks, which is much quicker."""
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys, request):
     """Runs the command in this process, in a folder that holds `model.py` and its data, `y.csv`."""
+    if "pictures" not in request.fixturenames:
+        monkeypatch.setattr(Figure, "savefig", staticmethod(Figure(figsize=(0.1, 0.1)).savefig))
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     (tmp_path / "model.py").write_text(MODEL)

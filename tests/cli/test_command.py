@@ -22,7 +22,7 @@ def assert_exact(folder):
     assert level["sd"] == pytest.approx(0.2**0.5, rel=0.15)
 
 
-def test_a_users_model_and_file_give_the_exact_posterior_and_a_full_folder(command):
+def test_a_users_model_and_file_give_the_exact_posterior_and_a_full_folder(command, pictures):
     Path("données (1).csv").write_text("Mes données\n\nN°;La valeur\n1;0,5\n2;1,5\n3;ND\n4;2,5\n5;0,5\n")
     ran = command(*CUSTOM, "data.path=données (1).csv", "data.columns=[la valeur]")
     assert ran.status == 0

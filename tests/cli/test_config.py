@@ -1,8 +1,12 @@
 """From arguments to settings."""
 
+import io
+import logging
+import os
 import subprocess
 import sys
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import Literal
 
 import pytest
@@ -16,6 +20,7 @@ from torchvbsl.conf import FOLDER
 from torchvbsl import parts
 from torchvbsl.cli.config import open_hydra
 from torchvbsl.cli.groups import NAME, groups
+from torchvbsl.cli.main import main
 from torchvbsl.cli.quoting import quote_override
 from torchvbsl.cli.schemas import instantiate
 from torchvbsl.cli.sweep.plan import compose_sweep, plan_jobs
@@ -28,19 +33,36 @@ def settings_of(config, group):
 
 def test_every_name_in_the_tables_comes_back_with_its_defaults():
     with open_hydra() as compose:
-        for group, table in groups().items():
-            for name, kind in table.items():
-                assert settings_of(compose([f"{group}={name}"]), group) == kind()
+        for names in zip_longest(*groups().values()):
+            chosen = {group: name for group, name in zip(groups(), names, strict=True) if name}
+            config = compose([f"{group}={name}" for group, name in chosen.items()])
+            for group, name in chosen.items():
+                assert settings_of(config, group) == groups()[group][name]()
 
 
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*/*.yaml")), ids=lambda p: f"{p.parent.name}={p.stem}")
+PAPERS_JOBS = {
+    "normal_location": 6,
+    "stable_marginals": 4,
+    "stable_learning_rates": 15,
+    "g_and_k_optimizers": 6,
+    "cell": 4,
+}
+
+
+@pytest.mark.parametrize(
+    "path",
+    sorted(path for path in FOLDER.glob("*/*.yaml") if path.stem != "default"),
+    ids=lambda path: f"{path.parent.name}={path.stem}",
+)
 def test_every_shipped_file_gives_valid_jobs(path):
     overrides = [f"{path.parent.name}={path.stem}"]
     with open_hydra() as compose:
-        for job in plan_jobs(compose, compose_sweep(compose, overrides), overrides):
+        jobs = plan_jobs(compose, compose_sweep(compose, overrides), overrides)
+        assert len(jobs) == PAPERS_JOBS.get(path.stem, len(jobs))
+        for job in jobs:
             config = compose(job.overrides)
             for group, table in groups().items():
-                if config[group][NAME] is not None:
+                if config[group].get(NAME) is not None:
                     assert isinstance(settings_of(config, group), table[config[group][NAME]])
 
 
@@ -113,9 +135,32 @@ def test_any_path_arrives_as_typed(name):
     assert parsed(f"data.path=x{name}.csv") == f"x{name}.csv"
 
 
+def test_what_a_pipe_cannot_encode_is_escaped(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", pipe := io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
+    assert main(["--cfg", "job", "data.columns=[é,θ]"]) == 0
+    assert b"- \xe9" in pipe.buffer.getvalue() and rb"- \u03b8" in pipe.buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["--hydra-help"], "--multirun,-m"),
+        (["--info", "defaults", "method=abc"], "method/abc"),
+        (["-sc", "install=bash"], "complete -o nospace"),
+        (["-c", "job", "-p", "method", "method=vbsl", "method.draws=77"], "draws: 77"),
+    ],
+)
+def test_hydras_own_reports(command, monkeypatch, arguments, words):
+    monkeypatch.setattr(logging.root, "handlers", [])  # they set up logging
+    monkeypatch.setattr(logging.root, "level", logging.root.level)
+    ran = command(*arguments)
+    assert ran.status == 0 and words in ran.out
+
+
 def test_help_names_every_part_and_loads_nothing_heavy():
     line = [sys.executable, "-X", "importtime", "-m", "torchvbsl", "--help"]
-    ran = subprocess.run(line, capture_output=True, text=True, check=True)
+    windows = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    ran = subprocess.run(line, capture_output=True, encoding="cp1252", check=True, env=windows)
     loaded = set(ran.stderr.split())
     assert "torch" in loaded and not loaded & {"lightning", "pandas", "matplotlib", "numba", "hydra"}
     assert {name for table in groups().values() for name in table} <= set(ran.stdout.split())

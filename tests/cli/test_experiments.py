@@ -11,8 +11,6 @@ import torch
 import torchvbsl
 from torchvbsl.cli.config import open_hydra
 from torchvbsl.cli.exact import exact_answers
-from torchvbsl.cli.groups import NAME, groups
-from torchvbsl.cli.schemas import instantiate
 from torchvbsl.cli.start import read_start
 from torchvbsl.cli.sweep.plan import compose_sweep, plan_jobs, predecessor
 from torchvbsl.models import NormalLocation, Stable
@@ -33,24 +31,6 @@ def planned(*arguments):
     with open_hydra() as compose:
         jobs = plan_jobs(compose, compose_sweep(compose, list(arguments)), list(arguments))
         return jobs, [compose(job.overrides) for job in jobs]
-
-
-@pytest.mark.parametrize(
-    ("name", "count"),
-    [
-        ("normal_location", 6),
-        ("stable_marginals", 4),
-        ("stable_learning_rates", 15),
-        ("g_and_k_optimizers", 6),
-        ("cell", 4),
-    ],
-)
-def test_every_job_of_the_paper_has_valid_settings(name, count):
-    _, configs = planned(f"experiment={name}")
-    assert len(configs) == count
-    for config in configs:
-        values = dict(config.method)
-        instantiate(groups()["method"][values.pop(NAME)], values)
 
 
 def test_the_papers_size_is_one_override_away():

@@ -95,14 +95,6 @@ def test_optuna_gets_each_jobs_objective(command, reference):
     assert found["best_params"]["optimizer.lr"] == pytest.approx(best["optimizer.lr"])
 
 
-def test_a_resumed_sweep_runs_only_its_new_job(command):
-    command(*UNSEEDED, "seed=0,1")
-    before = pd.read_csv("out/sweep.csv")
-    ran = command(*UNSEEDED, "seed=3,0,1", "resume=true")
-    assert "Running 1 jobs" in ran.out and len(list(Path("out").glob("*/checkpoint.pt"))) == 3
-    assert list(pd.read_csv("out/sweep.csv")["mean/level"][1:]) == list(before["mean/level"])
-
-
 def test_jobs_with_no_seed_share_one_which_is_shown(command):
     ran = command(*UNSEEDED, "optimizer=adam", "optimizer.lr=0.1,0.3")
     (seed,) = {summary(file.parent)["seed"] for file in Path("out").glob("*/summary.json")}

@@ -12,9 +12,11 @@ from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_s
 
 from torchvbsl.cli.config import open_hydra
 from torchvbsl.cli.sweep.figures import comparison_figures
-from torchvbsl.cli.sweep.outcome import Outcome
-from torchvbsl.cli.sweep.plan import Job, compose_sweep, plan_jobs
+from torchvbsl.cli.sweep.plan import PlannedJob, compose_sweep, plan_jobs
+from torchvbsl.cli.sweep.record import JobRecord
+from torchvbsl.cli.sweep.resuming import SavedJobs
 from torchvbsl.cli.sweep.table import save_table
+from torchvbsl.cli.values import resolved
 
 SWEEP = ("-m", "model=custom", "model.path=model.py", "method=vbsl", "method.iterations=4", "run_dir=out")
 EXPERIMENT = """# @package _global_
@@ -44,7 +46,7 @@ def hyperparameters(folder):
     return {key: getattr(value, value.WhichOneof("kind")) for key, value in found.hparams.items()}
 
 
-def test_failed_jobs_are_marked_and_the_others_go_on(command):
+def test_failed_jobs_are_marked_and_the_others_go_on(command, pictures):
     ran = command(*SWEEP, "data.path=absent (1).csv,y.csv", "optimizer=natural,adadelta", "optimizer.rho=0.9")
     assert ran.status == 1 and "3 of 4 jobs failed" in ran.err and "Traceback" not in ran.err
     table = rows()
@@ -61,21 +63,56 @@ def test_failed_jobs_are_marked_and_the_others_go_on(command):
     assert rows() == table
 
 
-def test_a_resumed_sweep_mends_its_failed_job_and_keeps_the_other(command):
-    arguments = (*SWEEP, "data.path=y.csv,later.csv")
-    command(*arguments)
+def test_a_resumed_sweep_runs_its_failed_and_new_jobs_and_keeps_the_other(command):
+    command(*SWEEP, "data.path=y.csv,later.csv")
     first = rows()
-    Path("later.csv").write_text(Path("y.csv").read_text())
-    assert command(*arguments, "resume=true").status == 0
-    assert first[1]["status"] == "failed" and rows()[1]["error"] == ""
-    assert rows()[0]["mean/level"] == first[0]["mean/level"]
+    for name in ("later.csv", "new.csv"):
+        Path(name).write_text(Path("y.csv").read_text())
+    ran = command(*SWEEP, "data.path=new.csv,y.csv,later.csv", "resume=true")
+    assert ran.status == 0 and "Running 2 jobs" in ran.out
+    assert first[1]["status"] == "failed" and len(list(Path("out").glob("*/checkpoint.pt"))) == 3
+    assert (rows()[1]["folder"], rows()[1]["mean/level"]) == (first[0]["folder"], first[0]["mean/level"])
+
+
+def test_a_resumed_sweep_with_a_further_setting_fits_anew(command):
+    model = Path("model.py").read_text().replace("return theta +", "return shift + theta +")
+    Path("model.py").write_text(f"shift = 0.0\n{model}")
+    arguments = (*SWEEP[:-2], "data.path=y.csv", "seed=0", "run_dir=out", "resume=true")
+    for setting, mean in [([], 1.0), (["model.shift=2.5"], -1.0)]:
+        assert command(*arguments, *setting).status == 0
+        assert float(rows()[0]["mean/level"]) == pytest.approx(mean, abs=0.25 * 0.2**0.5)
+    assert "Running 0 jobs" in command(*arguments).out
+
+
+@pytest.mark.parametrize(
+    ("changes", "found", "finished"),
+    [
+        ({}, "old", True),
+        ({"workers": 4}, "old", True),
+        ({"max_simulations": 10}, "old", False),
+        ({"optimizer": {"_target_": "torch.optim.Adam", "lr": 0.1}}, "old_new", False),
+        ({"model": {"_name_": "normal_location", "n": 50}}, "old_new", False),
+    ],
+)
+def test_keys_that_an_earlier_release_did_not_save_count_as_their_defaults(
+    tmp_path, changes, found, finished
+):
+    saved = {"model": {"_name_": "normal_location"}, "optimizer": {"_target_": "torch.optim.Adam"}, "seed": 0}
+    saved |= {"method": {"_name_": "auto"}, "trainer": {"_name_": "lightning"}}
+    (tmp_path / "old").mkdir()
+    (tmp_path / "old/config.yaml").write_text(json.dumps(saved))
+    (tmp_path / "old/job.json").write_text('{"interrupted": false}')
+    with open_hydra() as compose:
+        values = resolved(compose(["model=normal_location", "seed=0"])) | {"optimizer": saved["optimizer"]}
+    assert SavedJobs(tmp_path).claim(values | changes, [], tmp_path / "old") == (tmp_path / found, finished)
 
 
 def test_ctrl_c_ends_the_whole_sweep_with_its_table(command):
     with Path("model.py").open("a") as file:
         file.write("\ndef stopped(theta):\n    raise KeyboardInterrupt\n")
-    assert command(*SWEEP, "data.path=y.csv", "model.simulator=stopped,simulator").status == 130
-    assert [row["status"] for row in rows()] == ["not converged", "failed"]
+    ran = command(*SWEEP, "data.path=y.csv", "model.simulator=broken,stopped,simulator")
+    assert ran.status == 130 and "in broken" in ran.err
+    assert [row["status"] for row in rows()] == ["failed", "not converged", "failed"]
 
 
 @pytest.fixture
@@ -109,13 +146,16 @@ def test_the_command_line_wins_over_an_experiment(plan):
 
 def test_text_stays_text_in_a_spreadsheet(tmp_path):
     swept = {"data.path": "=1+1", "shift": -2}
-    save_table([Outcome(Job(0, [], swept, swept), tmp_path, error="@SUM(A1), é\n-1")], tmp_path / "sweep.csv")
+    save_table(
+        [JobRecord(PlannedJob(0, [], swept, swept), tmp_path, error="@SUM(A1), é\n-1")],
+        tmp_path / "sweep.csv",
+    )
     (row,) = rows(tmp_path)
     assert (row["data.path"], row["shift"], row["error"]) == ("'=1+1", "-2", "'@SUM(A1), é\n-1")
 
 
 def test_figures_show_each_jobs_own_density_in_its_own_style(tmp_path):
-    outcomes = []
+    records = []
     for number in range(15):
         folder = tmp_path / str(number)
         folder.mkdir()
@@ -124,20 +164,24 @@ def test_figures_show_each_jobs_own_density_in_its_own_style(tmp_path):
         if number:  # the first stands for a method with no curves
             (folder / "history.csv").write_text("iteration,simulations,lower_bound\n0,10,-9\n1,20,-3\n")
         title = {"rate": f"$\\bad{number}$"}
-        summary = {"parameters": {"$\\x$": {}}, "converged": True}
-        outcomes.append(Outcome(Job(number, [], title, title), folder, None, summary, 1.0, "ab"[number > 11]))
-    figures = dict(comparison_figures(outcomes))
+        summary = {"parameters": {"$\\x$": {}}, "converged": True, "num_simulations": 20}
+        summary |= {"c2st": 0.5, "mean_error": 0.1, "sd_error": 0.2}
+        records.append(
+            JobRecord(PlannedJob(number, [], title, title), folder, None, summary, 1.0, "ab"[number > 11])
+        )
+    figures = dict(comparison_figures(records))
     assert [len(panel.lines) for panel in figures["marginals.png"].axes] == [12, 3]
     assert [len(panel.lines) for panel in figures["curves.png"].axes] == [14, 14]
     lines = [line for panel in figures["marginals.png"].axes for line in panel.lines]
     assert len({(line.get_color(), line.get_linestyle()) for line in lines}) == 15
     for number, line in enumerate(lines):
         np.testing.assert_allclose(line.get_ydata(), norm.pdf(line.get_xdata(), number, 2), atol=0.02)
-    figures["marginals.png"].savefig(tmp_path / "figure.png")  # raises if a label is read as TeX
+    for figure in figures.values():
+        figure.savefig(tmp_path / "figure.png")  # raises if a label is read as TeX
 
 
 def test_a_diverged_job_leaves_the_others_readable(tmp_path):
-    outcomes = []
+    records = []
     for number, (centre, bound) in enumerate([(0.0, -2), (1e22, -5e6), (np.nan, -1e9)]):
         folder = tmp_path / str(number)
         folder.mkdir()
@@ -145,8 +189,8 @@ def test_a_diverged_job_leaves_the_others_readable(tmp_path):
         np.savetxt(folder / "samples.csv", draws, header="x", comments="")
         (folder / "history.csv").write_text(f"iteration,simulations,lower_bound\n0,9,-90\n1,18,{bound}\n")
         summary = {"parameters": {"x": {}}, "converged": number == 0}
-        outcomes.append(Outcome(Job(number, [], {}, {}), folder, None, summary))
-    densities, bounds = (figure.axes[0] for _, figure in comparison_figures(outcomes))
+        records.append(JobRecord(PlannedJob(number, [], {}, {}), folder, None, summary))
+    densities, bounds = (figure.axes[0] for _, figure in comparison_figures(records))
     assert np.ptp(densities.get_xlim()) < 10 and bounds.get_ylim()[0] > -1e5
     assert densities.texts[0].get_text() == bounds.texts[0].get_text() == "off the scale: 1, 2"
 
@@ -159,13 +203,14 @@ def test_a_diverged_job_leaves_the_others_readable(tmp_path):
     ],
     ids=["joblib", "submitit"],
 )
-def test_launchers_give_the_result_of_a_plain_run_beside_a_killed_job(command, plugin, launcher):
+def test_launchers_give_the_result_of_a_plain_run_beside_a_killed_job(command, monkeypatch, plugin, launcher):
     pytest.importorskip(f"hydra_plugins.{plugin}")
-    with Path("model.py").open("a") as file:
-        file.write("\ndef killed(theta):\n    import os\n    os.kill(os.getpid(), 9)\n")
-    arguments = [*SWEEP[:-1], "data.path=y.csv", "seed=3"]
-    assert "in broken" in command(*arguments, "model.simulator=broken,simulator", "run_dir=plain").err
-    ran = command(*arguments, "model.simulator=killed,simulator", "hydra.sweep.dir=out", *launcher)
+    monkeypatch.setattr("submitit.Job._results_timeout_s", 1)  # how long it hopes for a dead job's result
+    Path("killed.py").write_text("import os\nos.kill(os.getpid(), 9)\n")
+    arguments = [*SWEEP[1:-1], "data.path=y.csv", "seed=3"]
+    assert command(*arguments, "run_dir=plain").status == 0
+    ran = command("-m", *arguments, "model.path=killed.py,model.py", "hydra.sweep.dir=out", *launcher)
     assert ran.status == 1 and "1 of 2 jobs failed" in ran.err
     assert "killed" in rows()[0]["error"]
-    assert float(rows()[1]["mean/level"]) == pytest.approx(float(rows("plain")[1]["mean/level"]), rel=1e-6)
+    plain = json.loads(Path("plain/summary.json").read_text())["parameters"]["level"]["mean"]
+    assert float(rows()[1]["mean/level"]) == pytest.approx(plain, rel=1e-6)
