@@ -1,21 +1,18 @@
 """What an optimizer needs to know about a variational family."""
 
-import cmath
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from numbers import Integral
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from torchvbsl.families.on_device import constant
+
 Whitened = tuple[Tensor, Tensor, Tensor]
 """`[dim]`, `[dim]`, and `[dim, dim]` or `[dim, factors]`."""
-
-
-def all_finite(tensors: Sequence[Tensor]) -> bool:
-    """Whether no entry is NaN or infinite. A sum shows either, and is quicker than a mask."""
-    return all(cmath.isfinite(t.detach().sum().item()) or bool(t.isfinite().all()) for t in tensors)
 
 
 class Family(nn.Module, ABC):
@@ -29,6 +26,11 @@ class Family(nn.Module, ABC):
     """
 
     blocks: int = 1
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A family writes `validity` or `is_valid`, and gets the other."""
+        super().__init_subclass__(**options)
+        _complete(cls, ("validity", _as_validity), ("is_valid", _as_is_valid))
 
     def __init__(self, dim: int) -> None:
         super().__init__()
@@ -51,8 +53,12 @@ class Family(nn.Module, ABC):
         """A flat float64 vector, linear in `direction`, whose Euclidean norm is its Fisher norm."""
 
     @abstractmethod
+    def validity(self, values: Sequence[Tensor]) -> Tensor:
+        """A 0-d bool: whether these values of the parameters would give a member. It does not wait."""
+
     def is_valid(self, values: Sequence[Tensor]) -> bool:
-        """Whether these values of the parameters would give a member of the family."""
+        """`validity`, read by the host."""
+        return bool(self.validity(values))
 
     @abstractmethod
     def reset(self, loc: Tensor, scale_tril: Tensor) -> None:
@@ -67,10 +73,10 @@ class Family(nn.Module, ABC):
         direction = self.natural_gradient([torch.zeros_like(p) if g is None else g for g, p in pairs])
         return [torch.zeros_like(d) if g is None else d for g, d in zip(gradients, direction, strict=True)]
 
-    def moved(self, direction: Sequence[Tensor], step_size: float) -> list[Tensor]:
+    def moved(self, direction: Sequence[Tensor], step_size: float | Tensor) -> list[Tensor]:
         """The values after a step along `direction`, in the parameters' dtype. Changes nothing."""
         pairs = zip(self.parameters(), direction, strict=True)
-        return [torch.add(p.detach(), d, alpha=step_size).to(p.dtype) for p, d in pairs]
+        return [(p.detach() + step_size * d).to(p.dtype) for p, d in pairs]
 
     def stretch_shift(self, direction: Sequence[Tensor], stretch: Tensor) -> list[Tensor]:
         """`direction`, with the part that only shifts the mean `stretch` times as long, in each block.
@@ -104,3 +110,22 @@ class Family(nn.Module, ABC):
 
     def extra_repr(self) -> str:
         return f"dim={self.dim}"
+
+
+Method = Callable[[Family, Sequence[Tensor]], Any]
+
+
+def _complete(cls: type, *forms: tuple[str, Callable[[Method], Method]]) -> None:
+    """Derive the form of a method that the nearest base to write one has left out."""
+    written = next(vars(base) for base in cls.__mro__ if any(name in vars(base) for name, _ in forms))
+    for (name, derive), (other, _) in (forms, forms[::-1]):
+        if name not in written:
+            setattr(cls, name, derive(written[other]))
+
+
+def _as_validity(is_valid: Method) -> Method:
+    return lambda self, values: constant(bool(is_valid(self, values)), values[0].device)
+
+
+def _as_is_valid(validity: Method) -> Method:
+    return lambda self, values: bool(validity(self, values))

@@ -31,7 +31,7 @@ class NetworkWeights(DiagonalGaussian):
         super().__init__(len(loc), loc, _FIRST_SHARE * max_scale, dtype=loc.dtype)
         self.register_buffer("least_inverse", max_scale.reciprocal())
 
-    def moved(self, direction: Sequence[Tensor], step_size: float) -> list[Tensor]:
+    def moved(self, direction: Sequence[Tensor], step_size: float | Tensor) -> list[Tensor]:
         loc, inverse_scale = super().moved(direction, step_size)
         return [loc, inverse_scale.maximum(self.least_inverse)]
 

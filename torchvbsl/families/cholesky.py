@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import MultivariateNormal
 
-from torchvbsl.families.base import Whitened, all_finite
+from torchvbsl.families.base import Whitened
 from torchvbsl.families.gaussian import Device, GaussianFamily, prototype
+from torchvbsl.families.on_device import all_finite
 from torchvbsl.families.precision_normal import PrecisionNormal, invert_tril, tril_of_inverse
 
 
@@ -58,7 +59,7 @@ class CholeskyGaussian(GaussianFamily):
         relative.diagonal().mul_(math.sqrt(2))
         return torch.cat([shift, relative.flatten()])
 
-    def is_valid(self, values: Sequence[Tensor]) -> bool:
+    def validity(self, values: Sequence[Tensor]) -> Tensor:
         loc, factor = values
         return all_finite([loc, factor, factor.diagonal().reciprocal()])
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Independent, Normal
 
-from torchvbsl.families.base import all_finite
 from torchvbsl.families.gaussian import Device, GaussianFamily, prototype
+from torchvbsl.families.on_device import all_finite
 
 
 class DiagonalGaussian(GaussianFamily):
@@ -56,7 +56,7 @@ class DiagonalGaussian(GaussianFamily):
         shift, relative = self._whitened(direction)
         return torch.cat([shift, math.sqrt(2) * relative])
 
-    def is_valid(self, values: Sequence[Tensor]) -> bool:
+    def validity(self, values: Sequence[Tensor]) -> Tensor:
         return all_finite([*values, values[1].reciprocal()])
 
     def stretch_shift(self, direction: Sequence[Tensor], stretch: Tensor) -> list[Tensor]:

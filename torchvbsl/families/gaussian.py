@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchvbsl.families.base import Family, all_finite
+from torchvbsl.families.base import Family
+from torchvbsl.families.on_device import all_finite
 
 Device = torch.device | str | int | None
 

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import LowRankMultivariateNormal, kl_divergence
 
-from torchvbsl.families.base import Whitened, all_finite
+from torchvbsl.families.base import Whitened
 from torchvbsl.families.gaussian import Device, GaussianFamily, prototype
 from torchvbsl.families.low_rank_geometry import FactorGeometry
+from torchvbsl.families.on_device import all_finite
 
 _SMALLEST_FACTOR = 0.2
 """A factor of zero has no gradient."""
@@ -98,7 +99,7 @@ class LowRankGaussian(GaussianFamily):
         geometry, inverse = self._geometry(), self.inverse_scale.detach().double()
         return [geometry.power(shift, 0.5) / inverse.abs(), -inverse * scale, between * geometry.marginal_sds]
 
-    def is_valid(self, values: Sequence[Tensor]) -> bool:
+    def validity(self, values: Sequence[Tensor]) -> Tensor:
         return all_finite([*values, values[1].reciprocal().square(), values[2].square()])
 
     def stretch_shift(self, direction: Sequence[Tensor], stretch: Tensor) -> list[Tensor]:

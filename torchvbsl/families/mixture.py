@@ -102,10 +102,10 @@ class GaussianMixture(Family):
             [(self.weights.shares().sqrt()[:, None] * torch.stack(components)).flatten(), weights]
         )
 
-    def is_valid(self, values: Sequence[Tensor]) -> bool:
-        return all(part.is_valid(own) for part, own in self._shared_out(values))
+    def validity(self, values: Sequence[Tensor]) -> Tensor:
+        return torch.stack([part.validity(own) for part, own in self._shared_out(values)]).all()
 
-    def moved(self, direction: Sequence[Tensor], step_size: float) -> list[Tensor]:
+    def moved(self, direction: Sequence[Tensor], step_size: float | Tensor) -> list[Tensor]:
         return [tensor for part, own in self._shared_out(direction) for tensor in part.moved(own, step_size)]
 
     def step_divergence(self, direction: Sequence[Tensor]) -> Callable[[float], float]:

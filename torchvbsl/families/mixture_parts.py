@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Categorical, Distribution
 
-from torchvbsl.families.base import Family, Whitened, all_finite
+from torchvbsl.families.base import Family, Whitened
+from torchvbsl.families.on_device import all_finite
 
 _LOG_RANGE = 30.0
 """A component's gradient is proportional to its weight, which therefore must not underflow."""
@@ -46,10 +47,10 @@ class Weights(Family):
         shares, change = self.shares(), direction[0].double()
         return shares.sqrt() * (change - shares @ change)
 
-    def is_valid(self, values: Sequence[Tensor]) -> bool:
+    def validity(self, values: Sequence[Tensor]) -> Tensor:
         return all_finite(values)
 
-    def moved(self, direction: Sequence[Tensor], step_size: float) -> list[Tensor]:
+    def moved(self, direction: Sequence[Tensor], step_size: float | Tensor) -> list[Tensor]:
         (logits,) = super().moved(direction, step_size)
         return [(logits - logits[self.active].max()).clamp(-_LOG_RANGE, 0)]
 
@@ -98,8 +99,8 @@ class WeightedComponent(Family):
     def fisher_coordinates(self, direction: Sequence[Tensor]) -> Tensor:
         return self.component.fisher_coordinates(direction)
 
-    def is_valid(self, values: Sequence[Tensor]) -> bool:
-        return self.component.is_valid(values)
+    def validity(self, values: Sequence[Tensor]) -> Tensor:
+        return self.component.validity(values)
 
     def reset(self, loc: Tensor, scale_tril: Tensor) -> None:
         self.component.reset(loc, scale_tril)

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import MultivariateNormal
 
-from torchvbsl.families.base import Whitened, all_finite
+from torchvbsl.families.base import Whitened
 from torchvbsl.families.gaussian import Device, GaussianFamily, prototype
+from torchvbsl.families.on_device import all_finite
 from torchvbsl.families.precision_normal import PrecisionNormal, invert_tril
 
 
@@ -78,8 +79,8 @@ class NaturalGaussian(GaussianFamily):
         shift, relative = self._whitened(direction)
         return torch.cat([shift, relative.flatten() / math.sqrt(2)])
 
-    def is_valid(self, values: Sequence[Tensor]) -> bool:
-        return all_finite(values) and not torch.linalg.cholesky_ex(_precision(values[1])).info.item()
+    def validity(self, values: Sequence[Tensor]) -> Tensor:
+        return all_finite(values) & torch.linalg.cholesky_ex(_precision(values[1])).info.logical_not()
 
     def stretch_shift(self, direction: Sequence[Tensor], stretch: Tensor) -> list[Tensor]:
         loc, _ = self._current()

@@ -6,9 +6,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from torchvbsl.families.base import Family, Whitened, all_finite
+from torchvbsl.families.base import Family, Whitened
 from torchvbsl.families.cholesky import CholeskyGaussian
 from torchvbsl.families.gaussian import Device
+from torchvbsl.families.on_device import all_finite
 from torchvbsl.families.skewed_geometry import SkewedGeometry
 from torchvbsl.families.skewed_normal import SkewedNormal
 
@@ -55,10 +56,10 @@ class SkewedGaussian(Family):
     def fisher_coordinates(self, direction: Sequence[Tensor]) -> Tensor:
         return self._geometry().coordinates([part.double() for part in direction])
 
-    def is_valid(self, values: Sequence[Tensor]) -> bool:
-        return all_finite(values[:2]) and self.gaussian.is_valid(values[2:])
+    def validity(self, values: Sequence[Tensor]) -> Tensor:
+        return all_finite(values[:2]) & self.gaussian.validity(values[2:])
 
-    def moved(self, direction: Sequence[Tensor], step_size: float) -> list[Tensor]:
+    def moved(self, direction: Sequence[Tensor], step_size: float | Tensor) -> list[Tensor]:
         return _moderated(super().moved(direction, step_size))
 
     def stretch_shift(self, direction: Sequence[Tensor], stretch: Tensor) -> list[Tensor]:

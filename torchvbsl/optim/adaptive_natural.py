@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchvbsl.families import Family
-from torchvbsl.families.base import all_finite
 from torchvbsl.families.bayesian import NetworkWeights
+from torchvbsl.families.on_device import all_finite
 from torchvbsl.optim.correlation_noise import tamed
 from torchvbsl.optim.family_optimizer import Families, FamilyOptimizer
 from torchvbsl.optim.guarded import Group, check_number

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchvbsl.families.base import all_finite
+from torchvbsl.families.on_device import all_finite
 from torchvbsl.optim.guarded import Group, GuardedOptimizer
 from torchvbsl.optim.signal_to_noise import check_warmup, observe, reweighted, signal_fraction
 
@@ -47,7 +47,7 @@ class AdaptiveRate(GuardedOptimizer):
         rate = signal_fraction([averages[p] for p in ready])
         step_size = float(group["lr"]) * rate
         values = [torch.add(p, present[p], alpha=-step_size).to(p.dtype) for p in ready]
-        if not all_finite(values):
+        if not all(all_finite([value]) for value in values):
             return None
         for parameter, value in zip(ready, values, strict=True):
             parameter.copy_(value)

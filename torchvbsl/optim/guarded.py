@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchvbsl.families.base import all_finite
+from torchvbsl.families.on_device import all_finite
 
 Group = dict[str, Any]
 
@@ -58,7 +58,7 @@ class GuardedOptimizer(Optimizer, ABC):
 
     def _step_groups(self, gradients: list[list[Tensor | None]]) -> None:
         self.step_size = 0.0
-        if not all_finite([g for group in gradients for g in group if g is not None]):
+        if not all(all_finite([g]) for group in gradients for g in group if g is not None):
             self._reject("the gradient is not finite (NaN or infinite). Check the loss at the current draws")
             return
         sizes = [

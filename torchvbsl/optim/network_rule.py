@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchvbsl.families.base import all_finite
 from torchvbsl.families.bayesian import NetworkWeights
+from torchvbsl.families.on_device import all_finite
 
 _FIRST_RATE = 0.15
 _STEPS_AT_FULL_RATE = 500
