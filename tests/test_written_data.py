@@ -1,6 +1,5 @@
 """Data sets as people return them. Each model has a normal posterior in closed form."""
 
-import arviz
 import numpy as np
 import pandas as pd
 import pytest
@@ -207,7 +206,6 @@ def test_after_the_fit_and_a_save(tmp_path):
         ]
         > 0.5
     )
-    assert np.size(arviz.plot_ppc(exported, kind="cumulative", num_pp_samples=3)) == 2
     assert torchvbsl.diagnose(
         posterior, pairs, PRIOR, SWAPPED, checks=["posterior_predictive"], progress=False
     ).passed

@@ -53,7 +53,6 @@ SCALARS = {
     "scipy's gamma": (stats.gamma(2, scale=0.5), stats.gamma(2, scale=0.5).cdf),
     "scipy's negative": (stats.weibull_max(2.0), stats.weibull_max(2.0).cdf),
     "scipy's von Mises": (stats.vonmises(2), stats.vonmises(2).cdf),
-    "generalised Pareto": (dist.GeneralizedPareto(1.0, 2.0, 0.2), stats.genpareto(0.2, 1, 2).cdf),
     "mixture of scaled betas": (
         mixture(transformed(dist.Beta(tensor([1.0, 3.0]), 2.0), dist.AffineTransform(tensor([0.0, 1.0]), 2))),
         mixed_cdf(stats.beta(1, 2, 0, 2), stats.beta(3, 2, 1, 2)),
@@ -90,6 +89,8 @@ SCALARS = {
         mixed_cdf(stats.uniform(0), stats.uniform(2)),
     ),
 }
+if hasattr(dist, "GeneralizedPareto"):  # from torch 2.8 on
+    SCALARS["generalised Pareto"] = dist.GeneralizedPareto(1.0, 2.0, 0.2), stats.genpareto(0.2, 1, 2).cdf
 
 
 @pytest.mark.parametrize("name", SCALARS)

@@ -36,7 +36,7 @@ class Inputs(NamedTuple):
 
     @classmethod
     def decode(cls, content: dict[str, Any]) -> "Inputs":
-        return cls(**content | {"layout": content["layout"] and Layout(**content["layout"])})
+        return cls(**content)._replace(layout=content["layout"] and Layout(**content["layout"]))
 
 
 class Field(NamedTuple):

@@ -54,7 +54,8 @@ def _changed_keys(old: dict[str, Any], new: dict[str, Any]) -> set[str]:
 
 def _completed(values: dict[str, Any]) -> dict[str, Any]:
     """A saved config, with the default of each key that an earlier release did not have."""
-    root = root_defaults() | {group: {NAME: None} for group in groups()} | {"logger": {}, "callbacks": {}}
+    root = root_defaults() | {group: {NAME: None} for group in groups()}
+    root.update(logger={}, callbacks={})
     values = root | values
     values["data"] = root["data"] | values["data"]
     for group, table in groups().items():
