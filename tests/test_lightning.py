@@ -61,9 +61,8 @@ def test_it_resumes_from_lightnings_checkpoint(method, tmp_path):
     path, simulator = tmp_path / "last.ckpt", Counting()
     trainer, early = trained(3, module(method=method))
     trainer.save_checkpoint(path)
-    loaded = VariationalBayes.load_from_checkpoint(
-        path, simulator=noisy, prior=PRIOR, observed=OBSERVED, weights_only=True
-    )
+    assert "torchvbsl" in torch.load(path, weights_only=True)
+    loaded = VariationalBayes.load_from_checkpoint(path, simulator=noisy, prior=PRIOR, observed=OBSERVED)
     assert_identical(loaded.posterior(), early)
     assert not early.converged
     unbroken = trained(6, module(method=method))[1]
