@@ -2,9 +2,11 @@
 
 import importlib
 import os
+import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 
 import pytest
 import torch
@@ -22,6 +24,7 @@ from tests.small_problems import (
 )
 from torchvbsl import VBIL, Auto, Estimated, Simulations, per_draw
 from torchvbsl.posterior import report
+from torchvbsl.simulation.workers import CAN_FORK
 
 POND = """
 import numpy as np
@@ -40,12 +43,6 @@ def unseeded(theta, rng):
 @pytest.fixture(autouse=True)
 def without_plots(monkeypatch):
     monkeypatch.setattr(report, "write_report", lambda *_: None)
-
-
-def hanging(theta, rng):
-    if rng.random() < 0.01:
-        time.sleep(1000)
-    return rng.normal(theta, NOISE)
 
 
 @pytest.mark.parametrize("name", ["seeded", "unseeded"])
@@ -82,9 +79,22 @@ def test_a_store_keeps_the_calls_before_an_error():
     assert 2950 <= len(store) <= 3000
 
 
+@pytest.mark.skipif(not CAN_FORK, reason="a timeout needs the fork server")
 def test_a_hanging_row_is_named_and_a_timeout_gets_past_it(tmp_path):
+    parent = os.getpid()
+
+    def hanging(theta, rng):
+        """The first call that hangs presses Ctrl-C, once the others have had time to finish."""
+        if rng.random() < 0.01:
+            with suppress(FileExistsError):
+                (tmp_path / "hung").mkdir()
+                time.sleep(2)
+                os.kill(parent, signal.SIGINT)
+            time.sleep(1000)
+        return rng.normal(theta, NOISE)
+
     settings = {"workers": 8, "chunk_size": None, "method": Auto(0.15), "run_dir": tmp_path, "resume": True}
-    stuck = fit(per_draw(hanging), max_time=10, **settings)
+    stuck = fit(per_draw(hanging), max_time=60, **settings)
     assert warned(stuck, "at theta = [", "had not returned", "timeout")
     posterior = fit(per_draw(hanging), timeout=0.3, **settings)
     assert posterior.converged and warned(posterior, "overran the timeout", "at theta = [")

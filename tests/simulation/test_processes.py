@@ -20,10 +20,12 @@ from tests.small_problems import assert_identical, fit, noisy, warned
 from torchvbsl import per_draw
 from torchvbsl.simulation.chunks import split
 from torchvbsl.simulation.job import Job
-from torchvbsl.simulation.workers import open_workers, parcel, processes
+from torchvbsl.simulation.workers import CAN_FORK, open_workers, processes
 from torchvbsl.simulation.workers.remote import WorkerDied
+from torchvbsl.simulation.workers.serialization import SerializedJob
 
 THETA = torch.arange(16.0)[:, None]
+needs_fork_server = pytest.mark.skipif(not CAN_FORK, reason="needs the fork server")
 
 
 @pytest.fixture(scope="module")
@@ -93,6 +95,7 @@ def test_threads_are_divided_and_a_lower_limit_stands(monkeypatch):
     assert (limits["OMP_NUM_THREADS"], limits["MKL_NUM_THREADS"]) == ("4", "2")
 
 
+@needs_fork_server
 def test_a_death_costs_its_own_chunk_alone(pool, tmp_path):
     def simulator(theta):
         with (tmp_path / "calls").open("a") as log:
@@ -107,7 +110,8 @@ def test_a_death_costs_its_own_chunk_alone(pool, tmp_path):
 
 
 def test_a_row_that_always_kills_is_named(pool):
-    with pytest.raises(WorkerDied, match=r"exit code 7.*5 attempts, at theta = \[11.0\]"):
+    cause = "exit code 7" if CAN_FORK else "TerminatedWorkerError"
+    with pytest.raises(WorkerDied, match=rf"{cause}.*5 attempts, at theta = \[11.0\]"):
         simulate(pool, lambda theta: os._exit(7) if (theta == 11).any() else theta, chunk_size=8)
 
 
@@ -134,13 +138,13 @@ def test_the_users_error_and_traceback_survive(pool):
 
 
 def test_a_large_job_goes_once_to_each_worker(pool, monkeypatch):
-    table, sizes, message = torch.arange(500_000.0), [], parcel.Parcel.message
+    table, sizes, request = torch.arange(500_000.0), [], SerializedJob.request
 
     def measured(self, chunk, with_job):
-        sizes.append(len(content := message(self, chunk, with_job)))
+        sizes.append(len(content := request(self, chunk, with_job)))
         return content
 
-    monkeypatch.setattr(parcel.Parcel, "message", measured)
+    monkeypatch.setattr(SerializedJob, "request", measured)
     theta = torch.arange(200.0)[:, None]
     assert torch.equal(simulate(pool, lambda theta: table[theta.long()], 1, theta), theta)
     assert 1 <= sum(size > 10_000 for size in sizes) <= 4
@@ -187,6 +191,7 @@ def test_a_hanging_program_does_not_hold_the_fit(stop, tmp_path):
     assert all(ends_soon(int(path.name)) for path in tmp_path.iterdir() if path.is_file())
 
 
+@needs_fork_server
 def test_a_script_needs_no_guard_and_its_workers_die_with_it(tmp_path):
     (tmp_path / "script.py").write_text(
         "import os, time, torch\n"
@@ -205,5 +210,5 @@ def test_a_script_needs_no_guard_and_its_workers_die_with_it(tmp_path):
 
 
 def test_systems_that_cannot_fork_give_the_same_posterior(monkeypatch):
-    monkeypatch.setattr(processes, "CAN_FORK", False)
+    monkeypatch.setattr("torchvbsl.simulation.workers.CAN_FORK", False)
     assert_identical(fit(lambda theta: noisy(theta), workers=2), fit())

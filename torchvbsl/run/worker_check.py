@@ -26,7 +26,7 @@ def check_workers(job: Job, finished: list[tuple[Chunk, Outcome]], workers: Work
     try:
         with run.budget.interruption.allowed():
             ours = job(chunk).values
-            if same(ours, theirs):
+            if same(ours, theirs) or _same_on_cpu(job, chunk, theirs):
                 return True
             repeatable = same(ours, job(chunk).values)
             far = not (repeatable and workers.same_machine) and _far_apart(job, made)
@@ -42,8 +42,16 @@ def check_workers(job: Job, finished: list[tuple[Chunk, Outcome]], workers: Work
     return True
 
 
+def _same_on_cpu(job: Job, chunk: Chunk, theirs: Tensor) -> bool:
+    """Whether θ on the CPU gives their values. A worker without a GPU draws from the CPU's generator."""
+    try:
+        return not chunk.theta.is_cpu and same(job(chunk._replace(theta=chunk.theta.cpu())).values, theirs)
+    except Exception:  # the simulator needs its GPU, so the worker had one
+        return False
+
+
 def _far_apart(job: Job, made: list[tuple[Chunk, Tensor]]) -> bool:
-    """By their distributions, for a simulator that a seed does not fix."""
+    """Whether their results and ours differ in distribution, for a simulator that a seed does not fix."""
     triples: list[list[Tensor]] = []
     for chunk, theirs in made:
         if sum(len(rows[0]) for rows in triples) >= REPEATS:

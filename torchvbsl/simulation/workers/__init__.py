@@ -12,11 +12,14 @@ from torchvbsl.simulation.workers.local import Threads, Workers
 
 __all__ = ["Workers", "open_workers"]
 
+CAN_FORK = sys.platform == "linux"
+"""Elsewhere a fork is missing, or unsafe once the system's libraries are loaded."""
+
 
 @contextmanager
 def open_workers(workers: Any, job: Job, timeout: float | None = None) -> Iterator[Workers]:
-    """What is started here is also stopped here. The user's own executor or client stays open."""
-    if timeout is not None and not (_is_count(workers) and sys.platform == "linux"):
+    """The workers that `fit`'s argument names. Those started here are stopped; the user's own stay open."""
+    if timeout is not None and not (_is_count(workers) and CAN_FORK):
         raise ValueError(
             "timeout ends the process of a call that overruns, so it needs a number of workers, on Linux. "
             "Elsewhere, set a limit inside the simulator, and return NaN when it passes."
@@ -26,12 +29,11 @@ def open_workers(workers: Any, job: Job, timeout: float | None = None) -> Iterat
     elif _is_count(workers) and workers == 1 and timeout is None:
         yield Workers()
     else:
-        from torchvbsl.simulation.workers.parcel import Parcel
         from torchvbsl.simulation.workers.remote import RemoteWorkers
 
         with ExitStack() as stack:
             backend = stack.enter_context(closing(_backend(workers, stack)))
-            yield RemoteWorkers(backend, Parcel(job))
+            yield RemoteWorkers(backend, job)
 
 
 def _backend(workers: Any, stack: ExitStack) -> Any:
@@ -40,8 +42,8 @@ def _backend(workers: Any, stack: ExitStack) -> Any:
     if _is_count(workers):
         if workers < 1:
             raise ValueError(f"workers must be at least 1, not {workers}.")
-        if processes.CAN_FORK:
-            return processes.Processes(int(workers))
+        if CAN_FORK:
+            return processes.ForkedProcesses(int(workers))
         return executors.SpawnedProcesses(int(workers))
     if isinstance(workers, Executor):
         return executors.OnExecutor(workers)

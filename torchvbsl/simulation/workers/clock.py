@@ -10,6 +10,8 @@ _TIMES_THE_USUAL = 10
 
 
 class Clock:
+    """The start of each running chunk, and the seconds a row of the last finished ones."""
+
     def __init__(self) -> None:
         self._running: dict[int, tuple[float, Chunk]] = {}
         self._seconds_a_row = deque[float](maxlen=64)

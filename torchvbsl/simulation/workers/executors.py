@@ -1,4 +1,4 @@
-"""Workers behind a `concurrent.futures.Executor`: the user's own, joblib's, or a Dask cluster's."""
+"""Workers behind a `concurrent.futures.Executor`: the user's own, loky's, or a Dask cluster's."""
 
 from concurrent.futures import (
     FIRST_COMPLETED,
@@ -10,20 +10,22 @@ from concurrent.futures import (
 )
 from typing import Any
 
-from torchvbsl.simulation.workers.parcel import perform, perform_on_one_thread
+from torchvbsl.simulation.workers.local import pool_size
 from torchvbsl.simulation.workers.processes import thread_limits
 from torchvbsl.simulation.workers.remote import Backend, Lost
+from torchvbsl.simulation.workers.task import run_task, run_task_on_one_thread
 
-_ASSUMED_SIZE = 128
 _CONNECTION_SECONDS = 10
 
 
 class OnExecutor(Backend):
-    task = staticmethod(perform_on_one_thread)
+    """The workers of any executor. One that was started here is also stopped here."""
 
-    def __init__(self, executor: Executor) -> None:
+    task = staticmethod(run_task_on_one_thread)
+
+    def __init__(self, executor: Executor, size: int | None = None) -> None:
         self._executor: Any = executor
-        self._size = getattr(executor, "_max_workers", None) or _ASSUMED_SIZE
+        self._size = size or pool_size(executor)
         self._tickets: dict[Future[bytes], int] = {}
         self._owned = False
         self.same_machine = isinstance(executor, ProcessPoolExecutor)
@@ -31,12 +33,12 @@ class OnExecutor(Backend):
     def size(self) -> int:
         return self._size
 
-    def submit(self, ticket: int, message: bytes) -> None:
+    def submit(self, ticket: int, request: bytes) -> None:
         try:
-            future = self._executor.submit(self.task, message)
+            future = self._executor.submit(self.task, request)
         except BrokenExecutor as error:
             self._replace(error)
-            future = self._executor.submit(self.task, message)
+            future = self._executor.submit(self.task, request)
         self._tickets[future] = ticket
 
     def collect(self, timeout: float) -> list[tuple[int, bytes | Lost]]:
@@ -59,7 +61,7 @@ class OnExecutor(Backend):
             self._executor.shutdown(kill_workers=True)
 
     def _reply(self, future: "Future[bytes]") -> bytes | Lost:
-        """`perform` returns the simulator's errors, so one that is raised is the executor's own."""
+        """A finished task's reply. `run_task` returns the job's errors, so a raised one is a loss."""
         if future.cancelled():
             return Lost("its task was cancelled")
         error = future.exception()
@@ -69,8 +71,9 @@ class OnExecutor(Backend):
         return future.result() if error is None else Lost(type(error).__name__)
 
     def _replace(self, error: BrokenExecutor) -> None:
-        """One death breaks a process pool for good. Plain processes can stand in for it."""
-        plain = type(self._executor) is ProcessPoolExecutor and not self._executor._initializer
+        """Starts processes in place of a broken pool, unless its workers had a setup that ours would lack."""
+        # Nothing public tells of an initializer. Without the attribute, one is assumed.
+        plain = type(self._executor) is ProcessPoolExecutor and not getattr(self._executor, "_initializer", 1)
         if not (self._owned or plain):
             raise RuntimeError(
                 "A worker died and the executor takes no more work. Go on from the checkpoint with a new "
@@ -82,16 +85,18 @@ class OnExecutor(Backend):
 
 
 class SpawnedProcesses(OnExecutor):
-    """For systems that cannot fork safely. A death costs every chunk that was running."""
+    """Processes for systems that cannot fork safely. A death costs every chunk that was running."""
 
-    task = staticmethod(perform)
+    task = staticmethod(run_task)
 
     def __init__(self, size: int) -> None:
-        super().__init__(_spawned_pool(size))
+        super().__init__(_spawned_pool(size), size)
         self._owned = self.same_machine = True
 
 
 class OnDask(OnExecutor):
+    """The workers of a Dask cluster, which may join and leave."""
+
     attempts = 2  # the scheduler makes several of its own before it reports a death
 
     def __init__(self, client: Any) -> None:
@@ -99,7 +104,7 @@ class OnDask(OnExecutor):
         self._client = client
 
     def size(self) -> int:
-        """A cluster may still be waiting for its machines, so some work is always on offer."""
+        """The cluster's threads, but at least 4: it may be waiting for machines, or scale with its work."""
         return max(4, sum(self._client.nthreads().values()))
 
     def abandon(self) -> None:
@@ -121,7 +126,7 @@ def connect(address: str) -> Any:
 
 
 def _spawned_pool(size: int) -> Executor:
-    """Starts its processes on first use. Unlike the standard pool, it does not run the main script again."""
-    from joblib.externals import loky
+    """A pool that starts on first use and, unlike the standard one, does not run the main script again."""
+    import loky
 
     return loky.ProcessPoolExecutor(size, env=thread_limits(size))

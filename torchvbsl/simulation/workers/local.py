@@ -1,12 +1,18 @@
 """Running chunks in this process."""
 
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, Executor, Future, ThreadPoolExecutor, wait
 
 from torchvbsl.simulation.job import Chunk, Job, Outcome
 from torchvbsl.simulation.workers.clock import Clock
 
 POLL_SECONDS = 0.1
+_ASSUMED_SIZE = 128
+
+
+def pool_size(executor: Executor) -> int:
+    """How many workers it has, or a generous guess. `Executor` has no public way to ask."""
+    return getattr(executor, "_max_workers", None) or _ASSUMED_SIZE
 
 
 class Workers:
@@ -42,7 +48,7 @@ class Workers:
 
 
 class Threads(Workers):
-    """Nothing is copied, so the simulator need not be picklable."""
+    """Runs chunks on the user's thread pool. Nothing is copied, so the simulator need not be picklable."""
 
     def __init__(self, pool: ThreadPoolExecutor, job: Job) -> None:
         if not job.seeded:
@@ -52,7 +58,7 @@ class Threads(Workers):
             )
         super().__init__()
         self._pool = pool
-        self.count = getattr(pool, "_max_workers", 1)
+        self.count = pool_size(pool)
 
     def completed(
         self, job: Job, chunks: Sequence[Chunk], check: Callable[[], None] = lambda: None

@@ -11,17 +11,16 @@ from multiprocessing.connection import Connection, Pipe, wait
 
 import torch
 
-from torchvbsl.simulation.workers.nursery import NUMBER
+from torchvbsl.simulation.workers.fork_server import NUMBER
 from torchvbsl.simulation.workers.remote import Backend, Lost
 
-CAN_FORK = sys.platform == "linux"
 _THREAD_LIMITS = (
     *(f"{library}_NUM_THREADS" for library in ("OMP", "MKL", "OPENBLAS", "BLIS", "NUMBA", "NUMEXPR")),
     "VECLIB_MAXIMUM_THREADS",
 )
 _LAUNCH = (
     "import sys; descriptor, *sys.path[:] = sys.argv[1:]; del sys.argv[1:]; "
-    "from torchvbsl.simulation.workers.nursery import main; main(int(descriptor))"
+    "from torchvbsl.simulation.workers.fork_server import main; main(int(descriptor))"
 )
 
 
@@ -34,27 +33,29 @@ def thread_limits(workers: int) -> dict[str, str]:
     }
 
 
-class Processes(Backend):
+class ForkedProcesses(Backend):
+    """Workers of a fork server, each started when it is first needed."""
+
     queued = 1
     same_machine = True
 
     def __init__(self, size: int) -> None:
         self._size = size
-        self._nursery = _Nursery(size)
+        self._server = _ForkServer(size)
         self._idle: list[Connection] = []
         self._busy: dict[Connection, int] = {}
 
     def size(self) -> int:
         return self._size
 
-    def submit(self, ticket: int, message: bytes) -> None:
-        if not self._idle and self._nursery.died:
-            self._nursery.close()
-            self._nursery = _Nursery(self._size)
-        worker = self._idle.pop() if self._idle else self._nursery.start()
+    def submit(self, ticket: int, request: bytes) -> None:
+        if not self._idle and self._server.died:
+            self._server.close()
+            self._server = _ForkServer(self._size)
+        worker = self._idle.pop() if self._idle else self._server.start()
         self._busy[worker] = ticket
         with suppress(ConnectionError):  # `collect` finds that it is dead
-            worker.send_bytes(message)
+            worker.send_bytes(request)
 
     def collect(self, timeout: float) -> list[tuple[int, bytes | Lost]]:
         replies: list[tuple[int, bytes | Lost]] = []
@@ -63,7 +64,7 @@ class Processes(Backend):
             try:
                 reply = worker.recv_bytes()
             except (EOFError, OSError):
-                replies.append((self._busy.pop(worker), self._nursery.end(worker)))
+                replies.append((self._busy.pop(worker), self._server.end(worker)))
             else:
                 replies.append((self._busy.pop(worker), reply))
                 self._idle.append(worker)
@@ -71,14 +72,14 @@ class Processes(Backend):
 
     def abandon(self) -> None:
         """Ends all workers: an interruption may have come in the middle of any message."""
-        self._nursery.close()
+        self._server.close()
         for worker in (*self._idle, *self._busy):
             worker.close()
         self._idle, self._busy = [], {}
 
 
-class _Nursery:
-    """This side of `nursery.main`."""
+class _ForkServer:
+    """A process that runs `fork_server.main`, and the workers that it has forked."""
 
     def __init__(self, size: int) -> None:
         self._control, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
@@ -106,7 +107,7 @@ class _Nursery:
         return ours  # type: ignore[return-value, unused-ignore]
 
     def end(self, worker: Connection) -> Lost:
-        """How the worker ended."""
+        """Ends a worker whose socket has closed, and says what it died of."""
         worker.close()
         code = None
         with suppress(ConnectionError, KeyError):
@@ -119,7 +120,7 @@ class _Nursery:
         if code is None:
             return Lost("cause unknown")
         cause = f"exit code {code}" if code >= 0 else f"signal {-code}: {signal.strsignal(-code)}"
-        return Lost(cause, alarmed=code == -signal.SIGALRM)
+        return Lost(cause, by_alarm=code == -signal.SIGALRM)
 
     def close(self) -> None:
         with suppress(OSError):

@@ -9,24 +9,24 @@ from typing import NamedTuple
 
 from torchvbsl.simulation.job import Chunk, Job, Outcome, describe
 from torchvbsl.simulation.workers.local import POLL_SECONDS, Workers
-from torchvbsl.simulation.workers.parcel import Failure, Parcel, Unloaded, read_reply
+from torchvbsl.simulation.workers.serialization import Failure, Missing, SerializedJob, load_reply
 
 
 class Lost(NamedTuple):
-    """In place of a reply, when the worker died."""
+    """The death of a worker, in place of its reply."""
 
     cause: str
-    alarmed: bool = False
+    by_alarm: bool = False
     """Whether by the alarm that a chunk's timeout sets."""
 
 
 class Backend(ABC):
-    """Carries messages to `parcel.perform` on some worker, and brings back the replies."""
+    """Carries requests to `task.run_task` on some worker, and brings back the replies."""
 
     attempts = 5
     """How many deaths of its worker a chunk is allowed."""
     queued = 2
-    """Messages under way for each worker. A second one hides the transport's delay."""
+    """Requests under way for each worker. A second one hides the transport's delay."""
     same_machine = False
 
     @abstractmethod
@@ -34,7 +34,7 @@ class Backend(ABC):
         """How many workers there are now."""
 
     @abstractmethod
-    def submit(self, ticket: int, message: bytes) -> None: ...
+    def submit(self, ticket: int, request: bytes) -> None: ...
 
     @abstractmethod
     def collect(self, timeout: float) -> list[tuple[int, bytes | Lost]]:
@@ -53,19 +53,21 @@ class WorkerDied(RuntimeError):
 
 
 class RemoteWorkers(Workers):
+    """Runs chunks on a backend, and runs them again when their worker dies or lacks the job."""
+
     remote = True
 
-    def __init__(self, backend: Backend, parcel: Parcel) -> None:
+    def __init__(self, backend: Backend, job: Job) -> None:
         super().__init__()
         self.same_machine = backend.same_machine
-        self._backend, self._parcel = backend, parcel
+        self._backend, self._serialized = backend, SerializedJob(job)
         self.count = backend.size()
 
     def completed(
         self, job: Job, chunks: Sequence[Chunk], check: Callable[[], None] = lambda: None
     ) -> Generator[tuple[int, Outcome], None, None]:
-        if job is not self._parcel.job:
-            self._parcel = Parcel(job, self._parcel.modules)
+        if job is not self._serialized.job:
+            self._serialized = SerializedJob(job, self._serialized.modules)
         self.count = self._backend.size()
         self.clock.reset()
         with closing(self._answers(chunks, check, self._backend.attempts)) as answers:
@@ -79,48 +81,47 @@ class RemoteWorkers(Workers):
         self, chunks: Sequence[Chunk], check: Callable[[], None], attempts: int
     ) -> Generator[tuple[int, Outcome | Lost], None, None]:
         """Each chunk's outcome as it arrives, or its loss on the last attempt."""
-        waiting, suspects = deque(range(len(chunks))), deque[int]()
+        waiting, isolated = deque(range(len(chunks))), deque[int]()
         deaths, with_job = Counter[int](), set[int]()
-        running: dict[int, Parcel] = {}
+        running: dict[int, SerializedJob] = {}
         try:
-            while waiting or suspects or running:
+            while waiting or isolated or running:
                 check()
                 # A death can take other chunks with it, so a chunk that was at several runs alone.
-                line, room = (suspects, 1) if suspects else (waiting, self._backend.queued * self.count)
-                while line and len(running) < room and (line is waiting or not running):
-                    ticket = suspects[0] if line is suspects else waiting.popleft()
-                    running[ticket] = self._parcel
+                queue, room = (isolated, 1) if isolated else (waiting, self._backend.queued * self.count)
+                while queue and len(running) < room and (queue is waiting or not running):
+                    ticket = isolated[0] if queue is isolated else waiting.popleft()
+                    running[ticket] = self._serialized
                     self.clock.start(ticket, chunks[ticket])
-                    self._backend.submit(ticket, self._parcel.message(chunks[ticket], ticket in with_job))
+                    self._backend.submit(ticket, self._serialized.request(chunks[ticket], ticket in with_job))
                 replies = self._backend.collect(POLL_SECONDS)
                 answers = [
-                    (t, reply if isinstance(reply, Lost) else read_reply(reply)) for t, reply in replies
+                    (t, reply if isinstance(reply, Lost) else load_reply(reply)) for t, reply in replies
                 ]
                 # An error comes last, so that the results beside it are kept.
                 for ticket, answer in sorted(answers, key=lambda pair: isinstance(pair[1], Failure)):
                     sent = running.pop(ticket)
                     self.clock.stop(ticket)
-                    if isinstance(answer, Lost) and answer.alarmed and chunks[ticket].timeout is not None:
+                    if isinstance(answer, Lost) and answer.by_alarm and chunks[ticket].timeout is not None:
                         answer = Outcome(None, timed_out=True)
                     if isinstance(answer, Failure):
-                        raise answer.rebuilt()
-                    if ticket in suspects:
-                        suspects.remove(ticket)
+                        answer.reraise()
+                    if ticket in isolated:
+                        isolated.remove(ticket)
                     deaths[ticket] += isinstance(answer, Lost)
-                    if isinstance(answer, Unloaded):
+                    if isinstance(answer, Missing):
                         with_job.add(ticket)
                         self._include(answer.module, sent)
                     elif isinstance(answer, Outcome) or deaths[ticket] >= attempts:
                         yield ticket, answer
                         continue
-                    (suspects if deaths[ticket] >= max(1, min(2, attempts - 1)) else waiting).appendleft(
-                        ticket
-                    )
+                    alone = deaths[ticket] >= max(1, min(2, attempts - 1))
+                    (isolated if alone else waiting).appendleft(ticket)
         finally:
             if running:
                 self._backend.abandon()
 
-    def _include(self, module: str | None, sent: Parcel) -> None:
+    def _include(self, module: str | None, sent: SerializedJob) -> None:
         """Send the code of a plain Python file that a worker cannot import."""
         if module is None:
             return
@@ -130,11 +131,11 @@ class RemoteWorkers(Workers):
                 f"A worker cannot import {module!r}, which the simulator needs. Install it there.",
                 name=module,
             )
-        if module not in self._parcel.modules:
-            self._parcel = Parcel(self._parcel.job, (*self._parcel.modules, module))
+        if module not in self._serialized.modules:
+            self._serialized = SerializedJob(self._serialized.job, (*self._serialized.modules, module))
 
     def _blame(self, chunk: Chunk, loss: Lost, check: Callable[[], None]) -> WorkerDied:
-        """Halve the chunk for as long as one half kills its worker too."""
+        """The error for a chunk that always kills its worker, naming the smallest half that does so too."""
 
         def kills(half: Chunk) -> bool:
             return any(isinstance(answer, Lost) for _, answer in list(self._answers([half], check, 1)))

@@ -1,8 +1,8 @@
-"""A fresh interpreter that imports torch once, and forks a worker from itself on request.
+"""A fresh interpreter that imports torch once, and forks a worker from itself on request."""
 
-Each worker would otherwise spend seconds and hundreds of megabytes on that import. Python's own fork server
-would run the user's script again, and forking the user's process would copy its threads' locks.
-"""
+# loky imports torch in each worker: 8 of them take 13 times our CPU time to start, and 6 times the memory.
+# One death also breaks its pool, so a timeout would cost every running call. The fork server of
+# multiprocessing fails in a script without a `__main__` guard. See `python benchmarks/transport.py pools`.
 
 import gc
 import os
@@ -15,13 +15,16 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import NoReturn
 
-from torchvbsl.simulation.workers.parcel import perform
+from torchvbsl.simulation.workers.task import run_task
 
 NUMBER = struct.Struct("q")
 
 
 def main(descriptor: int) -> NoReturn:
-    """A number with a socket starts a worker on it. The number alone ends it, and gets its exit code."""
+    """Serves a control socket. A number with a socket starts a worker; alone, it ends that worker.
+
+    The server sends 0 when it is ready, and the exit code of each worker that it is told to end.
+    """
     control = socket.socket(fileno=descriptor)
     workers: dict[int, int] = {}
     gc.freeze()  # or each worker's first collection would copy the pages that they share
@@ -55,7 +58,7 @@ def _serve(descriptor: int) -> NoReturn:
         connection = Connection(descriptor)
         os.register_at_fork(after_in_child=connection.close)
         while True:
-            reply = perform(connection.recv_bytes())
+            reply = run_task(connection.recv_bytes())
             sys.stdout.flush()
             connection.send_bytes(reply)
     finally:
