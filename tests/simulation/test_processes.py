@@ -77,8 +77,13 @@ def test_workers_take_the_default_dtype(pool):
         torch.set_default_dtype(torch.float32)
 
 
-def test_two_workers_share_the_chunks_and_the_threads(pool):
+def test_two_workers_share_the_chunks_and_the_threads(pool, tmp_path):
+    deadline = time.time() + 60
+
     def simulator(theta):
+        (tmp_path / str(os.getpid())).touch()
+        while len(list(tmp_path.iterdir())) < 2 and time.time() < deadline:  # one may start late
+            time.sleep(0.01)
         limits = [int(os.environ[f"{name}_NUM_THREADS"]) for name in ("NUMBA", "OPENBLAS", "OMP")]
         return [[os.getpid(), torch.get_num_threads(), *limits]] * len(theta)
 

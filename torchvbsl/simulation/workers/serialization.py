@@ -1,6 +1,6 @@
 """Jobs, chunks and replies as bytes, which any executor can carry and which load without a GPU."""
 
-# Plain cloudpickle with each chunk takes 6 times as long, and 25 times for a job of 2 MB. It also copies
+# Plain cloudpickle with each chunk takes 5 times as long, and over 25 for a job of 2 MB. It also copies
 # NumPy's global generator, so that all chunks draw the same noise: `python benchmarks/transport.py packing`.
 
 import dataclasses
