@@ -13,6 +13,7 @@ from unittest.mock import patch
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils import _device
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -46,13 +47,13 @@ class FakeGPU:
         self.current, self.devices = 0, devices
         self.generator = torch.Generator()
         self.generator.seed()
-        self.computing = False
-        """Whether the torch call under way is the GPU's."""
+        self.started = self.computing = False
+        """Whether CUDA has been used yet, and whether the torch call under way is the GPU's."""
 
     def __enter__(self):
         replaced = {
             "is_available": lambda: True,
-            "is_initialized": lambda: True,
+            "is_initialized": lambda: self.started,
             "device_count": lambda: self.devices,
             "current_device": lambda: self.current,
             "set_device": self._select,
@@ -131,6 +132,8 @@ class _Functions(TorchFunctionMode):
         computing = any(map(on_gpu, inputs))
         if computing and name in ("numpy", "__array__"):
             raise TypeError("can't convert cuda:0 device type tensor to numpy. Use Tensor.cpu() first.")
+        if _device.CURRENT_DEVICE and function in _device._device_constructors():
+            kwargs["device"] = kwargs.get("device") or _device.CURRENT_DEVICE
         if kwargs.get("device") is not None:
             computing = _is_gpu(kwargs["device"])
             kwargs["device"] = CPU if computing else kwargs["device"]
@@ -141,15 +144,15 @@ class _Functions(TorchFunctionMode):
                 self.gpu.wait()
         elif computing:
             self._refuse_mixing(name, args, inputs)
-        if computing and name in ("tensor", "as_tensor", "new_tensor", "tolist"):
-            if name != "as_tensor" or not on_gpu(args[0]):
-                self.gpu.wait()
+        copies = name in ("tensor", "new_tensor", "tolist") or (name == "as_tensor" and not on_gpu(args[0]))
+        if computing and copies:
+            self.gpu.wait()
         if computing and isinstance(kwargs.get("generator"), torch.Generator):
             raise RuntimeError("Expected a 'cuda' device type for generator but found 'cpu'")
         return self._call(computing, function, args, kwargs, inputs)
 
     def _call(self, computing, function, args, kwargs, inputs):
-        self.gpu.computing = computing
+        self.gpu.computing, self.gpu.started = computing, self.gpu.started or computing
         try:
             result = function(*args, **kwargs)
         finally:

@@ -9,6 +9,7 @@ LAYERS = [
         "__version__",
         "arguments",
         "atomic",
+        "devices",
         "stateful",
         "families",
         "optim",

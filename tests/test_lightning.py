@@ -125,3 +125,14 @@ def test_c2st_is_near_the_best_accuracy(shift):
     assert c2st(torch.randn(3000, 2), torch.randn(3000, 2) + torch.tensor([shift, 0])) == pytest.approx(
         best, abs=0.035
     )
+
+
+def test_ctrl_c_in_a_notebook_gives_the_posterior_so_far(monkeypatch):
+    """A notebook has no `exit`, which some releases of Lightning call."""
+
+    def interrupt():
+        raise KeyboardInterrupt
+
+    monkeypatch.delattr("builtins.exit")
+    posterior = fit(Counting(after=12_000, action=interrupt), method="vbsl")
+    assert len(posterior.history) == 2 and warned(posterior, "interruption")

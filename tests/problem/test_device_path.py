@@ -1,7 +1,6 @@
 """The batched path makes no tensor on a device of its own choosing."""
 
 import math
-from types import SimpleNamespace
 
 import torch
 from torch import distributions as dist
@@ -36,12 +35,3 @@ def test_from_prior_to_likelihood_everything_follows_the_priors_device():
     expected = estimates()
     with torch.device("meta"):
         assert torch.equal(estimates(), expected)
-
-
-def test_the_direct_likelihood_needs_no_values_on_the_host():
-    observed = torch.zeros(3, dtype=torch.float64, device="meta")
-    source = SimpleNamespace(
-        run=Run(0), observed=observed, resolution=observed, simulate=lambda free: free.new_zeros(len(free), 3)
-    )
-    values = Unbiased().build(source, 20)(observed.new_zeros(5, 2))
-    assert (values.device.type, values.shape) == ("meta", (5,))

@@ -6,6 +6,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from torchvbsl.devices import to_device
 from torchvbsl.families import Family, GaussianMixture
 from torchvbsl.gradients.whitening import whitening_of
 from torchvbsl.stateful import Stateful
@@ -29,11 +30,11 @@ class GradientEstimator(Stateful, ABC):
         """`[count, p]` draws from `q`, without a graph. `generator` lives on the CPU."""
         if (whitening := whitening_of(q)) is not None:
             z = standard_normal(count, q.dim, self.quasi_random, generator)
-            return whitening.color(z.to(whitening.loc.device)).to(next(q.parameters()).dtype)
+            return whitening.color(to_device(z, whitening.loc.device)).to(next(q.parameters()).dtype)
         if isinstance(q, GaussianMixture):
             z = standard_normal(count, 1 + q.dim, self.quasi_random, generator)
             with torch.no_grad():
-                return q().color(z.to(q.weights.logits))
+                return q().color(to_device(z, q.weights.logits.device).to(q.weights.logits.dtype))
         with torch.random.fork_rng():
             torch.manual_seed(_seed_from(generator))
             return q().sample((count,))

@@ -7,10 +7,11 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchvbsl.devices import possibly
 from torchvbsl.families import Family
 from torchvbsl.likelihoods.base import Likelihood, Source
 
-_NUMBERS_A_BLOCK = 2**22
+_NUMBERS_A_BLOCK, _NUMBERS_A_BLOCK_ON_A_GPU = 2**22, 2**27
 _PREDICTIVE_ROWS = 2000
 _MOST_REPEATS = 64
 _PLANNED_ITERATIONS = 30
@@ -43,14 +44,15 @@ class DirectLikelihood(Likelihood):
         self.source.run.budget.require(len(free) * size)
         keep = self.repeats * math.ceil(max(_PREDICTIVE_ROWS, 5 * dim) / len(free))
         estimates, predictive, successes = [], [], []
-        for block in free.tensor_split(min(len(free), math.ceil(len(free) * size * dim / _NUMBERS_A_BLOCK))):
+        numbers = _NUMBERS_A_BLOCK if free.is_cpu else _NUMBERS_A_BLOCK_ON_A_GPU
+        for block in free.tensor_split(min(len(free), math.ceil(len(free) * size * dim / numbers))):
             summaries = self.source.simulate(block.repeat_interleave(size, 0)).view(len(block), size, dim)
             predictive.append(summaries[:, :keep].flatten(0, 1).clone())
             successes.append(_successes(summaries))
             estimates.append(self.estimate(summaries))
         self.predictive = torch.cat(predictive)
-        if q is not None and not free.is_meta:  # MCMC has its own rule, and a fixed size once it samples
-            self._plan_repeats(torch.cat(successes), size)
+        if q is not None:  # MCMC has its own rule, and a fixed size once it samples
+            self._plan_repeats(torch.cat(successes).cpu(), size)
         return torch.cat(estimates)
 
     def _plan_repeats(self, successes: Tensor, size: int) -> None:
@@ -63,7 +65,7 @@ class DirectLikelihood(Likelihood):
 
 def _successes(summaries: Tensor) -> Tensor:
     """`[S, N, d]` to `[S]`. One sum usually shows that nothing failed."""
-    if summaries.is_meta or summaries.sum().isfinite():
+    if not possibly(~summaries.sum().isfinite()):
         return summaries.new_full(summaries.shape[:1], summaries.shape[1], dtype=torch.long)
     return summaries.isfinite().all(-1).sum(1)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchvbsl.devices import possibly
 from torchvbsl.likelihoods.gaussian import sample_moments
 
 
@@ -18,8 +19,8 @@ class Moments(NamedTuple):
 
 def valid_moments(summaries: Tensor) -> Moments:
     """The moments of each draw's valid rows: `[S, N, d]`. With no such row the mean is zero."""
-    mean, covariance = sample_moments(summaries)
-    if mean.is_meta or mean.sum().isfinite():
+    if not possibly(~summaries.sum().isfinite()):
+        mean, covariance = sample_moments(summaries)
         return Moments(mean, covariance, mean.new_full(mean.shape[:1], summaries.shape[1]))
     valid = summaries.isfinite().all(-1, keepdim=True)
     successes = valid.sum(1).double()
@@ -28,12 +29,11 @@ def valid_moments(summaries: Tensor) -> Moments:
     return Moments(mean, centred.mT @ centred / (successes[..., None] - 1).clamp_min(1), successes[:, 0])
 
 
-def pooled_covariance(moments: Moments) -> Tensor | None:
-    """The batch's covariance within draws, to lend to draws with too few valid rows of their own."""
+def pooled_covariance(moments: Moments) -> tuple[Tensor, Tensor]:
+    """The batch's covariance within draws, `[d, d]`, and whether it rests on rows enough to be used."""
     weights = (moments.successes - 1).clamp_min(0)
-    if weights.sum() < moments.mean.shape[1] + 2:
-        return None
-    return torch.tensordot(weights / weights.sum(), moments.covariance, 1)
+    enough = weights.sum() >= moments.mean.shape[1] + 2
+    return torch.tensordot(weights / weights.sum(), moments.covariance, 1), enough
 
 
 def variance_floor(resolution: Tensor) -> Tensor:
@@ -50,10 +50,10 @@ def factorize(covariance: Tensor, resolution: Tensor, observed: Tensor) -> tuple
     # Rounding lets the factorisation of many singular matrices succeed, with a pivot near zero.
     pivots = scale_tril.diagonal(dim1=-2, dim2=-1).square()
     singular = (failed != 0) | ~(pivots > 1e-13 * variances + (1e-15 * observed).square()).all(-1)
-    if not singular.is_meta and singular.any():
+    if possibly(singular):
         typical = variances.where(variances > 0, math.nan).nanmedian(0).values
         fallback = observed.square().where(observed != 0, 1.0)
         ridge = (0.01 * typical.where(typical.isfinite(), fallback)).maximum(floor)
-        ridge = ridge + 1e-9 * variances[singular]
-        scale_tril[singular] = torch.linalg.cholesky_ex(covariance[singular] + ridge.diag_embed()).L
+        ridged = torch.linalg.cholesky_ex(covariance + (ridge + 1e-9 * variances).diag_embed()).L
+        scale_tril = ridged.where(singular[:, None, None], scale_tril)
     return scale_tril, singular

@@ -7,6 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchvbsl.devices import possibly
 from torchvbsl.likelihoods.base import LikelihoodSettings, Source
 from torchvbsl.likelihoods.direct import DirectLikelihood
 from torchvbsl.likelihoods.moments import Moments, pooled_covariance, valid_moments
@@ -87,7 +88,10 @@ def pilot_moments(pilot: Tensor, observed: Tensor) -> tuple[Moments, Tensor]:
     """Rough moments at every draw, however many simulations failed there, and its chance of a valid one."""
     moments = valid_moments(pilot)
     starved = moments.successes < pilot.shape[2] + 4
-    if starved.any() and (lent := pooled_covariance(moments)) is not None:
-        moments.covariance[starved] = lent
+    if possibly(starved):
+        lent, enough = pooled_covariance(moments)
+        moments = moments._replace(
+            covariance=lent.where((starved & enough)[:, None, None], moments.covariance)
+        )
     mean = torch.where(moments.successes[:, None] > 0, moments.mean, observed)
     return moments._replace(mean=mean), (moments.successes + 0.5) / (pilot.shape[1] + 0.5)

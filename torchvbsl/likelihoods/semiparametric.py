@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchvbsl.devices import possibly, to_device
 from torchvbsl.likelihoods import gaussian
 from torchvbsl.likelihoods.base import Likelihood, Source
 from torchvbsl.likelihoods.covariance import CovarianceEstimator, ShrinkageOptions
@@ -65,7 +66,7 @@ class SemiparametricLikelihood(SyntheticLikelihood):
             dither = torch.rand(
                 summaries.shape[1:], dtype=torch.float64, generator=self.source.run.generator()
             )
-            summaries = summaries + resolution * (dither.to(summaries.device) - 0.5)
+            summaries = summaries + resolution * (to_device(dither, summaries.device) - 0.5)
             moments = valid_moments(summaries)
         ordered = order(summaries)
         sd = moments.covariance.diagonal(dim1=1, dim2=2).sqrt()
@@ -74,8 +75,8 @@ class SemiparametricLikelihood(SyntheticLikelihood):
         scale_tril, singular = factorize(self.estimator(normal_scores(ordered), valid), unit, unit)
         self.estimator.watch_ranks(scale_tril, summaries.shape[1])
         values = _joined(*marginal_scores(ordered, self.observed, self._floor(sd, stuck)), scale_tril)
-        if starved.any():
-            values[starved] = self._borrowed(moments, starved)
+        if possibly(starved):
+            values = self._borrowed(moments).where(starved, values)
         return values, singular | stuck.any(1)
 
     def _floor(self, sd: Tensor, stuck: Tensor) -> Tensor:
@@ -84,12 +85,10 @@ class SemiparametricLikelihood(SyntheticLikelihood):
         fallback = self.observed.abs().where(self.observed != 0, 1.0)
         return stuck * typical.where(typical.isfinite(), fallback) / 10
 
-    def _borrowed(self, moments: Moments, starved: Tensor) -> Tensor | float:
-        """Too few rows for a density still give a mean, for a Gaussian with the batch's covariance."""
-        lent = pooled_covariance(moments)
-        if lent is None:
-            return math.nan
+    def _borrowed(self, moments: Moments) -> Tensor:
+        """`[S]`. Too few rows for a density still give a mean, for a Gaussian with the batch's covariance."""
+        lent, enough = pooled_covariance(moments)
         scale_tril, _ = factorize(lent[None], self.source.resolution, self.observed)
-        count = moments.successes[starved]
-        fit = gaussian.gaussian_fit(self.observed - moments.mean[starved], scale_tril, count)
-        return gaussian.plug_in(fit._replace(distance=fit.distance - fit.dim / count))
+        fit = gaussian.gaussian_fit(self.observed - moments.mean, scale_tril, moments.successes)
+        values = gaussian.plug_in(fit._replace(distance=fit.distance - fit.dim / moments.successes))
+        return values.where(enough, math.nan)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchvbsl.devices import possibly
 from torchvbsl.families import Family
 from torchvbsl.likelihoods import gaussian
 from torchvbsl.likelihoods.base import Likelihood, LikelihoodSettings, Source
@@ -84,8 +85,7 @@ class SyntheticLikelihood(DirectLikelihood):
         self.estimator = settings.covariance_estimator(self.observed)
         self.record = ResidualRecord(self.observed)
         # Running shares of recent draws, so that trouble on the way to the posterior is forgotten.
-        self.starved = 0.0
-        self.singular = 0.0
+        self.starved = self.singular = self.observed.new_zeros(())
 
     def __call__(self, free: Tensor, q: Family | None = None) -> Tensor:
         values = super().__call__(free, q)
@@ -106,10 +106,9 @@ class SyntheticLikelihood(DirectLikelihood):
         starved = moments.successes < min(size, self.settings.fewest_simulations(dim) + 4)
         values, singular = self.log_density(summaries, moments, starved)
         values = values + log_success_rate(moments.successes, size, self.settings.log_unbiased)
-        if not values.is_meta:
-            weight = min(1.0, len(values) / 200)
-            self.starved += weight * (float(starved.double().mean()) - self.starved)
-            self.singular += weight * (float((singular & ~starved).double().mean()) - self.singular)
+        weight = min(1.0, len(values) / 200)
+        self.starved = self.starved + weight * (starved.double().mean() - self.starved)
+        self.singular = self.singular + weight * ((singular & ~starved).double().mean() - self.singular)
         return values.where((moments.successes > 0) & ~values.isnan(), -math.inf)
 
     def log_density(self, summaries: Tensor, moments: Moments, starved: Tensor) -> tuple[Tensor, Tensor]:
@@ -137,17 +136,14 @@ class SyntheticLikelihood(DirectLikelihood):
                 (summaries - moments.mean[:, None]).where(valid[..., None], 0.0), valid
             )
         lost = None
-        if not starved.is_meta and starved.any():
-            lent = pooled_covariance(moments._replace(covariance=covariance))
-            if lent is None:
-                lost = starved
-            else:
-                covariance[starved] = lent
+        if possibly(starved):
+            lent, enough = pooled_covariance(moments._replace(covariance=covariance))
+            covariance, lost = lent.where((starved & enough)[:, None, None], covariance), starved & ~enough
         scale_tril, singular = factorize(covariance, self.source.resolution, self.observed)
         if self.estimator is not None and self.estimator.rank_correlation:
             self.estimator.watch_ranks(scale_tril, summaries.shape[1])
         if lost is not None:
-            scale_tril[lost] = math.nan
+            scale_tril = scale_tril.masked_fill(lost[:, None, None], math.nan)
         return scale_tril, singular
 
     def details(self) -> dict[str, Any]:
@@ -158,15 +154,16 @@ class SyntheticLikelihood(DirectLikelihood):
 
     def concerns(self) -> list[str]:
         sentences = [] if self.estimator is None else self.estimator.concerns()
-        if self.starved > 0.05:
+        starved, singular = float(self.starved), float(self.singular)
+        if starved > 0.05:
             sentences.append(
-                f"At {self.starved:.0%} of the final draws, too few simulations were valid to estimate a "
+                f"At {starved:.0%} of the final draws, too few simulations were valid to estimate a "
                 f"covariance, so the posterior is approximate. Raise simulations_per_draw from "
                 f"{self.simulations_per_draw}."
             )
-        if self.singular > 0.05:
+        if singular > 0.05:
             sentences.append(
-                f"At {self.singular:.0%} of the final draws the summaries' covariance was singular, so they "
+                f"At {singular:.0%} of the final draws the summaries' covariance was singular, so they "
                 "are not Gaussian there and the posterior is approximate. Drop summaries that get stuck."
             )
         return sentences

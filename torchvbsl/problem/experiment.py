@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvbsl.devices import possibly, to_device
 from torchvbsl.emulators.neural.trials import Trials
 from torchvbsl.problem import grids, observation
 from torchvbsl.problem.pilot import Draw, run_pilot
@@ -20,6 +21,7 @@ from torchvbsl.run.calls import Calls, joined
 from torchvbsl.run.run import Run
 from torchvbsl.simulation.code_digest import code_digest
 from torchvbsl.simulation.job import Chunk, Job, Outcome
+from torchvbsl.simulation.placement import Placement, first_working, placements_for
 from torchvbsl.simulation.seeds import derive_seed, row_seeds, seed_globals
 from torchvbsl.simulation.workers import Workers
 from torchvbsl.stateful import Stateful
@@ -36,7 +38,8 @@ class Experiment(Stateful):
     saved = (
         "row_shape",
         "dtype",
-        "on_cpu",
+        "data_device",
+        "placement",
         "kept",
         "constant",
         "resolution",
@@ -71,9 +74,13 @@ class Experiment(Stateful):
         self._code = code_digest(job.simulator, job.summary)
         self._raw_observed = self._all_observed = self.resolution = prior.scale_tril.new_zeros(0)
         """With, and then without, the summaries that are undefined for the observation."""
+        self._defined_columns = self._indices([])
         self._all_labels: list[str] = []
         self.row_shape: tuple[int, ...] = ()
-        self.dtype, self.on_cpu = torch.float64, True
+        self.dtype = torch.float64
+        self.data_device: str | None = "cpu"
+        """Where the simulator returns its data. None: beside θ, on a GPU."""
+        self.placement: Placement = "as_is"
         self.kept: list[int] = []
         self.constant: list[int] = []
         self.pilot: tuple[Tensor, Tensor] | None = None
@@ -84,7 +91,7 @@ class Experiment(Stateful):
 
     @property
     def observed(self) -> Tensor:
-        return self._all_observed[self.kept]
+        return self._all_observed[self._indices(self.kept)]
 
     @property
     def labels(self) -> list[str]:
@@ -110,9 +117,10 @@ class Experiment(Stateful):
         if journal is not None:  # no witness could yet tell that the simulator was edited
             journal.label = self._code
         draw = partial(self._draw_inside, draw)
-        chunks, data = self._probe(draw)
+        chunks, data = first_working(partial(self._probe, draw), placements_for(self.prior.device))
         self.row_shape = observation.match_shape(self._data, data[0])
-        self.dtype, self.on_cpu = data[0].dtype, data[0].is_cpu
+        follows_theta = not data[0].is_cpu and data[0].device == self.prior.device
+        self.dtype, self.data_device = data[0].dtype, None if follows_theta else str(data[0].device)
         self._settle_gaps(torch.cat([rows for rows in data if rows.shape[1:] == data[0].shape[1:]]))
         self._summarize_observed()
         raw = [self._summarize(chunk, rows) for chunk, rows in zip(chunks, data, strict=True)]
@@ -196,7 +204,7 @@ class Experiment(Stateful):
 
     def _defined(self, summaries: Tensor) -> Tensor:
         whole = len(self._all_observed) == len(self._raw_observed)
-        return summaries if whole else summaries[:, self._raw_observed.isfinite()]
+        return summaries if whole else summaries[:, self._defined_columns]
 
     def _settle_gaps(self, data: Tensor) -> None:
         """A simulator that pads or masks its own data sets has said where their NaNs belong."""
@@ -214,14 +222,18 @@ class Experiment(Stateful):
         if len(self.kept) < summaries.shape[1]:
             # A rare count can pass for a constant. Discarding the rows where it differs from the observed
             # value makes the chance of a match a factor of the likelihood, so its information is kept.
-            matches = summaries[:, self.constant].isclose(self._all_observed[self.constant], 1e-5, 0.0)
+            constant = self._indices(self.constant)
+            matches = summaries[:, constant].isclose(self._all_observed[constant], 1e-5, 0.0)
             valid = summaries.isfinite().all(1) & matches.all(1)
-            summaries = summaries[:, self.kept].where(valid[:, None], math.nan)
+            summaries = summaries[:, self._indices(self.kept)].where(valid[:, None], math.nan)
         grids.refine_(self.resolution, summaries, self.observed)
         return summaries
 
+    def _indices(self, columns: list[int]) -> Tensor:
+        return to_device(torch.tensor(columns, dtype=torch.long, device="cpu"), self.prior.device)
+
     def _count_failures(self, summaries: Tensor) -> None:
-        if not summaries.sum().isfinite():
+        if possibly(~summaries.sum().isfinite()):
             self.failures += int((~summaries.isfinite().all(1)).sum())
 
     def _draw_inside(self, draw: Draw, count: int, generator: torch.Generator) -> Tensor:
@@ -233,8 +245,10 @@ class Experiment(Stateful):
             raise ValueError("The prior is zero around its centre. Pass a `start` inside its support.")
         return free
 
-    def _probe(self, draw: Draw) -> tuple[list[Chunk], list[Tensor]]:
+    def _probe(self, draw: Draw, placement: Placement) -> tuple[list[Chunk], list[Tensor]]:
         """Twin calls' raw data sets. Those that are bare NaNs have no shape, so it looks further."""
+        self.placement = placement
+        self._calls.job = dataclasses.replace(self._calls.job, placement=placement)
         count, self._calls.probing = 2, True
         while True:
             chunks, outcomes = self._calls.run_twice(self.to_user(draw(count, self.run.generator())), False)
@@ -256,7 +270,9 @@ class Experiment(Stateful):
         return joined([chunk], [self._calls.job.summarize(data.clone(), chunk.theta)], self._raw_observed)
 
     def _summarize_observed(self) -> None:
-        self._data = self._data.to("cpu" if self.on_cpu else self.prior.device)
+        self._data = self._data.to(self.data_device or self.prior.device)
+        if self.placement == "cpu":
+            self.run.notice(f"The simulator fails with theta on {self.prior.device}, so it runs on the CPU.")
         gaps = self._data.isnan().cpu()
         if self.makes_gaps or (gaps.any() and self._calls.job.summary is None):
             self.run.notice(
@@ -264,7 +280,11 @@ class Experiment(Stateful):
                 "The same ones are left out of every simulation."
             )
         job = dataclasses.replace(
-            self._calls.job, row_shape=self.row_shape, gaps=gaps if self.makes_gaps else None
+            self._calls.job,
+            row_shape=self.row_shape,
+            gaps=gaps if self.makes_gaps else None,
+            placement=self.placement,
+            on_gpu=not self._data.is_cpu,
         )
         seed = derive_seed(self.run.seed, 0)
         self._calls.job, observed = observation.summarize_observed(job, self._data, self.dtype, seed)
@@ -282,6 +302,7 @@ class Experiment(Stateful):
             raise ValueError(f"The observed data are infinite in {infinite}. For a gap, write NaN.")
         if sentence and summarized:
             self.run.warn(sentence)
+        self._defined_columns = defined.nonzero()[:, 0].to(self.prior.device)
         self._all_labels = list(compress(labels, defined.tolist()))
         self._raw_observed, self._all_observed = (
             observed.to(self.prior.device),

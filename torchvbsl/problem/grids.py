@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchvbsl.devices import possibly
+
 _ROWS_CHECKED = 256
 
 
@@ -31,12 +33,12 @@ def resolution(values: Tensor, observed: Tensor) -> Tensor:
 
 def refine_(spacing: Tensor, summaries: Tensor, observed: Tensor) -> None:
     """Shrink a spacing that later simulations contradict: a pilot may have seen only a 0 and a 1."""
-    if not spacing.any():
+    if not possibly(spacing != 0):
         return
     rows = summaries[:: 1 + len(summaries) // _ROWS_CHECKED]
     steps = (rows - observed) / spacing
     misses = (steps - steps.round()).abs()
-    off_grid = misses > 0.02 + 1e-3 * steps.abs()
+    off_grid = misses > 0.02 + 1e-3 * steps.abs()  # never where the spacing is 0
     if not off_grid.any():
         return
     valid = rows.isfinite().all(1)

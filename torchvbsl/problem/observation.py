@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchvbsl.problem.limits import MAX_SUMMARIES
 from torchvbsl.simulation.job import Job, as_rows_of_summaries
+from torchvbsl.simulation.placement import Placement, first_working, placements_for
 from torchvbsl.simulation.seeds import seed_globals
 
 
@@ -34,21 +35,21 @@ def match_shape(observed: Tensor, probe: Tensor) -> tuple[int, ...]:
 
 
 def summarize_observed(job: Job, observed: Tensor, dtype: torch.dtype, seed: int = 0) -> tuple[Job, Tensor]:
-    """The `[d]` observed summaries, and the job, which now knows whether its summary wants NumPy."""
+    """The `[d]` observed summaries, and the job, which now knows where its summary wants the data."""
     if job.summary is not None and (dtype.is_floating_point or (observed.to(dtype) == observed).all()):
         observed = observed.to(dtype)
     # Two rows, since a summary that calls `squeeze` would lose a batch axis of length 1.
     data = observed.reshape(job.row_shape or ()).expand(2, *(job.row_shape or ()))
-    output: Any
+
+    def attempt(placement: Placement) -> tuple[Job, Any]:
+        placed = dataclasses.replace(job, summary_placement=placement)
+        return placed, _apply(placed, data, seed)
+
     try:
-        output = _apply(job, data, seed)
+        job, output = first_working(attempt, [*placements_for(data.device), "numpy"])
     except Exception as error:
-        job = dataclasses.replace(job, summary_takes_numpy=True)
-        try:
-            output = _apply(job, data, seed)
-        except Exception:
-            error.add_note("The summary raised this on the observed data, as a batch of two copies.")
-            raise error from None
+        error.add_note("The summary raised this on the observed data, as a batch of two copies.")
+        raise
     return job, as_rows_of_summaries(output, 2)[0]
 
 

@@ -8,6 +8,7 @@ from contextlib import closing
 import torch
 from torch import Tensor
 
+from torchvbsl.devices import to_device
 from torchvbsl.run.budget import BudgetExhausted
 from torchvbsl.run.run import Run
 from torchvbsl.run.worker_check import check_workers
@@ -138,5 +139,6 @@ def joined(chunks: Sequence[Chunk], values: Sequence[Tensor | None], observed: T
                 f"and {dim} for the observed one."
             )
         shape = (len(chunk.seeds), dim)
-        pieces.append(observed.new_full(shape, math.nan) if piece is None else piece.to(observed.device))
+        piece = observed.new_full(shape, math.nan) if piece is None else piece
+        pieces.append(to_device(piece, observed.device))
     return torch.cat(pieces)

@@ -19,7 +19,8 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     if "run" in states:
         states["run"] |= {"timeouts": 0, "first_timeout": ""}
     if "experiment" in states:
-        states["experiment"]["makes_gaps"] = False
+        device = "cpu" if states["experiment"].pop("on_cpu") else None
+        states["experiment"] |= {"makes_gaps": False, "data_device": device, "placement": "as_is"}
     pools = list(_pools(states))
     if not pools and identity.get("likelihood") != "pooled":
         return content

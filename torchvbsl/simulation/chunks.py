@@ -10,6 +10,7 @@ from torchvbsl.simulation.seeds import row_seeds
 
 _NUMBERS_A_CHUNK = 2**22
 _ROWS_A_CHUNK = 4096
+_NUMBERS_A_CHUNK_ON_A_GPU = 2**28
 
 
 def split(theta: Tensor, seed: int, job: Job, chunk_size: int | None, workers: int = 1) -> list[Chunk]:
@@ -25,10 +26,13 @@ def split(theta: Tensor, seed: int, job: Job, chunk_size: int | None, workers: i
 
 def default_chunk_size(rows: int, job: Job, workers: int = 1) -> int:
     """Many chunks keep workers busy; few keep a vectorised simulator fast. Memory bounds them all."""
+    numbers_a_row = max(1, math.prod(job.row_shape or ()))
+    if job.on_gpu:
+        return max(1, _NUMBERS_A_CHUNK_ON_A_GPU // numbers_a_row)
     if not job.uses_globals:  # its rows are the same however they are cut
         wanted = rows if workers == 1 else math.ceil(rows / (4 * workers))
     elif job.seeded and not job.compiled:
         wanted = math.ceil(rows / 256)
     else:
         wanted = max(4, math.ceil(rows / 32))
-    return max(1, min(wanted, _ROWS_A_CHUNK, _NUMBERS_A_CHUNK // max(1, math.prod(job.row_shape or ()))))
+    return max(1, min(wanted, _ROWS_A_CHUNK, _NUMBERS_A_CHUNK // numbers_a_row))

@@ -12,7 +12,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchvbsl.devices import possibly, to_device
 from torchvbsl.simulation.arrays import as_numbers
+from torchvbsl.simulation.placement import Placement, call_placed
 from torchvbsl.simulation.seed_watch import Seedings, watching_seeds
 from torchvbsl.simulation.seeded import SeededSimulator, as_rows
 from torchvbsl.simulation.seeds import peek_globals, seed_globals
@@ -55,7 +57,10 @@ class Job:
     simulator: Callable[..., Any]
     summary: Callable[..., Any] | None = None
     row_shape: tuple[int, ...] | None = None
-    summary_takes_numpy: bool = False
+    placement: Placement = "as_is"
+    summary_placement: Placement = "as_is"
+    on_gpu: bool = False
+    """Whether the simulator returns its data on a GPU."""
     keeps_data: bool = False
     gaps: Tensor | None = None
     """Where the observed data have NaN. The summary sees the same gaps in every data set."""
@@ -74,9 +79,21 @@ class Job:
         return not self.compiled or self.summary is not None
 
     def __call__(self, chunk: Chunk) -> Outcome:
+        """A chunk that the GPU's memory cannot hold is run in halves."""
+        try:
+            return self._run(chunk)
+        except torch.OutOfMemoryError:
+            if len(chunk.seeds) == 1:
+                raise
+        # Outside the handler, whose traceback holds on to the memory.
+        return _concatenated([(half, self(half)) for half in chunk.halves()])
+
+    def _run(self, chunk: Chunk) -> Outcome:
         try:
             with watching_seeds() if chunk.watched and not self.compiled else _UNWATCHED as seedings:
                 output = self._simulate(chunk)
+        except torch.OutOfMemoryError:
+            raise
         except Exception as error:
             if not any(note.startswith(BLAME) for note in getattr(error, "__notes__", ())):
                 error.add_note(self._blame(chunk, type(error)))
@@ -103,24 +120,28 @@ class Job:
             )
         failed = None if self.summary is None else _failed_rows(data)
         if failed is not None:
-            if failed.all():
+            if failed.is_cpu and failed.all():
                 return None
-            data = data.clone()
-            data[failed] = data[~failed][0]
+            stand_in = data.index_select(0, failed.byte().argmin()[None]).where(~failed.all(), 0.0)
+            data = torch.where(failed.view(-1, *[1] * (data.ndim - 1)), stand_in, data)
         try:
             summaries = self.apply_summary(data)
         except Exception as error:
             error.add_note(f"{BLAME} this in its summary, {describe(theta)}.")
             raise
         values = as_rows_of_summaries(summaries, data.shape[0])
-        return values if failed is None else values.masked_fill_(failed.to(values.device)[:, None], math.nan)
+        return (
+            values
+            if failed is None
+            else values.masked_fill_(to_device(failed, values.device)[:, None], math.nan)
+        )
 
     def apply_summary(self, data: Tensor) -> Any:
         if self.summary is None:
             return data
         if self.gaps is not None:
-            data = data.where(~self.gaps.to(data.device).view(data.shape[1:]), math.nan)
-        return self.summary(data.cpu().numpy() if self.summary_takes_numpy else data)
+            data = data.where(~to_device(self.gaps, data.device).view(data.shape[1:]), math.nan)
+        return call_placed(self.summary, data, self.summary_placement)
 
     def _simulate(self, chunk: Chunk) -> Any:
         if self.uses_globals:
@@ -128,7 +149,10 @@ class Job:
         simulator: Any = self.simulator
         if self.seeded:
             return simulator.simulate(as_rows(chunk.theta), chunk.seeds)
-        return simulator(chunk.theta.clone())
+        cuda_was_seeded = torch.cuda.is_initialized() or not chunk.theta.is_cpu
+        output = call_placed(simulator, chunk.theta.clone(), self.placement)
+        # A call that started CUDA drew from a generator that did not yet exist to be seeded.
+        return output if cuda_was_seeded or not torch.cuda.is_initialized() else self._simulate(chunk)
 
     def _blame(self, chunk: Chunk, kind: type[Exception]) -> str:
         """Halve the chunk for as long as one half raises the same kind of error."""
@@ -146,14 +170,33 @@ class Job:
 
 
 def _failed_rows(data: Tensor) -> Tensor | None:
-    """`[B]`, or None if there are none. One number of each data set usually settles that."""
-    if not data.is_floating_point() or data.is_meta or data.numel() == 0:
+    """`[B]`, or None if there are surely none. One number of each data set usually settles that."""
+    if not data.is_floating_point() or data.numel() == 0:
         return None
     corner: Any = (slice(None), *[0] * (data.ndim - 1))
-    if not math.isnan(data[corner].sum()):
+    if not possibly(data[corner].isnan()):
         return None
-    failed = data.reshape(len(data), -1).isnan().all(1)
-    return failed if failed.any() else None
+    failed = data.isnan().reshape(len(data), -1).all(1)
+    return failed if possibly(failed) else None
+
+
+def _concatenated(halves: list[tuple[Chunk, Outcome]]) -> Outcome:
+    """One outcome from those of a chunk's halves. One whose rows all failed may lack their shape."""
+
+    def rows_of(parts: list[Tensor | None]) -> Tensor | None:
+        model = max((part for part in parts if part is not None), key=Tensor.dim, default=None)
+        if model is None:
+            return None
+        shapes = [(len(half.seeds), *model.shape[1:]) for half, _ in halves]
+        return torch.cat(
+            [
+                part if part is not None and part.shape == shape else model.new_empty(shape) * math.nan
+                for part, shape in zip(parts, shapes, strict=True)
+            ]
+        )
+
+    values, data = (rows_of([getattr(outcome, name) for _, outcome in halves]) for name in ("values", "data"))
+    return Outcome(values, data=data)
 
 
 def as_rows_of_summaries(summaries: Any, rows: int) -> Tensor:

@@ -22,12 +22,13 @@ def row_seeds(seed: int, count: int) -> NDArray[np.uint64]:
 
 
 def seed_globals(seed: int, device: torch.device) -> None:
+    """Seeds the generators of torch, NumPy and `random`, that of `device`, and CUDA's if it is in use."""
     # torch's and NumPy's global generators are the same algorithm, so one seed would give both one stream.
     # This runs for every chunk, and a SeedSequence would take several times as long as the rest.
     for_torch, for_numpy = struct.unpack("<2I", hashlib.blake2b(b"%d" % seed, digest_size=8).digest())
     torch.default_generator.manual_seed(for_torch)
-    if _has_generator(device):
-        torch.get_device_module(device).manual_seed_all(for_torch)
+    if (accelerator := _accelerator(device)) is not None:
+        torch.get_device_module(accelerator).manual_seed_all(for_torch)
     np.random.seed(for_numpy)
     random.seed(seed)
 
@@ -39,16 +40,22 @@ def peek_globals() -> tuple[float, float, float]:
 
 @contextmanager
 def globals_preserved(device: torch.device) -> Iterator[None]:
+    """Restores the generators that `seed_globals` seeds."""
     numpy_state, python_state = np.random.get_state(), random.getstate()
-    accelerated = _has_generator(device)
-    devices = range(torch.get_device_module(device).device_count()) if accelerated else []
+    accelerator = _accelerator(device)
+    devices = range(torch.get_device_module(accelerator).device_count()) if accelerator else []
     try:
-        with torch.random.fork_rng(devices, device_type=device.type if accelerated else "cuda"):
+        with torch.random.fork_rng(devices, device_type=accelerator or "cuda"):
             yield
     finally:
         np.random.set_state(numpy_state)
         random.setstate(python_state)
+        if accelerator is None and torch.cuda.is_initialized():  # it had no state yet, only the caller's seed
+            torch.cuda.manual_seed_all(torch.initial_seed())
 
 
-def _has_generator(device: torch.device) -> bool:
-    return device.type not in ("cpu", "meta")
+def _accelerator(device: torch.device) -> str | None:
+    """A simulator may move θ to the GPU itself."""
+    if device.type not in ("cpu", "meta"):
+        return device.type
+    return "cuda" if torch.cuda.is_initialized() else None

@@ -52,4 +52,4 @@ class _Damper(Stateful):
 
     def _undoes(self, move: list[Tensor], earlier: list[Tensor]) -> bool:
         now, before = self._q.fisher_coordinates(move), self._q.fisher_coordinates(earlier)
-        return float(now @ before) < -0.3 * max(float(before @ before), float(now.norm() * before.norm()))
+        return bool(now @ before < -0.3 * (before @ before).maximum(now.norm() * before.norm()))

@@ -31,6 +31,6 @@ class Marginals:
         return self._map.to_natural(free)
 
     def figures(self, draws: Tensor) -> dict[str, float]:
-        sds, means = (moment.tolist() for moment in torch.std_mean(draws, 0, correction=0))
+        sds, means = torch.stack(torch.std_mean(draws, 0, correction=0)).tolist()
         figures = {f"mean/{name}": mean for name, mean in zip(self._map.names, means, strict=True)}
         return figures | {f"sd/{name}": sd for name, sd in zip(self._map.names, sds, strict=True)}

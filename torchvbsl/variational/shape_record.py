@@ -20,20 +20,21 @@ class ShapeRecord(Stateful):
         self.rows: Tensor | None = None
 
     def add(self, free: Tensor, log_joint: Tensor, iterations: int) -> None:
-        """Keeps at most the last `iterations` batches."""
+        """Keeps at most the last `iterations` batches. Both are on the CPU."""
         rows = torch.cat([free, log_joint[:, None]], 1)[log_joint.isfinite()]
-        rows = rows if self.rows is None else torch.cat([self.rows, rows])
+        rows = rows if self.rows is None else torch.cat([self.rows.cpu(), rows])
         self.rows = rows[-min(_ROWS, iterations * len(free)) :].clone()
 
     def warning(self, q: Distribution, mapping: ParameterMap) -> str | None:
         if self.rows is None or not isinstance(q, MultivariateNormal):
             return None
-        z = (self.rows[:, :-1] - q.mean) / q.stddev
+        rows = self.rows.to(q.mean.device)
+        z = (rows[:, :-1] - q.mean) / q.stddev
         near = z.abs().amax(1) < 4.5
-        free, z, dim = self.rows[near, :-1], z[near], z.shape[1]
+        free, z, dim = rows[near, :-1], z[near], z.shape[1]
         if len(z) < 50 * dim:
             return None
-        values = self.rows[near, -1] - q.log_prob(free)
+        values = rows[near, -1] - q.log_prob(free)
         # The fit has matched the first two powers, so the third and fourth are what a Gaussian misses.
         basis = torch.linalg.qr(torch.cat([z.new_ones(len(z), 1), z, z**2, z**3, z**4], 1)).Q
         coefficients = values @ basis

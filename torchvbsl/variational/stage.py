@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchvbsl.devices import possibly, to_host
 from torchvbsl.families import Family
 from torchvbsl.gradients import GradientEstimator
 from torchvbsl.likelihoods import Likelihood
@@ -82,9 +83,10 @@ class Stage(Stateful):
         loss = self.gradient.loss(self.q, free, _floored(log_joint))
         self.optimizer.zero_grad()
         bound = -math.inf
+        free, log_joint, loss_value = to_host(free, log_joint, loss)
         if log_joint.isfinite().any():
             backward(loss)
-            bound = -float(loss.detach())
+            bound = -float(loss_value)
             self.stopping.observe(self.q, bound)
             if self.trainer.gradient_clip_val is not None:
                 torch.nn.utils.clip_grad_norm_(self.q.parameters(), self.trainer.gradient_clip_val)
@@ -173,15 +175,13 @@ class Stage(Stateful):
         if not states:
             return float(group.get("lr", 0.0))
         moved, seen = (torch.cat([s[key].flatten() for s in states]) for key in ("acc_delta", "square_avg"))
-        rates = ((moved + group["eps"]) / (seen + group["eps"])).sqrt()[seen > 0]
-        return group["lr"] * float(rates.mean())
+        rates = ((moved + group["eps"]) / (seen + group["eps"])).sqrt().where(seen > 0, math.nan)
+        return group["lr"] * float(rates.nanmean())
 
 
 def _floored(log_joint: Tensor) -> Tensor:
     """A zero likelihood counts as the batch's worst value, less a margin, which steers `q` away from it."""
     finite = log_joint.isfinite()
-    if finite.all():
+    if not possibly(~finite):
         return log_joint
-    if not finite.any():
-        return torch.zeros_like(log_joint)
-    return log_joint.where(finite, log_joint[finite].min() - 1.0)
+    return log_joint.where(finite, (log_joint.where(finite, math.inf).min() - 1.0).nan_to_num(posinf=0.0))

@@ -7,16 +7,18 @@ is the final estimate, and their spread gives its Monte Carlo error.
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.func import functional_call
 from torch.nn.utils import parameters_to_vector
 
+from torchvbsl.devices import to_host
 from torchvbsl.families import Family
 from torchvbsl.stateful import Stateful
 
+_RECORDED = ("values", "direction", "coordinates", "position", "shift", "bound")
 _FEWEST_STEPS = 10
 _NUDGE = 1e-3
 _NEAR = 0.25
@@ -71,27 +73,36 @@ class AveragedSteps(StoppingRule):
         """`overlap` successive gradients share their draws, and so count as one."""
         self.tolerance, self.average, self.overlap = tolerance, average, overlap
         self.records: dict[str, Tensor] = {}
+        """On the CPU, with a row an iteration."""
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.records = {name: values.cpu() for name, values in self.records.items()}
 
     @torch.no_grad()
     def observe(self, q: Family, bound: float) -> None:
         direction = ascent_direction(q)
         coordinates = q.fisher_coordinates(direction)
-        step = _NUDGE / max(float(coordinates.norm()), _NUDGE)
+        length = coordinates.norm()
+        step = _NUDGE / length.clamp_min(_NUDGE)
+        nudged = q.moved([step * part for part in direction], 1.0)
         # Rounding can put even a nudge outside a family that is nearly singular.
-        if not (coordinates.norm().isfinite() and q.is_valid(nudged := q.moved(direction, step))):
+        usable = length.isfinite() & q.is_valid(nudged)
+        nudged = [new.where(usable, old) for new, old in zip(nudged, q.parameters(), strict=True)]
+        flat = torch.cat([part.flatten() for part in direction])
+        usable, *record = to_host(
+            usable,
+            parameters_to_vector(q.parameters()),
+            flat,
+            coordinates,
+            *_marginals_and_shift(q, nudged, step),
+        )
+        if not usable:
             return
-        position, shift = _marginals_and_shift(q, nudged, step)
-        record = {
-            "values": parameters_to_vector(q.parameters()),
-            "direction": torch.cat([part.flatten() for part in direction]),
-            "coordinates": coordinates,
-            "position": position,
-            "shift": shift,
-            "bound": coordinates.new_full((), bound),
-        }
+        record.append(usable.new_full((), bound))
         self.records = {
             name: torch.cat([self.records[name], value[None]]) if self.records else value[None]
-            for name, value in record.items()
+            for name, value in zip(_RECORDED, record, strict=True)
         }
         self._forget_distant()
         window = self._best_window()
@@ -107,11 +118,11 @@ class AveragedSteps(StoppingRule):
         recent = {name: values[-window.size :].mean(0) for name, values in self.records.items()}
         parameters = list(q.parameters())
         pieces = (recent["values"] + recent["direction"]).split([p.numel() for p in parameters])
-        values = [piece.view_as(p) for piece, p in zip(pieces, parameters, strict=True)]
+        values = [piece.to(p.device).view_as(p) for piece, p in zip(pieces, parameters, strict=True)]
         if self.average and q.is_valid(values):
             for parameter, value in zip(parameters, values, strict=True):
                 parameter.copy_(value)
-        return Conclusion(float(recent["bound"]), window.error[: q.dim])
+        return Conclusion(float(recent["bound"]), window.error[: q.dim].to(parameters[0].device))
 
     def _forget_distant(self) -> None:
         """Keep the iterates since the last one that was far from where they have come to."""
@@ -147,7 +158,7 @@ def ascent_direction(q: Family) -> list[Tensor]:
     return [-part for part in q.partial_natural_gradient([p.grad for p in q.parameters()])]
 
 
-def _marginals_and_shift(q: Family, nudged: list[Tensor], step: float) -> tuple[Tensor, Tensor]:
+def _marginals_and_shift(q: Family, nudged: list[Tensor], step: Tensor) -> tuple[Tensor, Tensor]:
     """Each mean and log sd, and their rates of change on the way to `nudged`, the means' in sds."""
     moved = dict(zip(dict(q.named_parameters()), nudged, strict=True))
     here, there = q(), functional_call(q, moved)

@@ -52,7 +52,7 @@ class TrainerSettings:
 
 def train(process: "Process", steps: int, device: torch.device, settings: TrainerSettings) -> None:
     """Take up to `steps` training steps. Ctrl-C comes out as `KeyboardInterrupt`."""
-    with _undisturbed(shows_profile=settings.profiler is not None):
+    with _undisturbed(device, shows_profile=settings.profiler is not None):
         from lightning.pytorch import Trainer  # Lightning takes seconds to import
         from lightning.pytorch.plugins.environments import LightningEnvironment
 
@@ -66,14 +66,12 @@ def train(process: "Process", steps: int, device: torch.device, settings: Traine
             **(
                 _with_extras(settings, steps, process)
                 if settings.has_extras
-                else {"max_epochs": 1, "barebones": True}
+                else {"max_epochs": 1, "barebones": True, "callbacks": [_sigterm_as_it_is()]}
             ),
         )
-        # Its handler would turn SIGTERM into a silent exit with status 0. The checkpoint survives any kill.
-        trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
         try:
             trainer.fit(module, None if settings.has_extras else range(steps))
-        except SystemExit as stop:
+        except (SystemExit, NameError) as stop:  # before 2.5.3 it calls `exit`, which a notebook lacks
             if isinstance(stop.__context__, KeyboardInterrupt):
                 raise KeyboardInterrupt from None
             raise
@@ -106,15 +104,29 @@ def _with_extras(settings: TrainerSettings, steps: int, process: "Process") -> d
     return {
         "max_epochs": steps,
         "logger": _listed(settings.logger) or False,
-        "callbacks": callbacks,
+        "callbacks": [*callbacks, _sigterm_as_it_is()],
         "profiler": settings.profiler,
         "default_root_dir": process.run.directory,
         **{f"enable_{name}": any(isinstance(c, kind) for c in callbacks) for name, kind in optional.items()},
     }
 
 
+def _sigterm_as_it_is() -> Any:
+    """A callback that undoes Lightning's handler, which turns SIGTERM into a silent exit with status 0."""
+    from lightning.pytorch.callbacks import LambdaCallback
+
+    handler = signal.getsignal(signal.SIGTERM)
+    return LambdaCallback(on_train_start=lambda *_: _restore(signal.SIGTERM, handler))
+
+
+def _restore(number: signal.Signals, handler: Any) -> None:
+    if handler is not None and threading.current_thread() is threading.main_thread():
+        signal.signal(number, handler)
+
+
 @contextmanager
-def _undisturbed(shows_profile: bool) -> Iterator[None]:
+def _undisturbed(device: torch.device, shows_profile: bool) -> Iterator[None]:
+    """Silences Lightning, and restores what it changes in the process."""
     import lightning.pytorch  # noqa: F401  (the import sets the levels that are restored below)
 
     names = [
@@ -127,7 +139,7 @@ def _undisturbed(shows_profile: bool) -> Iterator[None]:
         for name in names:
             quiet = name.endswith("rank_zero") or not shows_profile
             logging.getLogger(name).setLevel(logging.ERROR if quiet else levels[name])
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), torch.cuda.device(device if device.type == "cuda" else -1):
             warnings.filterwarnings("ignore", module=r"lightning\.")
             warnings.filterwarnings("ignore", message=r"GPU available but not used")
             warnings.simplefilter("ignore", RejectedStepWarning)  # counted in the curves instead
@@ -136,5 +148,4 @@ def _undisturbed(shows_profile: bool) -> Iterator[None]:
         for name, level in levels.items():
             logging.getLogger(name).setLevel(level)
         torch.backends.cudnn.benchmark = benchmark
-        if on_interrupt is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGINT, on_interrupt)  # Lightning ignores Ctrl-C after the first
+        _restore(signal.SIGINT, on_interrupt)  # Lightning ignores Ctrl-C after the first

@@ -56,8 +56,9 @@ class Autoregressive(Networks):
         links = {"first": (hidden, given), "second": (hidden, hidden), "third": (hidden, hidden)}
         for name, (to, of) in (links | {"head": (made, hidden), "linear": (made, given)}).items():
             weight, mask = getattr(self, name), (to[:, None] >= of).float()
-            weight.data *= mask
-            weight.register_hook(lambda slope, mask=mask: slope * mask.to(slope.device))
+            weight.detach().mul_(mask)
+            self.register_buffer(f"{name}_mask", mask)
+            weight.register_hook(lambda slope, name=name: slope * getattr(self, f"{name}_mask"))
 
 
 def standard_normals(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:

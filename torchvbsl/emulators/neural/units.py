@@ -58,12 +58,14 @@ class ParameterUnits:
         self._centre, self._spread = theta.mean(0), theta.std(0).clamp_min(1e-300)
         design = torch.cat([free.new_ones(len(free), 1), rows.region.whiten(free)], 1)
         scaled = (theta - self._centre) / self._spread
-        self._curved = (scaled - design @ (torch.linalg.pinv(design) @ scaled)).std(0) > 0.05
-        self.size = rows.region.dim + int(self._curved.sum())
+        self._curved = ((scaled - design @ (torch.linalg.pinv(design) @ scaled)).std(0) > 0.05).nonzero()[
+            :, 0
+        ]
+        self.size = rows.region.dim + len(self._curved)
 
     def __call__(self, free: Tensor) -> Tensor:
         """`[B, p]` to `[B, size]`."""
         z = self._region.whiten(free)
-        if self._curved.any():
+        if len(self._curved):
             z = torch.cat([z, ((self._natural(free) - self._centre) / self._spread)[:, self._curved]], 1)
         return soften(z)

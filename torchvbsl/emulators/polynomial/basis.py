@@ -33,9 +33,9 @@ class Basis:
         linear = torch.cat([free.new_ones(rows, 1), region.whiten(free)], 1)
         scaled = (theta - self._centre) / self._spread
         fitted = linear @ torch.linalg.solve(linear.T @ linear, linear.T @ scaled)
-        self._curved = ((scaled - fitted).std(0) > 1e-3) & (room >= 1 + 2 * dim)
+        self._curved = (((scaled - fitted).std(0) > 1e-3) & (room >= 1 + 2 * dim)).nonzero()[:, 0]
         self._powers: list[Tensor] = []
-        sizes, degrees = [1, dim, int(self._curved.sum())], [0, 1, 2]
+        sizes, degrees = [1, dim, len(self._curved)], [0, 1, 2]
         for degree in range(2, _HIGHEST_DEGREE + 1):
             if sum(sizes) + dim > (room if degree <= 4 else min(room, _MOST_FOR_HIGH_DEGREES)):
                 break
@@ -59,7 +59,8 @@ class Basis:
         """`[B, p]` to `[B, F]`, twice: going on straight past the region's edge, and held level there."""
         offset = free - self._region.loc
         outside = (self._region.whiten(free).norm(dim=1, keepdim=True) / self._region.radius).clamp_min(1)
-        offset, far = offset / outside, outside[:, 0] > 1
+        # Picking out the far points would wait for a GPU, and the others gain nothing below.
+        offset, far = offset / outside, outside[:, 0] > 1 if free.is_cpu else slice(None)
         values = self._raw(self._region.loc + torch.cat([offset, 0.9 * offset[far]])) @ self._mixing
         level, inner = values[: len(free)], values[len(free) :]
         if not len(inner):
@@ -74,7 +75,7 @@ class Basis:
     def _raw(self, free: Tensor) -> Tensor:
         z = self._region.whiten(free).T.contiguous()
         columns = [z.new_ones(1, len(free)), z]
-        if self._curved.any():
+        if len(self._curved):
             columns.append(((self._natural(free) - self._centre) / self._spread)[:, self._curved].T)
         for factors in self._powers:
             product = z[factors[:, 0]]

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchvbsl.devices import possibly
 from torchvbsl.emulators.polynomial.shrinkage import Shrinkage
 
 _SCORING_STEPS = 5
@@ -56,11 +57,11 @@ class Shape:
         rows = max(64, _NUMBERS_A_BLOCK // (count * size))
         for block, weight in zip(residuals[:, :size].split(rows), weights.split(rows), strict=True):
             total = term = block
-            small = 1e-8 * float(block.detach().square().sum())
+            small = 1e-8 * block.detach().square().sum()
             for order in range(1, _MOST_TERMS):
                 term = (weight[:, :, None] * term[:, None]).flatten(1) @ stacked / order
                 total = total + term
-                if float(term.detach().square().sum()) < small:
+                if not possibly(~(term.detach().square().sum() < small)):
                     break
             blocks.append(total)
         return torch.cat([torch.cat(blocks), residuals[:, size:]], 1)
