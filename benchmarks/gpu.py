@@ -1,4 +1,4 @@
-"""A GPU beside the best CPU path, in wall time. Exits with 1 if VBSL misses its goal or the posteriors differ."""
+"""A GPU beside the best CPU path, in wall time. Exits with 1 if VBSL misses its goal or two fits differ."""
 
 import argparse
 import sys
@@ -85,9 +85,7 @@ def main() -> int:
     simulators(options.seconds)
 
     start = torchvbsl.fit(**vars(MODELS["g_and_k"]().build(THREE_CURRENCIES)), seed=1, progress=False)
-    print(
-        "\n| Fit | Seconds, one core | GPU | Ratio | Largest gap in a mean, and an sd |\n|---|---|---|---|---|"
-    )
+    print("\n| Fit | Seconds, one core | GPU | Ratio | Largest gaps: mean, sd |\n|---|---|---|---|---|")
     ratio, same = compare(
         f"VBSL, three currencies, S = N = {options.size}",
         "g_and_k",

@@ -14,7 +14,7 @@ NOISE = 0.5
 OBSERVED = torch.tensor([0.4, -0.3])
 EXACT_MEAN = OBSERVED / (1 + NOISE**2)
 EXACT_SD = torch.full((2,), NOISE / math.sqrt(1 + NOISE**2))
-EVERY_METHOD = list(METHODS)
+EVERY_METHOD = [name for name in METHODS if name != "vbsl_paper"]  # a choice of parts for vbsl
 
 
 def noisy(theta):

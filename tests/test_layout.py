@@ -1,4 +1,6 @@
 import ast
+import graphlib
+import itertools
 from pathlib import Path
 
 import pytest
@@ -24,6 +26,7 @@ LAYERS = [
     *(
         "posterior",
         "checks",
+        "method",
         "variational",
         "auto",
         "baselines",
@@ -46,6 +49,27 @@ def imported(path):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def modules_imported_by(path):
+    """The files of this package, without the `__init__` that importing any file beside it runs."""
+    for root, *rest in imported(path):
+        if root == "torchvbsl":
+            options = (PACKAGE.joinpath(*rest[:end]) for end in range(len(rest), 0, -1))
+            files = (
+                file for option in options for file in (option.with_suffix(".py"), option / "__init__.py")
+            )
+            yield from itertools.islice((file for file in files if file.exists()), 1)
+
+
+def test_no_files_import_each_other():
+    graph = {path: set(modules_imported_by(path)) - {path} for path in PACKAGE.rglob("*.py")}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) >= len(graph) > 100
+
+
+def test_the_baselines_know_nothing_of_the_variational_methods():
+    for path in (PACKAGE / "baselines").glob("*.py"):
+        assert not {file.parent.name for file in modules_imported_by(path)} & {"variational", "auto"}, path
 
 
 @pytest.mark.parametrize(

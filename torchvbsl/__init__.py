@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from torchvbsl.simulation.simulations import Simulations
     from torchvbsl.variational.trainer import TrainerSettings
     from torchvbsl.variational.vbil import VBIL
-    from torchvbsl.variational.vbsl import VBSL
+    from torchvbsl.variational.vbsl import VBSL, VBSLPaper
 
 __version__ = "0.1.0"
 
@@ -39,6 +39,7 @@ _HOMES = {
     "Simulations": "simulation.simulations",
     "VBIL": "variational.vbil",
     "VBSL": "variational.vbsl",
+    "VBSLPaper": "variational.vbsl",
     "StepSizeMonitor": "callbacks",
     "TrainerSettings": "variational.trainer",
     "VariationalBayes": "lightning_module",
@@ -67,6 +68,7 @@ __all__ = [
     "Simulations",
     "StepSizeMonitor",
     "TrainerSettings",
+    "VBSLPaper",
     "VariationalBayes",
     "compare",
     "diagnose",

@@ -1,4 +1,4 @@
-"""The front door."""
+"""`fit`, which every use of a method goes through."""
 
 import dataclasses
 import warnings
@@ -12,15 +12,14 @@ import torch
 
 from torchvbsl.auto import Auto
 from torchvbsl.likelihoods.pooled import PoolWanted
+from torchvbsl.method import Estimate, Method
 from torchvbsl.posterior import Posterior
 from torchvbsl.preparation import Preparation
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.run import InferenceWarning, Run
 from torchvbsl.simulation.seeds import globals_preserved
 from torchvbsl.variational.assembly import Parts
-from torchvbsl.variational.method import Estimate, Method
 from torchvbsl.variational.trainer import TrainerSettings, complete_logs
-from torchvbsl.variational.vbsl import VBSL
 
 
 def fit(
@@ -90,7 +89,7 @@ def fit(
     with torch.inference_mode(False), torch.enable_grad():
         ready = Preparation(arguments)
         with (
-            Run(seed, ready.budget, folder, resume, progress, ready.prior.device) as run,
+            Run(seed, ready.budget, folder, resume, progress, ready.prior.device, curves=ready.curves) as run,
             globals_preserved(ready.prior.device),
         ):
             with ExitStack() as workers:
@@ -109,11 +108,10 @@ def fit(
 
 
 def _run(method: Method, problem: Problem, parts: Parts, run: Run) -> Estimate:
-    """A method that asks for the pooled likelihood gets the default loop, then steps with its own parts."""
+    """The method's estimate. One that asks for the pooled likelihood gets the default loop for it."""
     try:
         return method.run(problem, parts, run)
     except PoolWanted as wanted:
-        if not isinstance(method, VBSL | Auto):
-            raise ValueError("The pooled likelihood needs a variational method.") from None
         parts = dataclasses.replace(parts, likelihood=wanted.settings)
-        return Auto(method.tolerance).emulate(problem, parts, run, getattr(method, "iterations", None))
+    tolerance, iterations = method.when_pooled()
+    return Auto(tolerance).emulate(problem, parts, run, iterations)

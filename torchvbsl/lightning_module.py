@@ -19,7 +19,7 @@ from torchvbsl.run.run import InferenceWarning, Run
 from torchvbsl.simulation.seeds import globals_preserved
 from torchvbsl.variational.assembly import TABLES
 from torchvbsl.variational.module import Iterations
-from torchvbsl.variational.stage import Stage
+from torchvbsl.variational.optimization import Optimization
 from torchvbsl.variational.vbsl import VBSL
 
 _THE_TRAINERS = {"run_dir", "resume", "progress", "trainer", "hyperparameters"}
@@ -55,17 +55,19 @@ class VariationalBayes(Iterations):
             plain | {key: value for key, value in ready.settings.items() if value is not None}
         )
         self._open: ExitStack | None = None
-        self._started: tuple[Problem, Stage] | None = None
+        self._started: tuple[Problem, Optimization] | None = None
         self._restored: dict[str, Any] | None = None
         self._ending: str | None = None
 
     def posterior(self) -> Posterior:
         """As it stands."""
         is_idle = self._open is None
-        problem, stage = self._started or self._start()
+        problem, optimization = self._started or self._start()
         with globals_preserved(problem.prior.device):
-            estimate = self._method.finish(stage, stage.estimate(self._ending))
-            posterior = self._preparation.posterior(estimate, problem, stage.run)
+            estimate = self._method.finish(
+                problem, self._parts, optimization, optimization.estimate(self._ending)
+            )
+            posterior = self._preparation.posterior(estimate, problem, optimization.run)
         if is_idle:
             self._close()
         for sentence in posterior.warnings:
@@ -103,19 +105,19 @@ class VariationalBayes(Iterations):
         self._close()
         self.to(self._preparation.prior.device)  # Lightning has moved it to the CPU
 
-    def _start(self) -> tuple[Problem, Stage]:
+    def _start(self) -> tuple[Problem, Optimization]:
         """Opens the workers, and goes on from the state that it has or was given."""
         ready, restored = self._preparation, copy.deepcopy(self._snapshot())
         self._close()
         budget = Budget(ready.budget.max_simulations, ready.budget.max_time)
-        run = Run(self._seed, budget, device=ready.prior.device, restored=restored)
+        run = Run(self._seed, budget, device=ready.prior.device, restored=restored, curves=ready.curves)
         with ExitStack() as stack, globals_preserved(ready.prior.device):
             run.checkpoint.identify({"seed": str(run.seed)})
             problem, cut_short = ready.open(run, stack)
             if cut_short is not None:
                 raise ValueError(f"{cut_short.unfinished} during the first simulations. Allow more.")
-            self.process = stage = self._method.start(problem, self._parts, run)
-            self._started, self._ending, self._open = (problem, stage), None, stack.pop_all()
+            self.process = optimization = self._method.start(problem, self._parts, run)
+            self._started, self._ending, self._open = (problem, optimization), None, stack.pop_all()
         return self._started
 
     def _snapshot(self) -> dict[str, Any] | None:

@@ -13,7 +13,7 @@ from torchvbsl.arguments import check_choice, check_count, check_positive
 from torchvbsl.auto.mixtures import fit_mixture, single
 from torchvbsl.checks.reference import Reference
 from torchvbsl.families.mixture_normal import MixtureNormal
-from torchvbsl.likelihoods import Estimated
+from torchvbsl.method import Estimate, Method
 from torchvbsl.parts import METHODS
 from torchvbsl.posterior import Posterior
 from torchvbsl.posterior.approximations import within_prior
@@ -27,11 +27,10 @@ from torchvbsl.problem.start import resolve_start
 from torchvbsl.problem.trials import as_plain_trials, read_conditions
 from torchvbsl.run.budget import Budget, BudgetExhausted
 from torchvbsl.run.calls import Calls
-from torchvbsl.run.run import INTERRUPTED, Run
+from torchvbsl.run.run import INTERRUPTED, Curves, Run
 from torchvbsl.simulation.job import Job
 from torchvbsl.simulation.workers import Workers, open_workers
 from torchvbsl.variational.assembly import Parts
-from torchvbsl.variational.method import Estimate, Method
 from torchvbsl.variational.trainer import TrainerSettings
 from torchvbsl.verdict import conclude
 
@@ -67,6 +66,7 @@ class Preparation:
         self._refuse_unsuited(simulates)
         names, reference = self.prior.map.names, given("reference")
         self._reference = None if reference is None else Reference(reference, names)
+        self.curves = Curves(names, None if self._reference is None else self._reference.errors)
         layout = self.prior.layout if given("named") else None
         self._plain: Plain | None = None
         self._trials, self._inputs = None, Inputs(layout, device=str(self.prior.device))
@@ -96,7 +96,7 @@ class Preparation:
 
         if plain is None:
             own = self.parts.likelihood
-            pool = workers_for(Job(own.function)) if isinstance(own, Estimated) else Workers()
+            pool = Workers() if own.job() is None else workers_for(own.job())
             calls_of = partial(Calls, run=run, workers=pool, **calling)
             return Problem(prior, self.start, NoSimulator(prior, run, calls_of)), None
         reuse = None if given("simulations") is None else self._reuse(plain, run)
@@ -152,8 +152,6 @@ class Preparation:
         run.checkpoint.identify(
             facts | self.settings | ({"the trials": self._trials.values} if self._trials else {})
         )
-        run.names = self.prior.map.names
-        run.measure = None if self._reference is None else self._reference.errors
         for sentence in () if plain is None else plain.notices:
             run.notice(sentence)
         for sentence in (*self._given("notes", ()), *(() if plain is None else plain.warnings)):

@@ -1,5 +1,7 @@
 """Checkpointing by declaration."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, ClassVar, TypeVar
 
 
@@ -7,17 +9,20 @@ class Stateful:
     """Saves the attributes named in `saved`: tensors, plain Python values, or objects with a `state_dict`."""
 
     saved: ClassVar[tuple[str, ...]] = ()
+    stored_as: Mapping[str, str] = MappingProxyType({})
+    """The key of each attribute that released files know by another name."""
 
     def state_dict(self) -> dict[str, Any]:
-        values = {name: getattr(self, name) for name in self.saved}
-        return {name: v.state_dict() if hasattr(v, "state_dict") else v for name, v in values.items()}
+        values = {self.stored_as.get(name, name): getattr(self, name) for name in self.saved}
+        return {key: v.state_dict() if hasattr(v, "state_dict") else v for key, v in values.items()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         for name in self.saved:
+            value = state[self.stored_as.get(name, name)]
             if hasattr(getattr(self, name), "load_state_dict"):
-                getattr(self, name).load_state_dict(state[name])
+                getattr(self, name).load_state_dict(value)
             else:
-                setattr(self, name, state[name])
+                setattr(self, name, value)
 
 
 Item = TypeVar("Item", bound=Stateful)

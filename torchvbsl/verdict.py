@@ -1,20 +1,21 @@
 """From a method's estimate to a `Posterior`, with every warning that needs no further simulations."""
 
+import dataclasses
+
 import torch
 
 from torchvbsl.checks import normality_warning
+from torchvbsl.method import Estimate
 from torchvbsl.posterior import Posterior
-from torchvbsl.problem.experiment import Experiment
 from torchvbsl.problem.mismatch import mismatch_warning
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.run import Run
-from torchvbsl.variational.method import Estimate
 
 _PRIOR_DRAWS = 1000
 
 
 def conclude(estimate: Estimate, problem: Problem, run: Run, method: str, parts: dict[str, str]) -> Posterior:
-    """These warnings stay out of the checkpoint, since a resumed fit may outgrow them."""
+    """The posterior. Its last warnings stay out of the checkpoint, since a resumed fit may outgrow them."""
     mc_error = None if estimate.mc_error is None else estimate.mc_error.cpu()
     size = len(problem.prior.map.names)
     if mc_error is not None and len(mc_error) != size:  # a simplex has one parameter more than coordinates
@@ -45,8 +46,7 @@ def conclude(estimate: Estimate, problem: Problem, run: Run, method: str, parts:
         _non_gaussian(estimate, problem),
         _too_coarse(posterior),
     ]
-    posterior.warnings += [sentence for sentence in sentences if sentence]
-    return posterior
+    return dataclasses.replace(posterior, warnings=[*posterior.warnings, *filter(None, sentences)])
 
 
 def _unfinished(estimate: Estimate, run: Run) -> str | None:
@@ -60,7 +60,7 @@ def _unfinished(estimate: Estimate, run: Run) -> str | None:
 
 
 def _failures(problem: Problem, run: Run) -> str | None:
-    if not isinstance(problem.source, Experiment) or not problem.source.failures:
+    if not problem.source.failures:
         return None
     return (
         f"{problem.source.failures} of {run.budget.spent} simulations failed, giving NaN or infinity. "

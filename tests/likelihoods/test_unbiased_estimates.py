@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 from torch.distributions import MultivariateNormal
 
 from torchvbsl.likelihoods.abc_kernel import ABCKernel, abc_kernel_log_likelihood
-from torchvbsl.likelihoods.adaptive_size import AdaptiveSize
 from torchvbsl.likelihoods.gaussian import plug_in_log_likelihood
 from torchvbsl.likelihoods.ghurye_olkin import GhuryeOlkin, ghurye_olkin_log_likelihood
+from torchvbsl.likelihoods.sizing import Sizing
 from torchvbsl.run.run import Run
+from torchvbsl.variational.vbil import ConstantVariance
 
 
 class ShiftedNoise:
@@ -74,7 +75,7 @@ def test_the_chance_of_a_valid_simulation_is_a_factor(chosen, variance):
 @pytest.mark.parametrize("sequential", [False, True])
 def test_an_adapted_size_leaves_the_estimate_unbiased(sequential):
     inner = ABCKernel(0.1282).build(ShiftedNoise(4), 50)
-    likelihood = AdaptiveSize(inner, 0.5, 10**5, math.inf, sequential)
+    likelihood = ConstantVariance(inner, Sizing(0.5, inner.simulations_per_draw, 10**5, math.inf), sequential)
     values = likelihood(torch.full((3000, 1), 0.6).double())
     assert errors_from_one(values - log_normal(0.6, 4, 1.1282)) < 3.5
     assert likelihood.figures()["simulations_per_draw"] > 60
@@ -84,7 +85,9 @@ def test_an_adapted_size_leaves_the_estimate_unbiased(sequential):
 def test_the_variance_is_held_near_its_target_across_theta(chosen, thetas):
     sizes = []
     for theta in thetas:
-        likelihood = AdaptiveSize(chosen.build(ShiftedNoise(3), 50), 0.1, 10**5, math.inf, False)
+        likelihood = ConstantVariance(
+            chosen.build(ShiftedNoise(3), 50), Sizing(0.1, 50, 10**5, math.inf), False
+        )
         assert 0.06 < likelihood(torch.full((400, 1), theta).double()).var() < 0.18
         sizes.append(likelihood.figures()["simulations_per_draw"])
     assert sizes[1] > 2 * sizes[0]

@@ -31,7 +31,7 @@ class Batches:
         """Whether that is more than most fits need."""
         return rows > 20 * self.first
 
-    def on_the_way(self, stored: int) -> int:
+    def for_burn_in(self, stored: int) -> int:
         return max(self.first, stored // 8)
 
     def for_precision(self, near: int, needed: float, local: bool, settled: bool, rejections: int) -> int:

@@ -17,8 +17,8 @@ from torch import Tensor
 from torchvbsl.emulators.base import Emulator, moment_weights
 
 _GROUP = 16
-BEATABLE = 0.95 * math.log(_GROUP)
-"""Above this score nearly every choice is right, so no rival could show a gain."""
+HIGHEST_USEFUL_SCORE = 0.95 * math.log(_GROUP)
+"""Above this score nearly every choice is right, so no other emulator could show a gain."""
 _MOST_ROWS = 2400
 _MOST_NUMBERS = 1e6
 _PAIRS_A_BLOCK = 2048

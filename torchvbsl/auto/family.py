@@ -11,16 +11,15 @@ from torchvbsl.auto.sampling import Sampled, log_likelihood
 from torchvbsl.auto.warping import fit_warp
 from torchvbsl.emulators import Emulator
 from torchvbsl.families import Family, GaussianMixture
-from torchvbsl.gradients import Importance, Stratified
+from torchvbsl.gradients import Stratified
 from torchvbsl.likelihoods import Likelihood
+from torchvbsl.method import Estimate
 from torchvbsl.problem.problem import Problem
 from torchvbsl.problem.start import Start
 from torchvbsl.problem.warp import Warp
 from torchvbsl.run.run import Run
 from torchvbsl.variational.assembly import Parts
-from torchvbsl.variational.choices import MixtureSettings
-from torchvbsl.variational.method import Estimate
-from torchvbsl.variational.stage import Stage
+from torchvbsl.variational.optimization import Optimization
 from torchvbsl.variational.stopping import AveragedSteps, FixedSteps, StoppingRule
 
 _DRAWS_FOR_A_MIXTURE = 8192
@@ -52,11 +51,11 @@ def fit_family(
     tolerance: float,
     iterations: int | None,
 ) -> Estimate:
-    """Not converged if the family cannot take the particles' shape. `figures` are the last round's."""
+    """The fitted family, unconverged if it misses the particles' shape. `figures` are the last round's."""
     prior, draws, warp, gradient = problem.prior, sampled.draws, None, parts.build_gradient()
     count = gradient.default_draws(problem.prior.dim)
     stopping: StoppingRule
-    most = _most_components(parts)
+    most = parts.most_components
     if most is None:
         region = sampled.posterior.region()
         q, stopping = parts.build_family(Start(region.loc, region.scale)), AveragedSteps(tolerance / 2)
@@ -66,11 +65,11 @@ def fit_family(
         prior, draws, cells = prior.sharpened(draws, torch.Generator().manual_seed(0))
         mixture, warp = _bent_mixture(draws, most, run, cells)
         q, stopping = _as_family(mixture, parts), FixedSteps(2 + min(2 * len(mixture.locs), 10))
-        if isinstance(gradient, Importance):
+        if gradient.guides_mixtures:
             count = count if len(mixture.locs) == 1 else max(count, _DRAWS_FOR_A_MIXTURE)
         else:
             gradient = Stratified(gradient, len(q.gaussians))
-    stage = Stage(
+    optimization = Optimization(
         None,
         dataclasses.replace(problem, prior=prior.warped(warp)),
         parts,
@@ -82,23 +81,16 @@ def fit_family(
         draws=count,
         iterations=iterations,
     )
-    estimate = stage.fit()
-    if isinstance(q, GaussianMixture):
-        estimate.details["components"] = len(q.active)
-    if sentence := _misfit(estimate.approximation.reference_draws(), draws, problem, parts):
-        estimate.converged = False
-        estimate.concerns.append(sentence)
-    return estimate
-
-
-def _most_components(parts: Parts) -> int | None:
-    if isinstance(parts.family, MixtureSettings):
-        return parts.family.components
-    return len(parts.family.gaussians) if isinstance(parts.family, GaussianMixture) else None
+    estimate = optimization.fit()
+    if (fitted := q.as_mixture()) is not None:
+        estimate = dataclasses.replace(
+            estimate, details=estimate.details | {"components": len(fitted.active)}
+        )
+    return estimate.doubted(_moment_warning(estimate.approximation.reference_draws(), draws, problem, parts))
 
 
 def _bent_mixture(draws: Tensor, most: int, run: Run, cells: Tensor | None) -> tuple[Mixture, Warp | None]:
-    """The bend is fitted under a coarse mixture, or fine components would do its work and do it worse."""
+    """A mixture and its warp. That is fitted under a coarse one, or fine components would do its work."""
     tick = run.budget.require
     if cells is not None and cells.any():
         return fit_mixture(draws, most, _WORTHWHILE, tick, cells), None
@@ -110,9 +102,7 @@ def _bent_mixture(draws: Tensor, most: int, run: Run, cells: Tensor | None) -> t
 
 
 def _as_family(mixture: Mixture, parts: Parts) -> GaussianMixture:
-    q = parts.family
-    if not isinstance(q, GaussianMixture):
-        q = GaussianMixture(mixture.locs.shape[1], components=len(mixture.locs))
+    q = parts.own_mixture or GaussianMixture(mixture.locs.shape[1], components=len(mixture.locs))
     q.to(mixture.locs.device, torch.float64)
     for slot, (loc, scale_tril) in enumerate(zip(mixture.locs, mixture.scale_trils, strict=True)):
         q.component(slot).reset(loc, scale_tril)
@@ -120,8 +110,8 @@ def _as_family(mixture: Mixture, parts: Parts) -> GaussianMixture:
     return q
 
 
-def _misfit(fitted: Tensor, draws: Tensor, problem: Problem, parts: Parts) -> str | None:
-    """Compares `fitted`, in the user's units, with the particles."""
+def _moment_warning(fitted: Tensor, draws: Tensor, problem: Problem, parts: Parts) -> str | None:
+    """A sentence if the `fitted` draws, in the user's units, miss the particles' means or sds."""
     mapping = problem.prior.map
     theta = mapping.to_natural(draws).cpu()
     # Clipped, since a heavy tail makes a sample's sd too noisy to compare.

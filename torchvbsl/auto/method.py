@@ -1,26 +1,27 @@
 """The default method's settings, and its way from a problem to an estimate."""
 
+import dataclasses
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 from torchvbsl.arguments import check_choice, check_count, check_positive
-from torchvbsl.auto.contest import MOST_FOR_A_COVARIANCE, TRAVELLER, Field
 from torchvbsl.auto.evidence import estimate_evidence
 from torchvbsl.auto.family import fit_family
 from torchvbsl.auto.loop import Loop
+from torchvbsl.auto.misspecification import misspecification_warning
+from torchvbsl.auto.selection import BURN_IN, MOST_FOR_A_COVARIANCE, Candidates
 from torchvbsl.emulators import EMULATORS, EmulatorSettings, Polynomial
 from torchvbsl.emulators.neural.trials import TrialDensity
 from torchvbsl.families.mixture_normal import MixtureNormal
-from torchvbsl.likelihoods import Estimated, Pooled
-from torchvbsl.likelihoods.pseudo_marginal import PseudoMarginalSettings
+from torchvbsl.likelihoods import Pooled
+from torchvbsl.method import Estimate, Method
 from torchvbsl.posterior.approximations import within_prior
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
 from torchvbsl.run.run import INTERRUPTED, Run
 from torchvbsl.variational.assembly import Parts
 from torchvbsl.variational.choices import MixtureSettings, TrustRegionSettings
-from torchvbsl.variational.method import Estimate, Method
 from torchvbsl.variational.trainer import STOPPED, train
 from torchvbsl.variational.vbil import VBIL
 from torchvbsl.variational.vbsl import VBSL
@@ -58,11 +59,12 @@ class Auto(Method):
                 f"likelihood={parts.names()['likelihood']} simulates at every draw, so it uses no "
                 "emulator, learned summaries or rounds. Leave the likelihood out, or those settings."
             )
-        if _is_pseudo_marginal(parts):
+        # The log of such an estimate is biased by its variance, which only VBIL holds constant.
+        if direct and parts.likelihood.pseudo_marginal:
             return VBIL().complete(parts)
         if not direct and parts.family is None and parts.gradient is None and parts.optimizer is None:
             parts = parts.with_defaults(family=MixtureSettings(_MOST_COMPONENTS))
-        if not direct and parts.names().get("family") in ("mixture", "GaussianMixture"):
+        if not direct and parts.most_components is not None:
             parts = parts.with_defaults(gradient="importance", optimizer=TrustRegionSettings(_MIXTURE_STEP))
         parts = parts.with_defaults(likelihood="pooled", gradient="least_squares", optimizer="trust_region")
         # Only the natural-gradient optimizers can keep the natural family valid.
@@ -81,11 +83,14 @@ class Auto(Method):
         needs_covariance = "likelihood" not in parts.defaulted or self.learn_summaries is False
         return super().most_screened(parts) if needs_covariance else MOST_FOR_A_COVARIANCE
 
+    def when_pooled(self) -> tuple[float, int | None]:
+        return self.tolerance, None
+
     def run(self, problem: Problem, parts: Parts, run: Run) -> Estimate:
-        if _is_pseudo_marginal(parts):
+        if parts.likelihood.pseudo_marginal:
             return VBIL(tolerance=self.tolerance).run(problem, parts, run)
         if not parts.likelihood.pooled:
-            return VBSL(tolerance=self.tolerance).stage("auto", problem, parts, run).fit()
+            return VBSL(tolerance=self.tolerance).start(problem, parts, run, "auto").fit()
         return self.emulate(problem, parts, run)
 
     def emulate(self, problem: Problem, parts: Parts, run: Run, iterations: int | None = None) -> Estimate:
@@ -93,17 +98,9 @@ class Auto(Method):
         chosen, learn = self._chosen_emulator(), self.learn_summaries
         if "likelihood" not in parts.defaulted and chosen is None:
             chosen, learn = Polynomial(), bool(learn)
-        widening = parts.likelihood.widening if isinstance(parts.likelihood, Pooled) else Pooled.widening
-        trials = problem.source.trials
-        field = (
-            Field.of(chosen, learn, problem.summary_count)
-            if trials is None
-            else Field({"neural": TrialDensity(trials)})
-        )
-        run.checkpoint.identify({"the emulators": [type(kind).__name__ for kind in field.entrants.values()]})
-        if problem.prior.map.whole is not None:
-            field = field.on_grid(problem.prior.map.centred)
-        loop = Loop(problem, run, field, self.tolerance, widening, self.rounds)
+        candidates = _candidates(problem, run, chosen, learn)
+        widening = getattr(parts.likelihood, "widening", Pooled.widening)
+        loop = Loop(problem, run, candidates, self.tolerance, widening, self.rounds)
         estimate = evidence = None
         try:
             if parts.trainer.has_extras:
@@ -111,41 +108,26 @@ class Auto(Method):
             else:
                 while not loop.iterate():
                     pass
-            ending = loop.ending
-            assert loop.latest is not None
-            if loop.latest.sampled.arrived and ending != STOPPED:
+            now, converged, unfinished = loop.latest, loop.converged, loop.limit if loop.finished else STOPPED
+            if now is not None and now.sampled.arrived and loop.finished:
                 estimate = fit_family(
-                    loop.latest.sampled, loop.figures, problem, parts, run, self.tolerance, iterations
+                    now.sampled, loop.figures, problem, parts, run, self.tolerance, iterations
                 )
-            if estimate is not None and loop.latest.error is not None:
-                with suppress(BudgetExhausted):
-                    evidence = estimate_evidence(loop.latest.sampled, loop.latest.rows, problem.prior)
+                if now.error is not None:
+                    with suppress(BudgetExhausted):
+                        evidence = estimate_evidence(now.sampled, now.rows, problem.prior)
         except (BudgetExhausted, KeyboardInterrupt) as stop:
-            ending = str(stop) or INTERRUPTED
-        now = loop.latest
-        if estimate is None:
-            mixture = loop.state.posterior if now is None else now.sampled.posterior
-            estimate = Estimate(within_prior(MixtureNormal(*mixture), problem.prior), converged=False)
-            estimate.details = {"lower_bound": loop.figures.get("lower_bound"), "iterations": 0, "draws": 0}
-        proposal = loop.state.proposal if now is None else now.sampled.proposal
-        estimate.proposal = within_prior(MixtureNormal(*proposal), problem.prior)
-        summaries = problem.source.observed if trials is None else trials.values
-        estimate.evidence = evidence and evidence | {"summaries": summaries.cpu()}
-        estimate.unfinished = ending or estimate.unfinished
-        estimate.converged &= ending is None
-        estimate.mc_error = None if now is None or now.error is None else now.error.chunk(2)[0]
-        if now is not None and (sentence := loop.mismatch(now)):
-            estimate.converged = False
-            advice = ' To discount that summary, use likelihood="robust_variance".'
-            estimate.concerns.append(sentence + advice * (trials is None))
-        name = loop.state.leader if now is None else now.name
-        estimate.details |= {
-            "emulator": _public_name(name, chosen),
-            "learned_summaries": name == "learned",
-            "batches": loop.state.rounds + 1,
-            "rejected_checks": loop.state.rejections,
-        }
-        return estimate
+            converged, unfinished = False, str(stop) or INTERRUPTED
+        estimate = estimate or _without_a_family(loop, problem)
+        source = problem.source
+        summaries = source.observed if source.trials is None else source.trials.values
+        estimate = dataclasses.replace(
+            estimate,
+            converged=estimate.converged and converged,
+            unfinished=unfinished or estimate.unfinished,
+            evidence=evidence and evidence | {"summaries": summaries.cpu()},
+        )
+        return _with_findings(estimate, loop, problem, chosen)
 
     def _chosen_emulator(self) -> EmulatorSettings | None:
         chosen = self.emulator
@@ -161,14 +143,51 @@ class Auto(Method):
         return chosen
 
 
-def _public_name(entrant: str, chosen: EmulatorSettings | None) -> str:
-    if entrant == TRAVELLER:
+def _candidates(
+    problem: Problem, run: Run, chosen: EmulatorSettings | None, learn: bool | None
+) -> Candidates:
+    trials, mapping = problem.source.trials, problem.prior.map
+    if trials is None:
+        candidates = Candidates.of(chosen, learn, problem.summary_count)
+    else:
+        candidates = Candidates(neural=TrialDensity(trials))
+    run.checkpoint.identify({"the emulators": [type(kind).__name__ for kind in candidates.values()]})
+    return candidates if mapping.whole is None else candidates.on_grid(mapping.centred)
+
+
+def _without_a_family(loop: Loop, problem: Problem) -> Estimate:
+    """The mixture through the latest particles."""
+    mixture = loop.state.posterior if loop.latest is None else loop.latest.sampled.posterior
+    details = {"lower_bound": loop.figures.get("lower_bound"), "iterations": 0, "draws": 0}
+    return Estimate(within_prior(MixtureNormal(*mixture), problem.prior), converged=False, details=details)
+
+
+def _with_findings(
+    estimate: Estimate, loop: Loop, problem: Problem, chosen: EmulatorSettings | None
+) -> Estimate:
+    """With the last round's proposal, error, emulator and verdict on the model."""
+    now, state = loop.latest, loop.state
+    name, proposal = (state.selected, state.proposal) if now is None else (now.name, now.sampled.proposal)
+    details = {
+        "emulator": _public_name(name, chosen),
+        "learned_summaries": name == "learned",
+        "batches": state.rounds + 1,
+        "rejected_checks": state.rejections,
+    }
+    estimate = dataclasses.replace(
+        estimate,
+        proposal=within_prior(MixtureNormal(*proposal), problem.prior),
+        mc_error=None if now is None or now.error is None else now.error.chunk(2)[0],
+        details=estimate.details | details,
+    )
+    sentence = None if now is None else misspecification_warning(now, problem.source)
+    advice = ' To discount that summary, use likelihood="robust_variance".' * (problem.source.trials is None)
+    return estimate.doubted(sentence and sentence + advice)
+
+
+def _public_name(candidate: str, chosen: EmulatorSettings | None) -> str:
+    if candidate == BURN_IN:
         return "polynomial"
     if chosen is None:
-        return "neural" if entrant == "learned" else entrant
+        return "neural" if candidate == "learned" else candidate
     return next((name for name, kind in EMULATORS.items() if type(chosen) is kind), type(chosen).__name__)
-
-
-def _is_pseudo_marginal(parts: Parts) -> bool:
-    """The log of such an estimate is biased by its variance, which only VBIL holds constant."""
-    return isinstance(parts.likelihood, Estimated | PseudoMarginalSettings)

@@ -1,27 +1,40 @@
-"""What one round of the loop hands to the next."""
+"""What one round of the loop finds, and what it hands to the next."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torchvbsl.auto.mixtures import Mixture
+from torchvbsl.auto.sampling import Sampled
+from torchvbsl.emulators import Rows
+
+
+class Round(NamedTuple):
+    name: str
+    """Of its emulator."""
+    rows: Rows
+    sampled: Sampled
+    error: Tensor | None
+    """`[2p]`: of each mean in sds, then of each log sd. None during burn-in."""
+    confirmed: bool
+    """Whether fresh rows bore the last emulator out, and this posterior lies where they were made."""
 
 
 @dataclass(frozen=True)
 class State:
-    leader: str
-    """The entrant to fit."""
+    selected: str
+    """The name of the emulator to fit."""
     posterior: Mixture
     proposal: Mixture
     """Where the latest batch was drawn."""
     fitted: int = 0
     """How many of the stored rows the round fits. Any after them are its fresh batch. 0: all."""
     rounds: int = 0
-    free_rounds: int = 0
+    idle_rounds: int = 0
     """Rounds in a row that simulated nothing."""
-    due: dict[str, int] = field(default_factory=dict)
-    """At how many stored rows each entrant is tried again. Empty until the first contest."""
+    retry_at: dict[str, int] = field(default_factory=dict)
+    """At how many stored rows each emulator is tried again. Empty until the first selection."""
     passed: bool = False
     """Whether the latest batch bore out the emulator before it."""
     rejections: int = 0

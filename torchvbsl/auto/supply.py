@@ -15,12 +15,12 @@ from torchvbsl.stateful import Stateful
 _MOST_FOR_A_DENSITY = 1024
 _THINNEST_COVER = 20
 """In rows for each unit of the posterior's mass."""
-_STEPS_IN_A_HURRY = 48
+_BATCHES_IN_FEW_ROUNDS = 48
 """All rounds together hold at least this many usual batches."""
 
 
 class Supply(Stateful):
-    """A row is chosen by its θ alone, so one from the reserve checks an emulator as well as a new one."""
+    """The source of batches. A stored row is chosen by its θ alone, so it is as good a check as a new one."""
 
     saved = ("waits",)
 
@@ -37,7 +37,7 @@ class Supply(Stateful):
         run.checkpoint.track("auto.supply", self)
 
     @property
-    def rationed(self) -> bool:
+    def limits_rounds(self) -> bool:
         return math.isfinite(self._rounds)
 
     @property
@@ -52,12 +52,12 @@ class Supply(Stateful):
     def available(self, proposal: Mixture) -> float:
         return self._affordable + len(self._candidates(proposal))
 
-    def hurried(self, size: int, usual: int) -> int:
-        """With few rounds, each batch must carry several steps, and the last must be enough."""
+    def enlarged(self, size: int, usual: int) -> int:
+        """`size`, raised where rounds are few: each must then carry several steps, and the last suffice."""
         left = self._rounds - self.waits
         if not 0 < left < math.inf:
             return size
-        wanted = max(size * (2 if left == 1 else 1), _STEPS_IN_A_HURRY * usual / left)
+        wanted = max(size * (2 if left == 1 else 1), _BATCHES_IN_FEW_ROUNDS * usual / left)
         return int(max(SMALLEST, min(wanted, self._run.budget.remaining / left)))
 
     def batch(self, proposal: Mixture, size: int, least: int) -> tuple[Tensor, Tensor]:
@@ -76,7 +76,7 @@ class Supply(Stateful):
         if prior.has_holes:
             new = new[prior.allows(new)]
         made = self._problem.source.simulate(new) if len(new) else self._no_rows
-        taken = self._reserve.take(old) if len(old) else self._no_rows
+        taken = self._reserve.take(old, self._problem.source.summarize_stored) if len(old) else self._no_rows
         self.waits += bool(len(new))
         free = torch.cat([new, self._reserve.free[old]])
         order = _shuffled(free, generator)
@@ -116,7 +116,7 @@ class Supply(Stateful):
         ratio, chance = surplus(new)
         new = new[ratio < chance]
         spared = size - len(new)
-        if affordable and not self.rationed and spared:
+        if affordable and not self.limits_rounds and spared:
             # Stored rows may settle the fit, or show that it needs less, so they go ahead of new ones.
             new = new[
                 _shuffled(new, generator)[: 0 if spared >= least else max(least - spared, len(new) // 2)]

@@ -12,15 +12,14 @@ from torchvbsl.baselines.adjustment import adjust, adjustment_holds, effective_c
 from torchvbsl.baselines.chains import systematic_sample
 from torchvbsl.baselines.figures import moment_figures
 from torchvbsl.baselines.nearest import Accepted, Nearest
-from torchvbsl.baselines.refusals import refuse_parts
+from torchvbsl.baselines.refusals import Parts, refuse_parts
 from torchvbsl.baselines.student import Student
+from torchvbsl.method import Estimate, Method
 from torchvbsl.posterior.approximations import Draws, within_prior
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
 from torchvbsl.run.run import INTERRUPTED, Run
 from torchvbsl.stateful import Stateful
-from torchvbsl.variational.assembly import Parts
-from torchvbsl.variational.method import Estimate, Method
 
 _DEFAULT_SIMULATIONS = 1_000_000
 _NUMBERS_A_BATCH = 2**20
@@ -85,18 +84,18 @@ class Rejection(Stateful):
         reserved = self._checks if self.predictive is None else 0
         affordable = self.simulated + run.budget.remaining - reserved
         self.total = int(min(affordable, self._wanted or budget or _DEFAULT_SIMULATIONS))
-        self._scouting = self.total // (2 * settings.rounds)
+        self._early_round = self.total // (2 * settings.rounds)
         self._fewest = 10 * (problem.summary_count + self.prior.dim)
         if not self.nearest.capacity:
-            self.rounds_left *= self._scouting >= 4 * self._fewest
+            self.rounds_left *= self._early_round >= 4 * self._fewest
         default = min(max(3000, self._fewest), max(self.total // 20, min(self._fewest, self.total // 2), 4))
         # A run that goes on with a larger budget accepts more.
-        self.nearest.capacity = max(self.nearest.capacity, settings.accepted or default)
+        self.nearest.grow(settings.accepted or default)
 
     def complete(self) -> str | None:
         """Simulate to the end. Returns why that came before the simulations asked for, if it did."""
         while self.simulated < self.total:
-            if self.rounds_left and self.nearest.seen >= self._scouting:
+            if self.rounds_left and self.nearest.seen >= self._early_round:
                 self._narrow()
             self._simulate_batch()
             self.run.checkpoint.save()
@@ -108,7 +107,7 @@ class Rejection(Stateful):
         return None
 
     def _simulate_batch(self) -> None:
-        left = self._scouting - self.nearest.seen if self.rounds_left else self.total
+        left = self._early_round - self.nearest.seen if self.rounds_left else self.total
         # Batches start small, so that a slow simulator has a result and a checkpoint early.
         largest = max(1, _NUMBERS_A_BATCH // max(len(self.source.observed), 4 * self.prior.dim))
         count = min(max(_FIRST_BATCH, self.simulated // 2), largest, left, self.total - self.simulated)

@@ -1,6 +1,7 @@
 """A batch of pseudo-marginal chains on a tempered posterior."""
 
 import math
+from types import MappingProxyType
 
 import torch
 from torch import Tensor
@@ -16,9 +17,10 @@ _NOISE_PAIRS = 16
 
 
 class Chains(Stateful):
-    """The target is `start * (prior * likelihood / start) ** power`: the start at 0, the posterior at 1."""
+    """The target is `start * (prior * likelihood / start) ** beta`: the start at 0, the posterior at 1."""
 
-    saved = ("likelihood", "proposal", "points", "gains", "power", "noise", "acceptance")
+    saved = ("likelihood", "proposal", "points", "gains", "beta", "noise", "acceptance")
+    stored_as = MappingProxyType({"beta": "power"})
 
     def __init__(self, problem: Problem, likelihood: Likelihood, run: Run) -> None:
         self.prior, self.likelihood, self.run = problem.prior, likelihood, run
@@ -27,7 +29,7 @@ class Chains(Stateful):
         self.points = problem.start.loc[None][:0]
         self.gains = self.points[:, 0]
         """Each chain's estimate of `log(prior * likelihood / start)`, which it keeps until it moves."""
-        self.power = 0.0
+        self.beta = 0.0
         self.noise = 0.0
         """The variance of the log-likelihood estimates, as last measured."""
         self.acceptance = 0.0
@@ -44,17 +46,22 @@ class Chains(Stateful):
         move = self.proposal(self.points, generator)
         gains = self._gains(move.points)
         log_ratio = self.start.log_prob(move.points) - self.start.log_prob(self.points) + move.log_ratio
-        chance = (log_ratio + self.power * (gains - self.gains)).clamp_max(0).exp().nan_to_num(0.0)
+        chance = (log_ratio + self.beta * (gains - self.gains)).clamp_max(0).exp().nan_to_num(0.0)
         uniform = torch.rand(len(chance), dtype=torch.float64, generator=generator, device="cpu")
         accept = uniform.to(chance.device) < chance
         self.points = move.points.where(accept[:, None], self.points)
         self.gains = gains.where(accept, self.gains)
         self.acceptance = float(accept.double().mean())
         if adapt:
-            self.proposal.tune(move.kind, chance, self.power**2 * self.noise)
+            self.proposal.tune(move.kind, chance, self.beta**2 * self.noise)
 
-    def heat(self) -> None:
-        """Raise the power as far as leaves half of the chains in effect, and resample them."""
+    def resize(self, old: int, new: int) -> None:
+        """From `old` simulations a draw to `new`."""
+        self.noise *= old / new
+        self.likelihood.resize(new)
+
+    def temper(self) -> None:
+        """Raise beta as far as leaves half of the chains in effect, and resample them."""
         possible = self.gains.isfinite()
         gains = self.gains - self.gains[possible].max()
 
@@ -62,11 +69,11 @@ class Chains(Stateful):
             weights = (rise * gains).exp()
             return bool(weights.sum().square() / weights.square().sum() >= possible.sum() / 2)
 
-        rise = 1 - self.power
+        rise = 1 - self.beta
         while not enough(rise) and rise > 1e-300:
             rise /= 1.2 if enough(rise / 8) else 8
         weights = (rise * gains).exp()
-        self.power = 1.0 if rise == 1 - self.power else self.power + rise
+        self.beta = 1.0 if rise == 1 - self.beta else self.beta + rise
         self.proposal.fit(self.points, weights)
         self.select(systematic_sample(weights, len(weights), self.run.generator()))
 
@@ -76,8 +83,8 @@ class Chains(Stateful):
         points = self.points[:: len(self.points) // count][:count]
         first, second = self.likelihood(points.repeat(2, 1)).chunk(2)
         gaps = (first - second).abs().nan_to_num(math.inf, math.inf)
-        # A mean absolute gap, with a limit relative to the power, so that one zero estimate does not rule.
-        self.noise = math.pi / 4 * float(gaps.clamp_max(6 / self.power).mean()) ** 2
+        # A mean absolute gap, with a limit relative to beta, so that one zero estimate does not rule.
+        self.noise = math.pi / 4 * float(gaps.clamp_max(6 / self.beta).mean()) ** 2
 
     def _gains(self, points: Tensor) -> Tensor:
         gains = self.prior.log_prob(points) + self.likelihood(points) - self.start.log_prob(points)

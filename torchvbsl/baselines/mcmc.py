@@ -10,16 +10,15 @@ from torch.distributions import MultivariateNormal
 
 from torchvbsl.arguments import check_count, check_positive
 from torchvbsl.baselines.chains import Chains
-from torchvbsl.baselines.refusals import refuse_parts
+from torchvbsl.baselines.refusals import Parts, refuse_parts
 from torchvbsl.baselines.sampler import FEWEST_SWEEPS, SAMPLE, SEARCH, Plan, Sampler
 from torchvbsl.likelihoods import LikelihoodSettings
 from torchvbsl.likelihoods.ghurye_olkin import GhuryeOlkin
+from torchvbsl.method import Estimate, Method
 from torchvbsl.posterior.approximations import Approximation, Draws, within_prior
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
 from torchvbsl.run.run import INTERRUPTED, Run
-from torchvbsl.variational.assembly import OwnLikelihood, Parts
-from torchvbsl.variational.method import Estimate, Method
 
 _MOST_SWEEPS = 5000
 _MOST_SEARCH_ITERATIONS = 3000
@@ -94,7 +93,7 @@ class BSLMCMC(Method):
             most = int(max(size, min(64 * default, budget / 2000)))
         else:
             likelihood.check_simulations(size, summaries)
-        if self.simulations_per_draw is not None or isinstance(likelihood, OwnLikelihood):
+        if self.simulations_per_draw is not None or not likelihood.resizable:
             most = size
         smallest = self.population or max(self.chains, 16, 4 * dim)
         population = int(max(smallest, min(population, batch / size)))
@@ -157,7 +156,7 @@ class BSLMCMC(Method):
             )
         return Estimate(
             approximation,
-            converged=unfinished is None and not getattr(likelihood, "biased", False),
+            converged=unfinished is None and not likelihood.biased,
             unfinished=unfinished,
             mc_error=size.clamp_min(1).rsqrt(),
             predictive=likelihood.predictive,

@@ -30,6 +30,9 @@ class Nearest(Stateful):
         """Fixed when the first simulation is discarded, so that all are judged alike."""
         self.seen = 0
 
+    def grow(self, capacity: int) -> None:
+        self.capacity = max(self.capacity, capacity)
+
     def add(self, free: Tensor, summaries: Tensor, log_weights: Tensor) -> None:
         valid = summaries.isfinite().all(1) & log_weights.isfinite()
         rows = (

@@ -1,8 +1,17 @@
 """Parts that a sampler has no use for."""
 
 from collections.abc import Collection
+from typing import Any, Protocol, Self
 
-from torchvbsl.variational.assembly import Parts
+
+class Parts(Protocol):
+    """What a sampler needs to know of the user's choices."""
+
+    likelihood: Any
+
+    def chosen(self) -> list[str]: ...
+
+    def with_defaults(self, **defaults: Any) -> Self: ...
 
 
 def refuse_parts(parts: Parts, method: str, allowed: Collection[str] = ()) -> None:

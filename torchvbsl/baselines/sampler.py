@@ -9,12 +9,11 @@ from torch import Tensor
 from torchvbsl.baselines import mixing
 from torchvbsl.baselines.chains import Chains
 from torchvbsl.baselines.figures import moment_figures
-from torchvbsl.likelihoods.pseudo_marginal import PseudoMarginalLikelihood
 from torchvbsl.stateful import Stateful
 
 SEARCH, ADAPT, SAMPLE = range(3)
 FEWEST_SWEEPS = 8
-_MOST_SWEEPS_A_POWER = 8
+_MOST_SWEEPS_A_BETA = 8
 
 
 class Plan(NamedTuple):
@@ -40,9 +39,9 @@ class Sampler(Stateful):
         self.size = plan.fewest_simulations
         self.phase = SEARCH
         self.sweeps = 0
-        """At the present power or in the present phase."""
+        """At the present beta or in the present phase."""
         self.moved = math.inf
-        """Accepted moves a chain, at the present power."""
+        """Accepted moves a chain, at the present beta."""
         self.draws: Tensor | None = None
         """`[chains, sweeps, p]`, of the present phase."""
         self.accepted = 0.0
@@ -53,7 +52,7 @@ class Sampler(Stateful):
 
     def advance(self, most_sweeps: int) -> dict[str, float]:
         chains = self.chains
-        self._resize(self.size)
+        chains.likelihood.resize(self.size)
         if self.phase == SEARCH:
             self._search()
         elif self.phase == ADAPT:
@@ -66,7 +65,7 @@ class Sampler(Stateful):
                 self.accepted += chains.acceptance
         figures = {
             "acceptance": chains.acceptance,
-            "power": chains.power,
+            "power": chains.beta,
             "simulations_per_draw": self.size,
             "log_likelihood_variance": chains.noise,
         }
@@ -96,18 +95,17 @@ class Sampler(Stateful):
         if not chains.gains.isfinite().any():
             chains.place(chains.start.sample(self.plan.population, chains.run.generator()))
             self.sweeps += 1
-        elif self.moved < 1 and self.sweeps < _MOST_SWEEPS_A_POWER:
+        elif self.moved < 1 and self.sweeps < _MOST_SWEEPS_A_BETA:
             chains.sweep(adapt=True)
             self.sweeps, self.moved = self.sweeps + 1, self.moved + chains.acceptance
-        elif chains.power < 1:
-            chains.heat()
+        elif chains.beta < 1:
+            chains.temper()
             self.sweeps, self.moved = 0, 0.0
             if self._tune_size():
                 chains.place(chains.points)
         else:
             self._tune_size()
-            if isinstance(chains.likelihood, PseudoMarginalLikelihood):
-                chains.likelihood.strict = True
+            chains.likelihood.stop_adapting()
             chains.place(chains.points)
             self.phase, self.sweeps = ADAPT, 0
 
@@ -130,18 +128,13 @@ class Sampler(Stateful):
     def _tune_size(self) -> bool:
         """Raise the simulations a draw if the noise would make the chains stick."""
         self.chains.measure_noise()
-        excess = self.chains.power**2 * self.chains.noise / self.plan.target_variance
+        excess = self.chains.beta**2 * self.chains.noise / self.plan.target_variance
         size = min(self.plan.most_simulations, math.ceil(self.size * min(excess, 3.0)))
         if excess < 1.5 or size <= self.size:
             return False
-        self.chains.noise *= self.size / size
-        self._resize(size)
+        self.chains.resize(self.size, size)
+        self.size = size
         count = len(self.chains.points)
         kept = int(min(count, max(self.plan.smallest_population, self.plan.largest_batch / size)))
         self.chains.select(torch.arange(kept) * count // kept)
         return True
-
-    def _resize(self, size: int) -> None:
-        self.size = size
-        if hasattr(self.chains.likelihood, "simulations_per_draw"):
-            self.chains.likelihood.simulations_per_draw = size

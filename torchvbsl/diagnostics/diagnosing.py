@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from torchvbsl.arguments import check_choice, check_count
-from torchvbsl.auto.contest import MOST_FOR_A_COVARIANCE
+from torchvbsl.auto.selection import MOST_FOR_A_COVARIANCE
 from torchvbsl.diagnostics.calibration import (
     FEWEST_FITS,
     FEWEST_SIMULATIONS_A_FIT,

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -105,7 +106,7 @@ class Emulator(ABC):
         """
         return None
 
-    def misfit(self, draws: Tensor) -> list[int]:
+    def misspecified(self, draws: Tensor) -> list[int]:
         """The summaries that it cannot reproduce, beyond those that `sample` shows."""
         return []
 
@@ -123,6 +124,9 @@ class Emulator(ABC):
 @dataclass
 class EmulatorSettings(ABC):
     """An emulator's settings. Its fields are the keys under `emulator` on the command line."""
+
+    is_neural: ClassVar[bool] = False
+    """Whether learned summaries, with their own network, may take its place."""
 
     @abstractmethod
     def fit(self, rows: Rows) -> Emulator: ...

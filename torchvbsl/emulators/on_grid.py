@@ -60,5 +60,5 @@ class _Centred(Emulator):
     def sample(self, free: Tensor) -> Tensor:
         return self._inner.sample(self._centred(free))
 
-    def misfit(self, draws: Tensor) -> list[int]:
-        return self._inner.misfit(self._centred(draws))
+    def misspecified(self, draws: Tensor) -> list[int]:
+        return self._inner.misspecified(self._centred(draws))

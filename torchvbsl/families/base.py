@@ -64,6 +64,10 @@ class Family(nn.Module, ABC):
     def reset(self, loc: Tensor, scale_tril: Tensor) -> None:
         """Become, in place, the Gaussian with this mean and covariance factor, or the nearest member."""
 
+    def as_mixture(self) -> Any:
+        """Itself, if it is a `GaussianMixture`, whose components can be fitted one by one. Else None."""
+        return None
+
     def partial_natural_gradient(self, gradients: Sequence[Tensor | None]) -> list[Tensor]:
         """The natural gradient when the parameters whose gradient is `None` are held fixed.
 

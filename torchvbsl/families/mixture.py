@@ -53,6 +53,9 @@ class GaussianMixture(Family):
         """The slots in use, in order. The other components have no weight and get no gradient."""
         return self.weights.active
 
+    def as_mixture(self) -> "GaussianMixture":
+        return self
+
     def component(self, slot: int) -> CholeskyGaussian:
         return cast(CholeskyGaussian, self.gaussians[slot])
 

@@ -3,7 +3,15 @@
 from torchvbsl.gradients.base import GradientEstimator
 from torchvbsl.gradients.importance import Importance
 from torchvbsl.gradients.least_squares import LeastSquares
+from torchvbsl.gradients.printed import PrintedScoreFunction
 from torchvbsl.gradients.score_function import ScoreFunction
 from torchvbsl.gradients.stratified import Stratified
 
-__all__ = ["GradientEstimator", "Importance", "LeastSquares", "ScoreFunction", "Stratified"]
+__all__ = [
+    "GradientEstimator",
+    "Importance",
+    "LeastSquares",
+    "PrintedScoreFunction",
+    "ScoreFunction",
+    "Stratified",
+]

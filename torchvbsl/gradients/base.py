@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchvbsl.devices import to_device
-from torchvbsl.families import Family, GaussianMixture
+from torchvbsl.families import Family
 from torchvbsl.gradients.whitening import whitening_of
 from torchvbsl.stateful import Stateful
 
@@ -18,23 +18,28 @@ class GradientEstimator(Stateful, ABC):
     """Draws from `q`, then turns the log joint density at those draws into a loss."""
 
     quasi_random = False
+    guides_mixtures = False
+    """Whether it suits a whole mixture. If not, `Stratified` gives each component a copy."""
     noise_free = False
-    """Set this if the log joint density is exact, so that no batch needs another to average its noise."""
+    """Whether the log joint density is exact, so that no batch needs another to average its noise."""
 
     @property
     def overlap(self) -> int:
         """How many successive estimates share one batch of draws."""
         return 1
 
+    def expect_noise(self, noisy: bool) -> None:
+        self.noise_free = not noisy
+
     def draw(self, q: Family, count: int, generator: torch.Generator | None = None) -> Tensor:
         """`[count, p]` draws from `q`, without a graph. `generator` lives on the CPU."""
         if (whitening := whitening_of(q)) is not None:
             z = standard_normal(count, q.dim, self.quasi_random, generator)
             return whitening.color(to_device(z, whitening.loc.device)).to(next(q.parameters()).dtype)
-        if isinstance(q, GaussianMixture):
-            z = standard_normal(count, 1 + q.dim, self.quasi_random, generator)
+        if (mixture := q.as_mixture()) is not None:
+            z, like = standard_normal(count, 1 + q.dim, self.quasi_random, generator), mixture.weights.logits
             with torch.no_grad():
-                return q().color(to_device(z, q.weights.logits.device).to(q.weights.logits.dtype))
+                return mixture().color(to_device(z, like.device).to(like.dtype))
         with torch.random.fork_rng():
             torch.manual_seed(_seed_from(generator))
             return q().sample((count,))

@@ -13,7 +13,7 @@ class Importance(GradientEstimator):
     size 1 is, to first order, a step of EM. The loss still has the value of minus the lower bound.
     """
 
-    quasi_random = True
+    quasi_random = guides_mixtures = True
 
     def default_draws(self, dim: int) -> int:
         return max(2048, 8 * dim * dim)

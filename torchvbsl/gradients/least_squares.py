@@ -90,7 +90,7 @@ class LeastSquares(GradientEstimator):
         loss = whitening.loss(
             level + coefficients[0], slope, curvature.diag() if whitening.diagonal else curvature
         )
-        if isinstance(whitening, SkewedWhitening):
+        if whitening.remainder is not None:
             shares = torch.full_like(values, 1 / len(z)) if weights is None else weights / weights.sum()
             loss = loss + whitening.remainder(theta, shares * (values - level - design @ coefficients))
         return loss

@@ -1,4 +1,4 @@
-"""The score-function estimator, `E[(log joint - log q - c) ∇ log q]`."""
+"""The score-function estimator of the paper's (6), `E[(log joint - log q - c) ∇ log q]`."""
 
 import torch
 from torch import Tensor
@@ -34,7 +34,8 @@ class ScoreFunction(GradientEstimator):
             raise ValueError(f"The score function needs at least {self.fewest_draws(q.dim)} draws.")
         if (whitening := whitening_of(q)) is not None:
             return self._whitened_loss(whitening, theta, log_joint)
-        return self._general_loss(q, theta.detach(), log_joint)
+        log_q, scores = parameter_scores(q, theta.detach())
+        return loss_with_gradient(q, (log_joint - log_q).mean(), self._estimate(log_joint - log_q, scores))
 
     def _whitened_loss(
         self, whitening: Whitening | SkewedWhitening, theta: Tensor, log_joint: Tensor
@@ -48,23 +49,13 @@ class ScoreFunction(GradientEstimator):
         rows, columns = torch.tril_indices(dim, dim, device=z.device)
         scores = torch.cat([z, z[:, rows] * z[:, columns] - (rows == columns).double()], 1)
         estimate, remainder = self._estimate(values, scores), z.new_zeros(())
-        if isinstance(whitening, SkewedWhitening):
+        if whitening.remainder is not None:
             # The whole scores take the common baseline, so their quadratic parts need only the offsets.
             weights = self._weights(values)
             estimate, remainder = estimate - weights @ scores, whitening.remainder(theta.detach(), weights)
         curvature = z.new_zeros(dim, dim)
         curvature[rows, columns] = curvature[columns, rows] = estimate[dim:]
         return whitening.loss(values.mean(), estimate[:dim], curvature) + remainder
-
-    def _general_loss(self, q: Family, theta: Tensor, log_joint: Tensor) -> Tensor:
-        parameters = list(q.parameters())
-        log_q = q().log_prob(theta)
-        each_draw = torch.eye(len(theta), dtype=log_q.dtype, device=theta.device)
-        scores = torch.autograd.grad(log_q, parameters, each_draw, is_grads_batched=True)
-        values = log_joint - log_q.detach()
-        estimate = self._estimate(values, torch.cat([s.reshape(len(theta), -1) for s in scores], 1).double())
-        flat = torch.cat([parameter.reshape(-1) for parameter in parameters])
-        return -values.mean() - (estimate * (flat - flat.detach())).sum()
 
     def _weights(self, values: Tensor) -> Tensor:
         """Each draw's value, less the mean of the others, over their number."""
@@ -85,3 +76,17 @@ class ScoreFunction(GradientEstimator):
         offsets = (centred @ squares) / (squares.sum(0) * (total / (count - 1)).sqrt())
         self.offsets = offsets.nan_to_num(0.0, 0.0, 0.0)
         return estimate
+
+
+def parameter_scores(q: Family, theta: Tensor) -> tuple[Tensor, Tensor]:
+    """`log q` at `[S, p]` draws, and its `[S, K]` gradients in the family's flattened parameters."""
+    log_q = q().log_prob(theta)
+    each_draw = torch.eye(len(theta), dtype=log_q.dtype, device=theta.device)
+    scores = torch.autograd.grad(log_q, list(q.parameters()), each_draw, is_grads_batched=True)
+    return log_q.detach(), torch.cat([score.reshape(len(theta), -1) for score in scores], 1).double()
+
+
+def loss_with_gradient(q: Family, elbo: Tensor, gradient: Tensor) -> Tensor:
+    """A scalar worth `-elbo`, whose gradient in the flattened parameters is `-gradient`."""
+    flat = torch.cat([parameter.reshape(-1) for parameter in q.parameters()])
+    return -elbo - (gradient * (flat - flat.detach())).sum()

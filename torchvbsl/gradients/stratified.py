@@ -39,6 +39,10 @@ class Stratified(GradientEstimator):
     def fewest_draws(self, dim: int) -> int:
         return self._blank.fewest_draws(dim)
 
+    def search(self, tether: Tensor | None) -> None:
+        """Starts a search with this `tether`, or ends it with None."""
+        self.tether = tether
+
     def forget(self, slot: int) -> None:
         self.estimators[slot] = copy.deepcopy(self._blank)
 

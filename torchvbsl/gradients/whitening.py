@@ -1,6 +1,7 @@
 """The coordinates `z` in which `q` is standard normal, where gradients are well conditioned."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -11,6 +12,9 @@ from torchvbsl.families.skewed_normal import SkewedNormal
 
 class Whitening:
     """`theta = loc + scale z`, frozen at a family's present `moments()`."""
+
+    remainder: Callable[[Tensor, Tensor], Tensor] | None = None
+    """A Gaussian's scores are quadratic in `z`, so `loss` leaves nothing over."""
 
     def __init__(self, loc: Tensor, scale: Tensor) -> None:
         self._live = loc.double(), scale.double()

@@ -12,7 +12,7 @@ from torchvbsl.likelihoods.base import Source
 from torchvbsl.likelihoods.gaussian import LOG_2PI, gaussian_fit, plug_in
 from torchvbsl.likelihoods.moments import factorize
 from torchvbsl.likelihoods.pseudo_marginal import (
-    HOPELESS_VARIANCE,
+    LARGEST_VARIANCE,
     PseudoMarginalLikelihood,
     PseudoMarginalSettings,
     pilot_moments,
@@ -25,9 +25,10 @@ _NOISE_ROWS = 4096
 
 
 def abc_kernel_log_likelihood(summaries: Tensor, observed: Tensor, tolerance: float) -> Tensor:
-    """The log of the mean kernel, whose variance is `tolerance`: `[..., N, d]` and `[d]` to `[...]`.
+    """The log of the paper's (4), a mean kernel whose variance is `tolerance`.
 
-    A simulation that is not finite has kernel zero, so the chance of a valid one is a factor.
+    `[..., N, d]` and `[d]` to `[...]`. A simulation that is not finite has kernel zero,
+    so the chance of a valid one is a factor.
     """
     check_positive("tolerance", tolerance)
     identity = torch.eye(summaries.shape[-1], dtype=torch.float64, device=summaries.device)
@@ -47,6 +48,8 @@ def log_kernel(residual: Tensor, scale_tril: Tensor) -> Tensor:
 @dataclass
 class ABCKernel(PseudoMarginalSettings):
     """Assumes nothing about the summaries' distribution. Its cost grows about fourfold with each summary."""
+
+    is_a_mean = True
 
     tolerance: float | None = None
     """The kernel's variance, in the summaries' own units. None: 0.08 of their covariance at one theta."""
@@ -86,9 +89,9 @@ class KernelLikelihood(PseudoMarginalLikelihood):
     def estimate(self, summaries: Tensor) -> Tensor:
         if self.strict:
             return self.assess(summaries)[0]
-        hopeless = self.forecast(summaries) > HOPELESS_VARIANCE * summaries.shape[1]
-        self.note_replaced(hopeless)
-        return self.stand_in(summaries).where(hopeless, self.assess(summaries)[0])
+        too_noisy = self.forecast(summaries) > LARGEST_VARIANCE * summaries.shape[1]
+        self.note_replaced(too_noisy)
+        return self.stand_in(summaries).where(too_noisy, self.assess(summaries)[0])
 
     def terms(self, summaries: Tensor) -> Tensor:
         """`[..., d]` to `[...]`: the log kernel of each simulation."""
@@ -138,7 +141,7 @@ class KernelLikelihood(PseudoMarginalLikelihood):
             scatter = noise.T * (limit / whitened.square().sum(0)).clamp_max(1) @ noise / len(noise)
 
     @property
-    def biased(self) -> bool:
+    def biased(self) -> bool:  # type: ignore[override]
         return self.widening > _TOLERABLE_WIDENING
 
     def concerns(self) -> list[str]:

@@ -20,6 +20,8 @@ class Source(Protocol):
     resolution: Tensor
     """`[d]`: the spacing of each summary that lives on a grid, else 0."""
     pilot: tuple[Tensor, Tensor] | None
+    failures: int
+    """How many simulations have failed."""
     reuse: Any
     """The `Reserve` of a store's rows, or None."""
     trials: Any
@@ -41,6 +43,9 @@ class Source(Protocol):
     def to_user(self, free: Tensor) -> Tensor:
         """`[B, p]` in the user's own units and the prior's dtype."""
 
+    def summarize_stored(self, data: Tensor, theta: Tensor) -> Tensor:
+        """From `[B, n]` flat rows of a store, and their θ, to `[B, d]` as `simulate` gives them."""
+
     def calls_of(self, job: Job) -> Calls:
         """For running another function of θ on the fit's workers."""
 
@@ -59,9 +64,20 @@ class Likelihood(Stateful, ABC):
     observed_residual: Tensor | None = None
     """`[d]`: the observed summaries, standardised likewise."""
 
+    biased = False
+    """True if a fit with this likelihood must not be called converged. `concerns` says why."""
+
     @abstractmethod
     def __call__(self, free: Tensor, q: Family | None = None) -> Tensor:
         """`[S, p]` to `[S]` log-likelihood estimates. Minus infinity is allowed."""
+
+    def resize(self, simulations_per_draw: int) -> None:
+        """Use this many from now on, if it has such a number."""
+        if hasattr(self, "simulations_per_draw"):
+            self.simulations_per_draw = simulations_per_draw
+
+    def stop_adapting(self) -> None:
+        """Called by MCMC after its search, since its target must then stay the same."""
 
     def figures(self) -> dict[str, float]:
         """Anything worth a curve in TensorBoard, about the latest call."""
@@ -83,9 +99,18 @@ class LikelihoodSettings(ABC):
     needs_simulator: ClassVar[bool] = True
     pooled: ClassVar[bool] = False
     """True if an emulator stands in for the likelihood, so that steps cost no simulations."""
+    pseudo_marginal: ClassVar[bool | None] = False
+    """Whether its estimate is unbiased for the likelihood itself. None: not known."""
+    is_a_mean: ClassVar[bool] = False
+    """Whether its estimate is a mean over the simulations, so that more can be added to it."""
+    resizable: ClassVar[bool] = True
 
     @abstractmethod
     def build(self, source: Source, simulations_per_draw: int) -> Likelihood: ...
+
+    def job(self) -> Job | None:
+        """What the workers run in place of a simulator, if anything."""
+        return None
 
     def fewest_simulations(self, dim: int) -> int:
         """The smallest `simulations_per_draw` that works for `dim` summaries."""

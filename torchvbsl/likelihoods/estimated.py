@@ -23,6 +23,7 @@ class Estimated(LikelihoodSettings):
     """
 
     needs_simulator = False
+    pseudo_marginal = True
 
     function: Callable[..., Any]
 
@@ -32,6 +33,9 @@ class Estimated(LikelihoodSettings):
 
     def build(self, source: Source, simulations_per_draw: int) -> "EstimatedLikelihood":
         return EstimatedLikelihood(source, simulations_per_draw, self.function)
+
+    def job(self) -> Job:
+        return Job(self.function)
 
     def default_simulations(self, dim: int) -> int:
         return 1
@@ -107,7 +111,7 @@ class AdaptiveRepeats(Likelihood):
     def __call__(self, free: Tensor, q: Family | None = None) -> Tensor:
         if self.evidence >= 32 and self.variance > 2 * self.target and self._can_double(len(free)):
             self.repeats, self.evidence = 2 * self.repeats, 0
-        self.inner.simulations_per_draw = self.repeats
+        self.inner.resize(self.repeats)
         count, twice = len(free), math.ceil(len(free) / 8)
         values, again = self.inner(torch.cat([free, free[:twice]])).split([count, twice])
         halved_squares = (values[:twice] - again).square() / 2
@@ -125,7 +129,7 @@ class AdaptiveRepeats(Likelihood):
         return 2 * self.repeats <= min(self.most, self.allowance / draws)
 
     @property
-    def biased(self) -> bool:
+    def biased(self) -> bool:  # type: ignore[override]
         return self.variance > max(1.5, 3 * self.target)
 
     def figures(self) -> dict[str, float]:

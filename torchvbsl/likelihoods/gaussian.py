@@ -34,10 +34,12 @@ def plug_in_log_likelihood(summaries: Tensor, observed: Tensor) -> Tensor:
 
 
 def plug_in(fit: GaussianFit) -> Tensor:
+    """The log of the paper's (1)."""
     return -0.5 * (fit.dim * LOG_2PI + fit.log_det + fit.distance)
 
 
 def unbiased(fit: GaussianFit) -> Tensor:
+    """The paper's (10)."""
     size, dim = fit.size, fit.dim
     orders = torch.arange(1, dim + 1, dtype=size.dtype, device=size.device)
     log_det = fit.log_det + dim * ((size - 1) / 2).log() - ((size[..., None] - orders) / 2).digamma().sum(-1)

@@ -27,6 +27,7 @@ def ghurye_olkin_log_likelihood(summaries: Tensor, observed: Tensor) -> Tensor:
 
 
 def ghurye_olkin(fit: GaussianFit) -> Tensor:
+    """The log of the paper's (2), whose constant `c` must have a power of 2 where it prints one of 2π."""
     size, dim = fit.size, fit.dim
     # The ratio of the two Wishart constants telescopes to one ratio of gamma functions.
     constant = ((size - 1) / 2).lgamma() - ((size - dim - 1) / 2).lgamma()
@@ -84,6 +85,9 @@ class GhuryeOlkinLikelihood(PseudoMarginalLikelihood):
         distance = distance * (size - dim - 2) / (size - 1)
         return ((distance.square() + dim) / 2 + 1 - chance) / chance
 
+    def resize(self, simulations_per_draw: int) -> None:
+        super().resize(simulations_per_draw)
+        self.synthetic.resize(simulations_per_draw)
+
     def concerns(self) -> list[str]:
-        self.synthetic.simulations_per_draw = self.simulations_per_draw  # for its message
         return self.synthetic.concerns() + super().concerns()

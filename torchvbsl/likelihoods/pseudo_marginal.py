@@ -13,19 +13,19 @@ from torchvbsl.likelihoods.direct import DirectLikelihood
 from torchvbsl.likelihoods.moments import Moments, pooled_covariance, valid_moments
 from torchvbsl.likelihoods.synthetic import SyntheticLikelihood, Unbiased
 
-HOPELESS_VARIANCE = 1.0
+LARGEST_VARIANCE = 1.0
 """Past this variance the log of an unbiased estimate is mostly bias, and the stand-in takes its place."""
 
 
 class PseudoMarginalLikelihood(DirectLikelihood):
-    """Far from the data such an estimate is zero or wild, so a Gaussian value stands in until `strict`."""
+    """An unbiased estimate. Far from the data it is zero or wild, so a Gaussian stands in until `strict`."""
 
     saved: ClassVar[tuple[str, ...]] = (*DirectLikelihood.saved, "strict", "replaced")
 
     def __init__(self, source: Source, simulations_per_draw: int) -> None:
         super().__init__(source, simulations_per_draw)
         self.strict = False
-        """Set by MCMC after its search: nothing stands in and nothing adapts any more."""
+        """Whether nothing may stand in or adapt any more."""
         self.replaced = 0.0
         """The running share of draws at which a Gaussian value stood in."""
         self._gaussian = SyntheticLikelihood(source, simulations_per_draw, Unbiased())
@@ -41,10 +41,12 @@ class PseudoMarginalLikelihood(DirectLikelihood):
     def stand_in(self, summaries: Tensor) -> Tensor:
         return self._gaussian.estimate(summaries)
 
-    @property
-    def biased(self) -> bool:
-        """True if a fit with this likelihood must not be called converged. `concerns` says why."""
-        return False
+    def terms(self, summaries: Tensor) -> Tensor:
+        """`[..., d]` to `[...]`: the log of each simulation's term, if the estimate `is_a_mean`."""
+        raise NotImplementedError
+
+    def stop_adapting(self) -> None:
+        self.strict = True
 
     def note_replaced(self, replaced: Tensor) -> None:
         self.replaced += min(1.0, len(replaced) / 200) * (float(replaced.double().mean()) - self.replaced)
@@ -63,6 +65,8 @@ class PseudoMarginalLikelihood(DirectLikelihood):
 
 @dataclass
 class PseudoMarginalSettings(LikelihoodSettings):
+    pseudo_marginal = True
+
     @abstractmethod
     def build(self, source: Source, simulations_per_draw: int) -> PseudoMarginalLikelihood: ...
 
@@ -87,11 +91,11 @@ def noise_warning(variance: float, target: float) -> str:
 def pilot_moments(pilot: Tensor, observed: Tensor) -> tuple[Moments, Tensor]:
     """Rough moments at every draw, however many simulations failed there, and its chance of a valid one."""
     moments = valid_moments(pilot)
-    starved = moments.successes < pilot.shape[2] + 4
-    if possibly(starved):
+    too_few = moments.successes < pilot.shape[2] + 4
+    if possibly(too_few):
         lent, enough = pooled_covariance(moments)
         moments = moments._replace(
-            covariance=lent.where((starved & enough)[:, None, None], moments.covariance)
+            covariance=lent.where((too_few & enough)[:, None, None], moments.covariance)
         )
     mean = torch.where(moments.successes[:, None] > 0, moments.mean, observed)
     return moments._replace(mean=mean), (moments.successes + 0.5) / (pilot.shape[1] + 0.5)

@@ -90,15 +90,15 @@ class RobustLikelihood(SyntheticLikelihood):
             self.predictive = None  # the general warning of misfit would repeat ours, with the wrong advice
         return values
 
-    def log_density(self, summaries: Tensor, moments: Moments, starved: Tensor) -> tuple[Tensor, Tensor]:
+    def log_density(self, summaries: Tensor, moments: Moments, too_few: Tensor) -> tuple[Tensor, Tensor]:
         self.keep_residuals(summaries, moments)
-        scale_tril, singular = self.factorized_covariance(summaries, moments, starved)
+        scale_tril, singular = self.factorized_covariance(summaries, moments, too_few)
         covariance, settings = scale_tril @ scale_tril.mT, self.settings
         found = adjusted_log_density(
             self.observed - moments.mean, covariance, settings.blur(), settings.scale
         )
         latest = torch.stack([found.adjustment, found.surprise], 1)[
-            found.log_likelihood.isfinite() & ~starved
+            found.log_likelihood.isfinite() & ~too_few
         ]
         self.findings = torch.cat([self.findings, latest])[-_REMEMBERED_DRAWS:].clone()
         return found.log_likelihood, singular

@@ -59,7 +59,7 @@ class SemiparametricLikelihood(SyntheticLikelihood):
 
     estimator: CovarianceEstimator
 
-    def log_density(self, summaries: Tensor, moments: Moments, starved: Tensor) -> tuple[Tensor, Tensor]:
+    def log_density(self, summaries: Tensor, moments: Moments, too_few: Tensor) -> tuple[Tensor, Tensor]:
         resolution, valid = self.source.resolution, summaries.isfinite().all(-1)
         if resolution.any():
             # Spread evenly over its cell, a count has a density that is proportional to its probability.
@@ -75,8 +75,8 @@ class SemiparametricLikelihood(SyntheticLikelihood):
         scale_tril, singular = factorize(self.estimator(normal_scores(ordered), valid), unit, unit)
         self.estimator.watch_ranks(scale_tril, summaries.shape[1])
         values = _joined(*marginal_scores(ordered, self.observed, self._floor(sd, stuck)), scale_tril)
-        if possibly(starved):
-            values = self._borrowed(moments).where(starved, values)
+        if possibly(too_few):
+            values = self._borrowed(moments).where(too_few, values)
         return values, singular | stuck.any(1)
 
     def _floor(self, sd: Tensor, stuck: Tensor) -> Tensor:

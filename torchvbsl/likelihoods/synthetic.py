@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, ClassVar
 
 import torch
@@ -75,9 +76,10 @@ class PlugIn(CovarianceOptions, GaussianSettings):
 
 
 class SyntheticLikelihood(DirectLikelihood):
-    """Deals with failed simulations and singular covariances. A subclass replaces `log_density`."""
+    """A Gaussian estimate that survives failures and singular covariances. Its seam is `log_density`."""
 
-    saved: ClassVar[tuple[str, ...]] = (*DirectLikelihood.saved, "starved", "singular", "estimator", "record")
+    saved: ClassVar[tuple[str, ...]] = (*DirectLikelihood.saved, "too_few", "singular", "estimator", "record")
+    stored_as = MappingProxyType({"too_few": "starved"})
 
     def __init__(self, source: Source, simulations_per_draw: int, settings: GaussianSettings) -> None:
         super().__init__(source, simulations_per_draw)
@@ -85,7 +87,7 @@ class SyntheticLikelihood(DirectLikelihood):
         self.estimator = settings.covariance_estimator(self.observed)
         self.record = ResidualRecord(self.observed)
         # Running shares of recent draws, so that trouble on the way to the posterior is forgotten.
-        self.starved = self.singular = self.observed.new_zeros(())
+        self.too_few = self.singular = self.observed.new_zeros(())
 
     def __call__(self, free: Tensor, q: Family | None = None) -> Tensor:
         values = super().__call__(free, q)
@@ -103,32 +105,32 @@ class SyntheticLikelihood(DirectLikelihood):
             return torch.cat([self.estimate(half) for half in summaries.tensor_split(2)])
         moments = valid_moments(summaries)
         # With barely enough rows, the estimate's variance is infinite.
-        starved = moments.successes < min(size, self.settings.fewest_simulations(dim) + 4)
-        values, singular = self.log_density(summaries, moments, starved)
+        too_few = moments.successes < min(size, self.settings.fewest_simulations(dim) + 4)
+        values, singular = self.log_density(summaries, moments, too_few)
         values = values + log_success_rate(moments.successes, size, self.settings.log_unbiased)
         weight = min(1.0, len(values) / 200)
-        self.starved = self.starved + weight * (starved.double().mean() - self.starved)
-        self.singular = self.singular + weight * ((singular & ~starved).double().mean() - self.singular)
+        self.too_few = self.too_few + weight * (too_few.double().mean() - self.too_few)
+        self.singular = self.singular + weight * ((singular & ~too_few).double().mean() - self.singular)
         return values.where((moments.successes > 0) & ~values.isnan(), -math.inf)
 
-    def log_density(self, summaries: Tensor, moments: Moments, starved: Tensor) -> tuple[Tensor, Tensor]:
+    def log_density(self, summaries: Tensor, moments: Moments, too_few: Tensor) -> tuple[Tensor, Tensor]:
         """Of the observed summaries among valid simulations, `[S]`, and which covariances were singular."""
         size, dim = summaries.shape[1:]
         self.keep_residuals(summaries, moments)
-        scale_tril, singular = self.factorized_covariance(summaries, moments, starved)
+        scale_tril, singular = self.factorized_covariance(summaries, moments, too_few)
         fit = gaussian.gaussian_fit(self.observed - moments.mean, scale_tril, moments.successes)
         borrowed = gaussian.plug_in(fit._replace(distance=fit.distance - dim / moments.successes))
-        values = self.settings.formula(fit._replace(size=moments.successes.where(~starved, size)))
-        return values.where(~starved, borrowed), singular
+        values = self.settings.formula(fit._replace(size=moments.successes.where(~too_few, size)))
+        return values.where(~too_few, borrowed), singular
 
     def keep_residuals(self, summaries: Tensor, moments: Moments) -> None:
         self.record.add(summaries, moments, self.observed)
         self.residuals, self.observed_residual = self.record.latest()
 
     def factorized_covariance(
-        self, summaries: Tensor, moments: Moments, starved: Tensor
+        self, summaries: Tensor, moments: Moments, too_few: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Cholesky factors, and which got a ridge. A starved draw borrows the batch's, or else gets NaN."""
+        """Cholesky factors, and which got a ridge. A draw with `too_few` rows borrows, or gets NaN."""
         covariance = moments.covariance
         if self.estimator is not None:
             valid = summaries.isfinite().all(-1)
@@ -136,9 +138,9 @@ class SyntheticLikelihood(DirectLikelihood):
                 (summaries - moments.mean[:, None]).where(valid[..., None], 0.0), valid
             )
         lost = None
-        if possibly(starved):
+        if possibly(too_few):
             lent, enough = pooled_covariance(moments._replace(covariance=covariance))
-            covariance, lost = lent.where((starved & enough)[:, None, None], covariance), starved & ~enough
+            covariance, lost = lent.where((too_few & enough)[:, None, None], covariance), too_few & ~enough
         scale_tril, singular = factorize(covariance, self.source.resolution, self.observed)
         if self.estimator is not None and self.estimator.rank_correlation:
             self.estimator.watch_ranks(scale_tril, summaries.shape[1])
@@ -154,10 +156,10 @@ class SyntheticLikelihood(DirectLikelihood):
 
     def concerns(self) -> list[str]:
         sentences = [] if self.estimator is None else self.estimator.concerns()
-        starved, singular = float(self.starved), float(self.singular)
-        if starved > 0.05:
+        too_few, singular = float(self.too_few), float(self.singular)
+        if too_few > 0.05:
             sentences.append(
-                f"At {starved:.0%} of the final draws, too few simulations were valid to estimate a "
+                f"At {too_few:.0%} of the final draws, too few simulations were valid to estimate a "
                 f"covariance, so the posterior is approximate. Raise simulations_per_draw from "
                 f"{self.simulations_per_draw}."
             )

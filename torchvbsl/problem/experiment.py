@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from functools import partial
 from itertools import compress
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -33,7 +34,7 @@ _MOST_PROBES = 4096
 
 
 class Experiment(Stateful):
-    """Call `prepare` first. Its small pilot finds the data's shape and the summaries' faults."""
+    """A `Source` with a simulator. Call `prepare` first: its pilot finds the data's shape and any faults."""
 
     saved = (
         "row_shape",
@@ -45,9 +46,10 @@ class Experiment(Stateful):
         "resolution",
         "pilot",
         "failures",
-        "witness",
+        "reference_call",
         "makes_gaps",
     )
+    stored_as = MappingProxyType({"reference_call": "witness"})
 
     def __init__(
         self,
@@ -65,11 +67,8 @@ class Experiment(Stateful):
         self.run, self.prior, self.trials = run, prior, trials
         self.makes_gaps = False
         self._calls_of = partial(Calls, run=run, workers=workers, chunk_size=chunk_size, timeout=timeout)
-        self._calls = self._calls_of(job)
-        self.reuse = reuse
-        if reuse is not None:
-            self._calls.salt = len(reuse)
-            reuse.summarize = lambda data, theta: self._screened(self._summarize_stored(data, theta))
+        self.reuse, self._job = reuse, job
+        self._calls = self._simulator_calls(job)
         self._data, self._names = data, summary_names
         self._code = code_digest(job.simulator, job.summary)
         self._raw_observed = self._all_observed = self.resolution = prior.scale_tril.new_zeros(0)
@@ -86,7 +85,7 @@ class Experiment(Stateful):
         self.pilot: tuple[Tensor, Tensor] | None = None
         """Free coordinates and summaries, which a likelihood may reuse."""
         self.failures = 0
-        self.witness: dict[str, Any] = {}
+        self.reference_call: dict[str, Any] = {}
         """One call and its result, by which a resumed run tells whether the simulator is still the same."""
 
     @property
@@ -101,21 +100,19 @@ class Experiment(Stateful):
     @property
     def data_shape(self) -> tuple[int, ...] | None:
         """Of one data set, if the summaries are the flattened data."""
-        if self._calls.job.summary is not None:
+        if self._job.summary is not None:
             return None
         return tuple(self.row_shape) if len(self.kept) == len(self._raw_observed) else (len(self.kept),)
 
     def prepare(self, draw: Draw, most_screened: float = math.inf) -> None:
         """`draw(count, generator)` gives the pilot's free coordinates. See `Method.most_screened`."""
-        if self._calls.job.summary is None:
+        if self._job.summary is None:
             self._observe(self._data.flatten().double())
         if self.run.checkpoint.track("experiment", self):
             self._summarize_observed()
-            self._calls.keep = None if self.reuse is None else self.reuse.add
             return
-        journal = self.run.checkpoint.journal
-        if journal is not None:  # no witness could yet tell that the simulator was edited
-            journal.label = self._code
+        if self.run.checkpoint.journal is not None:  # no reference call could yet show an edited simulator
+            self.run.checkpoint.journal.begin(self._code)
         draw = partial(self._draw_inside, draw)
         chunks, data = first_working(partial(self._probe, draw), placements_for(self.prior.device))
         self.row_shape = observation.match_shape(self._data, data[0])
@@ -126,10 +123,9 @@ class Experiment(Stateful):
         raw = [self._summarize(chunk, rows) for chunk, rows in zip(chunks, data, strict=True)]
         probes = [self._defined(summaries) for summaries in raw]
         self._count_failures(torch.cat(probes))
-        observation.refuse_mixing_rows(self._calls.job, self._data, data[0])
+        observation.refuse_mixing_rows(self._job, self._data, data[0])
         if self.reuse is not None:
             self.reuse.verify(self._calls)
-            self._calls.keep = self.reuse.add
             results = data if self.reuse.store.keep == "data" else raw
             self.reuse.add([(chunk, Outcome(rows)) for chunk, rows in zip(chunks, results, strict=True)])
 
@@ -152,10 +148,13 @@ class Experiment(Stateful):
         if copied and self._calls.parallel:
             self.run.warn(copied)
         seeds = torch.from_numpy(chunks[0].seeds.astype(np.int64))
-        self.witness = {"code": self._code, "theta": chunks[0].theta, "seeds": seeds, "summaries": probes[0]}
+        self.reference_call = {
+            "code": self._code,
+            "theta": chunks[0].theta,
+            "seeds": seeds,
+            "summaries": probes[0],
+        }
         self.run.checkpoint.save()
-        if journal is not None:
-            journal.label = ""
 
     def calls_of(self, job: Job) -> Calls:
         return self._calls_of(job)
@@ -178,12 +177,20 @@ class Experiment(Stateful):
 
     def _simulate(self, free: Tensor) -> Tensor:
         self.run.budget.require(len(free))
-        if self.witness["code"] != self._code:
-            self._compare_with_witness()
+        if self.reference_call["code"] != self._code:
+            self._repeat_reference_call()
         chunks = self._calls.cut(self.to_user(free.detach()))
         summaries = self._joined(chunks, [outcome.values for outcome in self._calls.run(chunks)])
         self._count_failures(summaries)
         return self._screened(summaries)
+
+    def summarize_stored(self, data: Tensor, theta: Tensor) -> Tensor:
+        return self._screened(self._summarize_stored(data, theta))
+
+    def _simulator_calls(self, job: Job, probing: bool = False) -> Calls:
+        if self.reuse is None:
+            return self._calls_of(job, probing=probing)
+        return self._calls_of(job, keep=self.reuse.add, salt=len(self.reuse), probing=probing)
 
     def _summarize_stored(self, data: Tensor, theta: Tensor) -> Tensor:
         """From flat rows of the store to all their summaries."""
@@ -209,7 +216,7 @@ class Experiment(Stateful):
     def _settle_gaps(self, data: Tensor) -> None:
         """A simulator that pads or masks its own data sets has said where their NaNs belong."""
         gaps = self._data.isnan().flatten()
-        if not gaps.any() or self._calls.job.summary is None or self.trials is not None:
+        if not gaps.any() or self._job.summary is None or self.trials is not None:
             return
         self.makes_gaps = not observation.has_own_gaps(data)
         if not (self.makes_gaps or data.flatten(1).isnan()[:, gaps.to(data.device)].all()):
@@ -248,10 +255,9 @@ class Experiment(Stateful):
     def _probe(self, draw: Draw, placement: Placement) -> tuple[list[Chunk], list[Tensor]]:
         """Twin calls' raw data sets. Those that are bare NaNs have no shape, so it looks further."""
         self.placement = placement
-        self._calls.job = dataclasses.replace(self._calls.job, placement=placement)
-        count, self._calls.probing = 2, True
+        count, probes = 2, self._simulator_calls(dataclasses.replace(self._job, placement=placement), True)
         while True:
-            chunks, outcomes = self._calls.run_twice(self.to_user(draw(count, self.run.generator())), False)
+            chunks, outcomes = probes.run_twice(self.to_user(draw(count, self.run.generator())), False)
             refuse_global_reseeding(outcomes)
             calls = [
                 (c, c.theta[:, 0] * math.nan if o.values is None else o.values)
@@ -260,40 +266,40 @@ class Experiment(Stateful):
             calls.sort(key=lambda call: observation.is_shapeless(call[1]))
             last = count >= _MOST_PROBES or 8 * count > self.run.budget.remaining
             if last or not observation.is_shapeless(calls[0][1]):
-                self._calls.probing = False
                 return [chunk for chunk, _ in calls], [raw for _, raw in calls]
             self.failures += 2 * count
             count *= 2
 
     def _summarize(self, chunk: Chunk, data: Tensor) -> Tensor:
         seed_globals(int(chunk.seeds[0]), data.device)  # in case the summary draws
-        return joined([chunk], [self._calls.job.summarize(data.clone(), chunk.theta)], self._raw_observed)
+        return joined([chunk], [self._job.summarize(data.clone(), chunk.theta)], self._raw_observed)
 
     def _summarize_observed(self) -> None:
         self._data = self._data.to(self.data_device or self.prior.device)
         if self.placement == "cpu":
             self.run.notice(f"The simulator fails with theta on {self.prior.device}, so it runs on the CPU.")
         gaps = self._data.isnan().cpu()
-        if self.makes_gaps or (gaps.any() and self._calls.job.summary is None):
+        if self.makes_gaps or (gaps.any() and self._job.summary is None):
             self.run.notice(
                 f"{int(gaps.sum()):,} of the {gaps.numel():,} observed values are missing. "
                 "The same ones are left out of every simulation."
             )
         job = dataclasses.replace(
-            self._calls.job,
+            self._job,
             row_shape=self.row_shape,
             gaps=gaps if self.makes_gaps else None,
             placement=self.placement,
             on_gpu=not self._data.is_cpu,
         )
         seed = derive_seed(self.run.seed, 0)
-        self._calls.job, observed = observation.summarize_observed(job, self._data, self.dtype, seed)
+        self._job, observed = observation.summarize_observed(job, self._data, self.dtype, seed)
+        self._calls = self._simulator_calls(self._job)
         self._observe(observed)
         self.run.checkpoint.identify({"the observed summaries": observed})
 
     def _observe(self, observed: Tensor) -> None:
         labels, defined = observation.name_summaries(len(observed), self._names), observed.isfinite()
-        summarized = self._calls.job.summary is not None
+        summarized = self._job.summary is not None
         sentence = observation.undefined_sentence(
             observed, labels, summarized and bool(self._data.isnan().any())
         )
@@ -309,13 +315,15 @@ class Experiment(Stateful):
             observed[defined].to(self.prior.device),
         )
 
-    def _compare_with_witness(self) -> None:
+    def _repeat_reference_call(self) -> None:
         """An edit that changes no result, such as the fix of a crash, passes in silence."""
-        chunk = Chunk(self.witness["theta"], self.witness["seeds"].cpu().numpy().astype(np.uint64))
+        chunk = Chunk(
+            self.reference_call["theta"], self.reference_call["seeds"].cpu().numpy().astype(np.uint64)
+        )
         (outcome,) = self._calls.run([chunk], counted=False, kept=False)
-        self.witness["code"] = self._code
+        self.reference_call["code"] = self._code
         now = self._joined([chunk], [outcome.values])
-        if not now.isclose(self.witness["summaries"], 1e-5, 0.0, equal_nan=True).all():
+        if not now.isclose(self.reference_call["summaries"], 1e-5, 0.0, equal_nan=True).all():
             self.run.warn(
                 "The simulator has changed since the checkpoint: the same theta and seed now give other "
                 "summaries. The posterior mixes both versions. If the model changed, use a new run_dir."

@@ -72,7 +72,7 @@ def run_pilot(
         column = findings.noiseless[0]
         ends = torch.cat(free)[valid][first[valid, column].argsort()[[0, -1]]]
         if _noisy_between(ends, column, simulate_twice, min(8, int(min(remaining, 1e6)) // 128)):
-            findings.noiseless = []
+            findings = findings._replace(noiseless=[])
     summaries = torch.cat([first, second])
     _refuse_failure(summaries, labels)
     kept = _kept(findings, labels, fixed_seed or _likely_causes(calls.parallel))

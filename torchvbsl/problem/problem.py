@@ -20,6 +20,7 @@ class NoSimulator:
         self.run, self._calls_of, self.reuse, self.trials = run, calls_of, None, None
         self.observed = self.resolution = prior.scale_tril.new_zeros(0)
         self.labels: list[str] = []
+        self.failures = 0
         self.data_shape: tuple[int, ...] | None = None
         self.pilot: tuple[Tensor, Tensor] | None = None
         self._map = prior.map
@@ -32,6 +33,9 @@ class NoSimulator:
 
     def to_natural(self, free: Tensor) -> Tensor:
         return self._map.to_natural(free)
+
+    def summarize_stored(self, data: Tensor, theta: Tensor) -> Tensor:
+        raise ValueError("This likelihood has no simulations to store.")
 
     def simulate(self, free: Tensor) -> Tensor:
         raise ValueError("This likelihood needs a simulator and observed data.")

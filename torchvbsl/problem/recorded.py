@@ -20,7 +20,7 @@ class Recorded(Experiment):
         """Stored rows stand in for the pilot. Without twins, they cannot show a summary with no noise."""
         reuse = self.reuse
         assert reuse is not None
-        if self._calls.job.summary is None:
+        if self._job.summary is None:
             self._observe(self._data.flatten().double())
         if self.run.checkpoint.track("experiment", self):
             self._summarize_observed()

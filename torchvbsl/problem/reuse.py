@@ -28,16 +28,14 @@ class Reuse:
         self.store, self._prior, self._run, self._grows = store, prior, run, grows
         self._names = [(store.names or prior.map.names)[i] for i in store.columns_for(prior.map.names)]
         self._parts: list[Part] = []
-        self.summarize: Callable[[Tensor, Tensor], Tensor] = lambda data, _: data
-        """From stored data and their θ to `[n, d]`."""
         if not run.checkpoint.track("reuse", self):
             self._index(store.parts())
 
     def __len__(self) -> int:
         return int(self._edges[-1])
 
-    def take(self, numbers: Tensor) -> Tensor:
-        summaries = self.read(numbers, self.summarize)
+    def take(self, numbers: Tensor, summarize: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        summaries = self.read(numbers, summarize)
         self.used[numbers] = True
         return summaries
 
@@ -55,7 +53,7 @@ class Reuse:
         return torch.cat(blocks)[order.argsort().to(blocks[0].device)]
 
     def add(self, finished: Finished) -> None:
-        """The first call that is added becomes the witness, by which other fits know the simulator."""
+        """The first call that is added is the reference by which other fits know the simulator."""
         results = [self._kept(outcome) for _, outcome in finished]
         valid = [(chunk, r) for (chunk, _), r in zip(finished, results, strict=True) if _has_shape(r)]
         if not (valid or self.store.facts):
@@ -70,34 +68,39 @@ class Reuse:
         theta = torch.cat([chunk.theta for chunk, _ in finished])
         seeds = np.concatenate([chunk.seeds for chunk, _ in finished])
         self.store.append(theta, torch.cat(data), self._prior.map.names, seeds)
-        if "witness" not in self.store.facts and valid:
+        if "reference_call" not in self.store.facts and valid:
             chunk, result = valid[0]
-            witness = {
+            reference_call = {
                 "theta": chunk.theta.tolist(),
                 "seeds": chunk.seeds.tolist(),
                 "sample": _sample(result),
             }
             self.store.note(
-                witness=witness | {"names": self._prior.map.names, "dtype": str(chunk.theta.dtype)}
+                reference_call=reference_call
+                | {"names": self._prior.map.names, "dtype": str(chunk.theta.dtype)}
             )
 
     def verify(self, calls: Calls) -> None:
         """Refuses a simulator that did not make the stored rows. If a seed fixes it, one call tells."""
         if not len(self):
             return
-        witness = self.store.facts.get("witness")
-        if witness is not None and self._run.budget.remaining >= 2 * len(witness["seeds"]):
+        reference_call = self.store.facts.get("reference_call")
+        if reference_call is not None and self._run.budget.remaining >= 2 * len(reference_call["seeds"]):
             names = self._prior.map.names
             columns = (
-                [witness["names"].index(n) for n in names] if set(names) == set(witness["names"]) else ...
+                [reference_call["names"].index(n) for n in names]
+                if set(names) == set(reference_call["names"])
+                else ...
             )
-            theta = torch.tensor(witness["theta"], dtype=self._prior.map.dtype, device=self._prior.device)
-            chunk = Chunk(theta[:, columns], np.array(witness["seeds"], np.uint64))
+            theta = torch.tensor(
+                reference_call["theta"], dtype=self._prior.map.dtype, device=self._prior.device
+            )
+            chunk = Chunk(theta[:, columns], np.array(reference_call["seeds"], np.uint64))
             first = self._sampled(calls.run([chunk], kept=False)[0])
-            if same(_as_tensor(witness["sample"]), first):
+            if same(_as_tensor(reference_call["sample"]), first):
                 return
             if same(first, self._sampled(calls.run([chunk], kept=False)[0])) and _same_precision(
-                witness, theta
+                reference_call, theta
             ):
                 raise self._refusal("the same theta and seed now give another result")
         if len(self.free) and self._run.budget.remaining >= 4 * REPEATS and self._differs(calls):
@@ -185,6 +188,6 @@ def _as_tensor(sample: list[float | None]) -> Tensor:
     return torch.from_numpy(np.array(sample, np.float64))
 
 
-def _same_precision(witness: dict[str, Any], theta: Tensor) -> bool:
+def _same_precision(reference_call: dict[str, Any], theta: Tensor) -> bool:
     """torch draws other noise in another dtype, so only then does another result prove anything."""
-    return witness["dtype"] == str(theta.dtype)
+    return reference_call["dtype"] == str(theta.dtype)

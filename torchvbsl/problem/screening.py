@@ -6,7 +6,7 @@ collinear to many digits although each has noise of its own.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,8 +17,7 @@ _OWN_NOISE = 0.05
 """A summary with this share of its noise to itself is no mix, however coarsely it is rounded."""
 
 
-@dataclass
-class Findings:
+class Findings(NamedTuple):
     constant: list[int]
     """Summaries that never vary and equal the observed value."""
     redundant: list[int]
@@ -40,11 +39,10 @@ def screen(first: Tensor, second: Tensor, observed: Tensor) -> Findings:
     quiet &= ~steady
     # A count may be free of noise over nearly all of the prior and still be sound.
     noiseless = quiet if (quiet | steady).all() else quiet & ~takes_few_values(first)
-    findings = Findings(_where(constant), [], _where(noiseless))
-    noisy = _where(~steady & ~quiet)
+    noisy, mixes = _where(~steady & ~quiet), Findings([], [], [])
     if len(first) >= len(noisy) + 4 and len(noisy) > 1:
-        _find_mixes(first[:, noisy], second[:, noisy], observed[noisy], rounding[noisy], noisy, findings)
-    return findings
+        mixes = _find_mixes(first[:, noisy], second[:, noisy], observed[noisy], rounding[noisy], noisy)
+    return mixes._replace(constant=_where(constant), noiseless=_where(noiseless) + mixes.noiseless)
 
 
 def takes_few_values(values: Tensor) -> Tensor:
@@ -53,8 +51,10 @@ def takes_few_values(values: Tensor) -> Tensor:
 
 
 def _find_mixes(
-    first: Tensor, second: Tensor, observed: Tensor, rounding: Tensor, columns: list[int], findings: Findings
-) -> None:
+    first: Tensor, second: Tensor, observed: Tensor, rounding: Tensor, columns: list[int]
+) -> Findings:
+    """Among the noisy summaries, whose numbers are `columns`."""
+    redundant, noiseless, doubtful = [], [], False
     noise = first - second
     unit = noise.abs().where(noise != 0, math.nan).nanmedian(0).values
     size = (first.abs() + second.abs()) / unit
@@ -69,11 +69,12 @@ def _find_mixes(
         if holds and not holds_for_observed:
             continue
         if spare_pairs < (4 if holds else 8):
-            findings.doubtful |= holds
+            doubtful |= holds
         elif holds:
-            findings.redundant.append(columns[j])
+            redundant.append(columns[j])
         elif not (first[:, j] == first[:, j].round()).all() or spare_pairs >= 32:
-            findings.noiseless.append(columns[j])
+            noiseless.append(columns[j])
+    return Findings([], redundant, noiseless, doubtful)
 
 
 def _dependent(noise: Tensor, error: Tensor) -> Iterator[tuple[int, Tensor]]:
@@ -115,10 +116,10 @@ def _relation(
     weight = 1 / design.abs().amax(1, keepdim=True)
     design, target = design * weight, rows[:, j, None] / unit[j] * weight
     coefficients = torch.linalg.pinv(design[:-1]) @ target[:-1]
-    misfit = (target - design @ coefficients).abs()
+    residual = (target - design @ coefficients).abs()
     size = target.abs() + design.abs() @ coefficients.abs()
     slack = 32 * max(float(rounding[others].max()), float(rounding[j]), 1e-13) * size.amax()
-    return bool((misfit[:-1] <= slack).all()), bool(misfit[-1] <= max(slack, 1e-5 * size[-1]))
+    return bool((residual[:-1] <= slack).all()), bool(residual[-1] <= max(slack, 1e-5 * size[-1]))
 
 
 def _where(mask: Tensor) -> list[int]:

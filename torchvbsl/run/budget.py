@@ -39,6 +39,9 @@ class Budget(Stateful):
             return "The stored simulations ran out"
         return f"The budget of max_simulations={self.max_simulations} ran out"
 
+    def spend(self, simulations: int) -> None:
+        self.spent += simulations
+
     def require(self, simulations: int = 0) -> None:
         """Call it where stopping is safe: a Ctrl-C that was held back comes out here."""
         self.interruption.deliver()

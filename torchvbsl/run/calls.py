@@ -25,18 +25,29 @@ Finished = list[tuple[Chunk, Outcome]]
 
 
 class Calls:
+    """Runs one job's chunks.
+
+    Args:
+        keep: Gets every call that finishes, in time to save it from a kill.
+        salt: Changes every seed, so that a fit repeats none of the noise in the stored rows that it reuses.
+        probing: The calls return raw data sets of an unknown shape, which are neither kept nor compared.
+    """
+
     def __init__(
-        self, job: Job, run: Run, workers: Workers, chunk_size: int | None, timeout: float | None = None
+        self,
+        job: Job,
+        run: Run,
+        workers: Workers,
+        chunk_size: int | None,
+        timeout: float | None = None,
+        keep: Callable[[Finished], None] | None = None,
+        salt: int = 0,
+        probing: bool = False,
     ) -> None:
         self.job, self._run, self._workers, self._timeout = job, run, workers, timeout
         # One call of a function of one draw is one row.
         self._chunk_size = 1 if timeout is not None and job.seeded else chunk_size
-        self.keep: Callable[[Finished], None] | None = None
-        """Gets every call that finishes, in time to save it from a kill."""
-        self.probing = False
-        """True while calls return raw data sets of an unknown shape."""
-        self.salt = 0
-        """Changes every seed, so that a fit repeats none of the noise in the stored rows that it reuses."""
+        self._keep, self._salt, self._probing = None if probing else keep, salt, probing
         self._unsaved: Finished = []
         self._saved_at, self._numbers = time.monotonic(), 0
         self._workers_checked = not workers.remote
@@ -47,7 +58,7 @@ class Calls:
 
     def cut(self, theta: Tensor) -> list[Chunk]:
         """Draws the run's next seed."""
-        seed = derive_seed(self._run.next_seed(), self.salt) if self.salt else self._run.next_seed()
+        seed = derive_seed(self._run.next_seed(), self._salt) if self._salt else self._run.next_seed()
         return split(theta, seed, self.job, self._chunk_size, self._workers.count)
 
     def run(self, chunks: Sequence[Chunk], counted: bool = True, kept: bool = True) -> list[Outcome]:
@@ -76,11 +87,11 @@ class Calls:
                     if kept:
                         self._hold(chunks[index], outcome)
         except (BudgetExhausted, KeyboardInterrupt):
-            self._run.overdue = self._workers.clock.overdue()
+            self._run.note_overdue(self._workers.clock.overdue())
             raise
         finally:
             self._hand_over()
-        if not (self._workers_checked or self.probing):
+        if not (self._workers_checked or self._probing):
             made = [(chunks[index], outcomes[index]) for index in waiting]
             self._workers_checked = check_workers(self.job, made, self._workers, self._run)
         return [outcomes[index] for index in range(len(chunks))]
@@ -95,14 +106,13 @@ class Calls:
     def _count(self, chunk: Chunk, outcome: Outcome, size: int) -> None:
         self._run.spend(size)
         if outcome.timed_out:
-            self._run.timeouts += len(chunk.seeds)
-            self._run.first_timeout = self._run.first_timeout or describe(chunk.theta)
+            self._run.note_timeout(len(chunk.seeds), describe(chunk.theta))
 
     def _hold(self, chunk: Chunk, outcome: Outcome) -> None:
-        if self.keep:
+        if self._keep:
             self._unsaved.append((chunk, outcome))
             self._numbers += 0 if outcome.data is None else outcome.data.numel()
-        if self._run.checkpoint.journal and not self.probing:
+        if self._run.checkpoint.journal and not self._probing:
             self._run.checkpoint.journal.pending.append(
                 (chunk, Outcome(outcome.values, timed_out=outcome.timed_out))
             )
@@ -124,8 +134,8 @@ class Calls:
 
     def _hand_over(self) -> None:
         finished, self._unsaved, self._numbers = self._unsaved, [], 0
-        if self.keep and finished:
-            self.keep(finished)
+        if self._keep and finished:
+            self._keep(finished)
 
 
 def joined(chunks: Sequence[Chunk], values: Sequence[Tensor | None], observed: Tensor) -> Tensor:

@@ -32,6 +32,10 @@ class Journal:
                 for seed, row in zip(content["seeds"].tolist(), rows, strict=True)
             }
 
+    def begin(self, label: str) -> None:
+        """Writes and finds under `label`, until it is cleared."""
+        self.label = label
+
     def find(self, chunk: Chunk) -> Outcome | None:
         if not self._rows:
             return None
@@ -67,4 +71,4 @@ class Journal:
     def clear(self) -> None:
         for file in self._files:
             file.unlink(missing_ok=True)
-        self._files, self._rows, self.pending = [], {}, []
+        self._files, self._rows, self.pending, self.label = [], {}, [], ""

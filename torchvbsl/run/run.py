@@ -2,10 +2,10 @@
 
 import json
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -24,6 +24,14 @@ class InferenceWarning(UserWarning):
     """The category of the sentences in `Posterior.warnings`."""
 
 
+class Curves(NamedTuple):
+    """What a run needs to know of its problem to draw it."""
+
+    names: Sequence[str] = ()
+    errors: Callable[[dict[str, float]], dict[str, float]] | None = None
+    """From an iteration's figures to their errors against a reference."""
+
+
 class Run(Stateful):
     saved = ("budget", "seeds_drawn", "warnings", "timeouts", "first_timeout")
 
@@ -36,6 +44,7 @@ class Run(Stateful):
         progress: bool = False,
         device: torch.device | str = "cpu",
         restored: dict[str, Any] | None = None,
+        curves: Curves | None = None,
     ) -> None:
         self.budget = budget or Budget()
         self.directory = directory
@@ -52,9 +61,7 @@ class Run(Stateful):
         self.overdue: str | None = None
         """A sentence on the call that was far too slow when the run was cut short."""
         self.history: list[dict[str, float]] = []
-        self.names: list[str] = []
-        self.measure: Callable[[dict[str, float]], dict[str, float]] | None = None
-        """Adds figures to each iteration's, from those."""
+        self._curves = curves or Curves()
         self._encoded: list[str] = []
         self._shown_at = -1
         self.checkpoint.track("run", self)
@@ -119,8 +126,14 @@ class Run(Stateful):
         return torch.Generator().manual_seed(self.next_seed())
 
     def spend(self, simulations: int) -> None:
-        self.budget.spent += simulations
+        self.budget.spend(simulations)
         self._bar.update(simulations)
+
+    def note_timeout(self, rows: int, where: str) -> None:
+        self.timeouts, self.first_timeout = self.timeouts + rows, self.first_timeout or where
+
+    def note_overdue(self, sentence: str | None) -> None:
+        self.overdue = sentence
 
     def warn(self, sentence: str) -> None:
         if sentence not in self.warnings:
@@ -147,12 +160,12 @@ class Run(Stateful):
         figures = {
             "simulations": self.budget.spent,
             **figures,
-            **(self.measure(figures) if self.measure else {}),
+            **(self._curves.errors(figures) if self._curves.errors else {}),
         }
         if self.dashboard is not None:
             self.dashboard.curves(step, figures)
             if draws is not None and step % (1 + step // 20) == 0:
-                self.dashboard.histograms(step, self.names, draws())
+                self.dashboard.histograms(step, list(self._curves.names), draws())
         self.history.append({"iteration": step, **figures})
         bound = f", bound {figures['lower_bound']:.5g}" if "lower_bound" in figures else ""
         self._bar.set_postfix_str(f"iteration {step}{bound}", refresh=False)

@@ -95,7 +95,7 @@ class Job:
         except torch.OutOfMemoryError:
             raise
         except Exception as error:
-            if not any(note.startswith(BLAME) for note in getattr(error, "__notes__", ())):
+            if self.compiled or not self.seeded:  # `per_draw` names the row itself
                 error.add_note(self._blame(chunk, type(error)))
             raise
         data = as_numbers(output, "The simulator's output")

@@ -5,6 +5,7 @@ profile hook, which sees generators being seeded however they were imported.
 """
 
 import random
+import re
 import sys
 import sysconfig
 from collections.abc import Iterator
@@ -18,7 +19,7 @@ import torch
 
 _MOST_EVENTS = 200_000
 """The hook slows Python code down, so it leaves a long call early."""
-_LIBRARIES = (*{sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")}, "<frozen")
+_LIBRARY = re.compile(rf"^{re.escape(sysconfig.get_path('stdlib'))}|^<frozen|(site|dist)-packages")
 _PACKAGE = str(Path(__file__).parent)
 
 Seedings = dict[str, str]
@@ -78,5 +79,5 @@ def _place(frame: FrameType | None) -> str | None:
         frame = frame.f_back
     if not stack:
         return None
-    file, line = next((entry for entry in stack if not entry[0].startswith(_LIBRARIES)), stack[-1])
+    file, line = next((entry for entry in stack if not _LIBRARY.search(entry[0])), stack[-1])
     return f"{Path(file).name}, line {line}"

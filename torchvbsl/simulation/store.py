@@ -35,7 +35,7 @@ class Reserve(Stateful):
         self.free, self.summaries = free, summaries
         self.used = torch.zeros(len(free), dtype=torch.bool, device=free.device)
 
-    def take(self, numbers: Tensor) -> Tensor:
-        """The summaries of those rows."""
+    def take(self, numbers: Tensor, summarize: object) -> Tensor:
+        """The summaries of those rows. Only a store of raw data needs to `summarize`."""
         self.used[numbers] = True
         return self.summaries[numbers]

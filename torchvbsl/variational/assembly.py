@@ -11,7 +11,7 @@ import torch
 from torch.optim import Optimizer
 
 from torchvbsl.arguments import check_choice
-from torchvbsl.families import Family
+from torchvbsl.families import Family, GaussianMixture
 from torchvbsl.gradients import GradientEstimator
 from torchvbsl.likelihoods import LIKELIHOODS, Likelihood, LikelihoodSettings
 from torchvbsl.likelihoods.base import Source
@@ -36,6 +36,9 @@ _ACCEPTED: dict[str, tuple[type, ...]] = {
 @dataclass
 class OwnLikelihood(LikelihoodSettings):
     """Wraps a `Likelihood`, or a factory of `(source, simulations_per_draw)`."""
+
+    pseudo_marginal = None
+    resizable = False
 
     own: Any
 
@@ -82,12 +85,24 @@ class Parts:
         """Each chosen part's name in its table, or else the name of its class or function."""
         return {kind: _name(getattr(self, kind), TABLES[kind]) for kind in self.chosen()}
 
+    @property
+    def own_mixture(self) -> GaussianMixture | None:
+        """The family, if the user passed a mixture itself."""
+        return self.family.as_mixture() if isinstance(self.family, Family) else None
+
+    @property
+    def most_components(self) -> int | None:
+        """None unless the family is known to be a mixture."""
+        if self.own_mixture is not None:
+            return len(self.own_mixture.gaussians)
+        return self.family.components if isinstance(self.family, choices.MixtureSettings) else None
+
     def build_gradient(self) -> GradientEstimator:
         if isinstance(self.gradient, choices.GradientSettings):
             gradient = self.gradient.build()
         else:
             gradient = _made("gradient", GradientEstimator, self.gradient)
-        gradient.noise_free = self.likelihood.pooled
+        gradient.expect_noise(not self.likelihood.pooled)
         return gradient
 
     def build_family(self, start: Start) -> Family:

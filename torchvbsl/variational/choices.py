@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import torch
 from torch.optim import Optimizer
@@ -31,6 +31,12 @@ class ScoreFunctionSettings(GradientSettings):
 
     def build(self) -> GradientEstimator:
         return gradients.ScoreFunction(self.quasi_random, self.control_variates)
+
+
+@dataclass
+class PrintedScoreFunctionSettings(GradientSettings):
+    def build(self) -> GradientEstimator:
+        return gradients.PrintedScoreFunction()
 
 
 @dataclass
@@ -148,8 +154,7 @@ class TrustRegionSettings(OptimizerSettings):
         return optim.TrustRegion(_separately(q), max_kl, self.lr)
 
     def schedule(self, optimizer: Optimizer, q: Family) -> Schedule:
-        assert isinstance(optimizer, optim.TrustRegion)
-        return Damping(optimizer)
+        return Damping(cast(optim.TrustRegion, optimizer))
 
 
 @dataclass
@@ -184,12 +189,13 @@ def _unconstrained(q: Family, optimizer: str) -> list[torch.nn.Parameter]:
 
 
 def _separately(q: Family) -> list[Family]:
-    """A component that is far from its place must not slow the others down."""
-    return q.parts() if isinstance(q, families.GaussianMixture) else [q]
+    """A mixture's parts, so that a component that is far from its place does not slow the others."""
+    return [q] if q.as_mixture() is None else q.as_mixture().parts()
 
 
 GRADIENTS: dict[str, type[GradientSettings]] = {
     "score_function": ScoreFunctionSettings,
+    "score_function_as_printed": PrintedScoreFunctionSettings,
     "least_squares": LeastSquaresSettings,
     "importance": ImportanceSettings,
 }

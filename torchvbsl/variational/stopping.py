@@ -29,31 +29,44 @@ class StoppingRule(Stateful, ABC):
     converged = False
 
     @abstractmethod
-    def observe(self, q: Family, bound: float) -> None:
+    def observe(self, q: Family, elbo: float) -> None:
         """Called with `.grad` filled, before the optimizer steps."""
 
     @abstractmethod
     def conclude(self, q: Family) -> "Conclusion":
         """Set `q` to the final estimate."""
 
+    @property
+    def settled_steps(self) -> int:
+        """For how many of the latest iterations `q` has stayed near where it is, if that is known."""
+        return 0
+
+    def concerns(self) -> list[str]:
+        """Sentences for the posterior's warnings."""
+        return []
+
+    def details(self, final: Family) -> dict[str, Any]:
+        """For the posterior's `details`."""
+        return {}
+
 
 class Conclusion(NamedTuple):
-    bound: float
+    elbo: float
     mc_error: Tensor | None
 
 
 class FixedSteps(StoppingRule):
-    """For a `q` that starts at its optimum, but for noise that a few steps remove."""
+    """Stops after `steps`. For a `q` that starts at its optimum, but for noise that they remove."""
 
     def __init__(self, steps: int) -> None:
-        self.steps, self.bound = steps, math.nan
+        self.steps, self.elbo = steps, math.nan
 
-    def observe(self, q: Family, bound: float) -> None:
-        self.steps, self.bound = self.steps - 1, bound
+    def observe(self, q: Family, elbo: float) -> None:
+        self.steps, self.elbo = self.steps - 1, elbo
         self.converged = self.steps <= 0
 
     def conclude(self, q: Family) -> Conclusion:
-        return Conclusion(self.bound, None)
+        return Conclusion(self.elbo, None)
 
 
 class _Window(NamedTuple):
@@ -79,15 +92,21 @@ class AveragedSteps(StoppingRule):
         super().load_state_dict(state)
         self.records = {name: values.cpu() for name, values in self.records.items()}
 
+    @property
+    def settled_steps(self) -> int:
+        return len(self.records.get("bound", ()))
+
     @torch.no_grad()
-    def observe(self, q: Family, bound: float) -> None:
+    def observe(self, q: Family, elbo: float, tolerance: float | None = None) -> None:
+        """A `tolerance` holds from now on."""
+        self.tolerance = self.tolerance if tolerance is None else tolerance
         direction = ascent_direction(q)
         coordinates = q.fisher_coordinates(direction)
         length = coordinates.norm()
         step = _NUDGE / length.clamp_min(_NUDGE)
         nudged = q.moved([step * part for part in direction], 1.0)
         # Rounding can put even a nudge outside a family that is nearly singular.
-        usable = length.isfinite() & q.is_valid(nudged)
+        usable = length.isfinite() & q.validity(nudged)
         nudged = [new.where(usable, old) for new, old in zip(nudged, q.parameters(), strict=True)]
         flat = torch.cat([part.flatten() for part in direction])
         usable, *record = to_host(
@@ -99,7 +118,7 @@ class AveragedSteps(StoppingRule):
         )
         if not usable:
             return
-        record.append(usable.new_full((), bound))
+        record.append(usable.new_full((), elbo))
         self.records = {
             name: torch.cat([self.records[name], value[None]]) if self.records else value[None]
             for name, value in zip(_RECORDED, record, strict=True)

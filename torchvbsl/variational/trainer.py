@@ -15,7 +15,7 @@ from torchvbsl.arguments import check_count, check_positive
 from torchvbsl.optim import RejectedStepWarning
 
 if TYPE_CHECKING:
-    from torchvbsl.variational.module import Process
+    from torchvbsl.variational.module import Process  # Lightning takes seconds to import
 
 STOPPED = "A callback's signal to stop came"
 

@@ -1,18 +1,20 @@
-"""Variational Bayes with synthetic likelihood (Ong, Nott, Tran, Sisson and Drovandi, 2018)."""
+"""The settings of variational Bayes with synthetic likelihood. The algorithm is in `algorithm_1.py`."""
 
 import math
 from dataclasses import dataclass
 
 from torchvbsl.arguments import check_count, check_positive
-from torchvbsl.families import GaussianMixture
+from torchvbsl.gradients import Stratified
+from torchvbsl.likelihoods import Likelihood
+from torchvbsl.method import Estimate, Method
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.run import Run
 from torchvbsl.variational.assembly import Parts
-from torchvbsl.variational.method import Estimate, Method
-from torchvbsl.variational.mixture import MixtureStage
+from torchvbsl.variational.choices import AdaptiveNaturalSettings
+from torchvbsl.variational.mixture import MixtureStopping
+from torchvbsl.variational.optimization import Optimization
 from torchvbsl.variational.sizes import Sizes
-from torchvbsl.variational.stage import Stage
-from torchvbsl.variational.stopping import AveragedSteps
+from torchvbsl.variational.stopping import AveragedSteps, StoppingRule
 
 
 @dataclass
@@ -40,26 +42,19 @@ class VBSL(Method):
             likelihood="unbiased", gradient="score_function", family="cholesky", optimizer="adaptive_natural"
         )
 
+    def when_pooled(self) -> tuple[float, int | None]:
+        return self.tolerance, self.iterations
+
     def run(self, problem: Problem, parts: Parts, run: Run) -> Estimate:
-        stage = self.start(problem, parts, run)
-        return self.finish(stage, stage.fit())
+        optimization = self.start(problem, parts, run)
+        return self.finish(problem, parts, optimization, optimization.fit())
 
-    def start(self, problem: Problem, parts: Parts, run: Run) -> Stage:
-        return self.stage("vbsl", problem, parts, run)
-
-    def finish(self, stage: Stage, estimate: Estimate) -> Estimate:
-        return estimate
-
-    def stage(
-        self,
-        name: str,
-        problem: Problem,
-        parts: Parts,
-        run: Run,
-    ) -> Stage:
+    def start(self, problem: Problem, parts: Parts, run: Run, name: str = "vbsl") -> Optimization:
+        """Builds the parts. The checkpoint holds their state under `name`."""
         gradient, q = parts.build_gradient(), parts.build_family(problem.start)
+        mixture = q.as_mixture()
         # Most of a mixture's starts are dropped on the way.
-        strata = math.ceil(len(q.gaussians) / 2) if isinstance(q, GaussianMixture) else 1
+        strata = 1 if mixture is None else math.ceil(len(mixture.gaussians) / 2)
         sizes = Sizes(
             self.draws,
             self.simulations_per_draw,
@@ -71,30 +66,40 @@ class VBSL(Method):
             iterations=self.iterations,
         )
         run.checkpoint.track(f"{name}.sizes", sizes)
-        likelihood = parts.likelihood.build(problem.source, sizes.simulations_per_draw)
-        if isinstance(q, GaussianMixture):
-            return MixtureStage(
-                name,
-                problem,
-                parts,
-                run,
-                q=q,
-                likelihood=likelihood,
-                gradient=gradient,
-                tolerance=self.tolerance,
-                average=self.average,
-                draws=sizes.draws,
-                iterations=self.iterations,
-            )
-        return Stage(
+        stopping: StoppingRule = AveragedSteps(self.tolerance, self.average, gradient.overlap)
+        if mixture is not None:
+            gradient = Stratified(gradient, len(mixture.gaussians))
+            stopping = MixtureStopping(mixture, gradient, self.tolerance, self.average, problem.prior)
+        return Optimization(
             name,
             problem,
             parts,
             run,
             q=q,
-            likelihood=likelihood,
+            likelihood=self.likelihood(problem, parts, sizes.simulations_per_draw),
             gradient=gradient,
-            stopping=AveragedSteps(self.tolerance, self.average, gradient.overlap),
+            stopping=stopping,
             draws=sizes.draws,
             iterations=self.iterations,
         )
+
+    def likelihood(self, problem: Problem, parts: Parts, size: int) -> Likelihood:
+        """Step 2(a), with `size` simulations a draw."""
+        return parts.likelihood.build(problem.source, size)
+
+    def finish(
+        self, problem: Problem, parts: Parts, optimization: Optimization, result: Estimate
+    ) -> Estimate:
+        """The optimization's `result`, with what the method has to add."""
+        return result
+
+
+@dataclass
+class VBSLPaper(VBSL):
+    """The algorithm as printed. It needs a `start` near the posterior, and is there to be compared with."""
+
+    average: bool = False
+
+    def complete(self, parts: Parts) -> Parts:
+        printed = AdaptiveNaturalSettings(rule="printed")
+        return super().complete(parts.with_defaults(gradient="score_function_as_printed", optimizer=printed))

@@ -42,6 +42,8 @@ _HISTORY_WIDTH = 40
 class Neural(EmulatorSettings):
     """Any shape of summaries, over the whole prior."""
 
+    is_neural = True
+
     components: int = 5
     width: int = 48
 

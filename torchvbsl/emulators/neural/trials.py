@@ -115,11 +115,11 @@ class TrialEmulator(Emulator):
         return value, math.sqrt(noise**2 + spread + (100 * self.count / self.size) ** 2)
 
     def sample(self, free: Tensor) -> Tensor:
-        """One trial says nothing of a fit. `misfit` judges them all."""
+        """One trial says nothing of a fit. `misspecified` judges them all."""
         return self.observed[None][:0]
 
     @torch.no_grad()
-    def misfit(self, draws: Tensor) -> list[int]:
+    def misspecified(self, draws: Tensor) -> list[int]:
         """By Kolmogorov's test of each number's rank in its own distribution, at the likeliest draw."""
         best = draws[self.log_likelihood(draws[:256]).argmax()]
         of_theta = self._network.theta(for_members(self._inputs(best[None])))

@@ -75,8 +75,8 @@ def _from_scales(emulator: Regression, at: Prediction, slope: Tensor) -> Tensor:
 def _from_shape(emulator: Regression, at: Prediction, observed: Tensor) -> Tensor:
     """The log-likelihood's slope in `A` is `(r rᵀ - I) / 2`, for the observation's whitened residual `r`."""
     shape = emulator.shape
-    misfit = emulator.residuals(at, observed)
-    inner, outer = misfit[:, : shape.inner], misfit[:, shape.inner :]
+    residual = emulator.residuals(at, observed)
+    inner, outer = residual[:, : shape.inner], residual[:, shape.inner :]
     inner_products, outer_products = inner @ inner.T, outer @ outer.T
 
     def within(products: Tensor, size: int) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from statistics import fmean, stdev
+from types import MappingProxyType
 
 import torch
 from torch import Tensor
@@ -17,9 +18,10 @@ _STALL_WINDOW = 15
 
 
 class Progress(Stateful):
-    saved = ("rule", "bounds", "level", "draws")
-    level = -math.inf
-    """The component's lower bound."""
+    saved = ("rule", "bounds", "elbo", "draws")
+    stored_as = MappingProxyType({"elbo": "level"})
+    elbo = -math.inf
+    """The component's lower bound, averaged over the latest of its `bounds`."""
     draws: Draws | None = None
     """Recent draws and their log joint densities."""
 
@@ -28,32 +30,31 @@ class Progress(Stateful):
         self.bounds: list[float] = []
 
     def observe(self, part: Family, bound: float, draws: Draws, tolerance: float) -> None:
-        self.rule.tolerance = tolerance
-        self.rule.observe(part, bound)
+        self.rule.observe(part, bound, tolerance)
         self.bounds = [*self.bounds, bound]
-        self.level = fmean(self._recent())
+        self.elbo = fmean(self._recent())
         earlier = self.draws or (draws[0][:0], draws[1][:0])
         kept = min(_KEPT_DRAWS, len(draws[0]) * len(self._recent()))
         theta, log_joint = (torch.cat(pair)[-kept:] for pair in zip(earlier, draws, strict=True))
         self.draws = theta, log_joint
 
-    def level_error(self) -> float:
+    def elbo_error(self) -> float:
         recent = self._recent()
         return stdev(recent) * math.sqrt(self.rule.overlap / len(recent)) if len(recent) > 4 else math.inf
 
     @property
     def comparable(self) -> bool:
-        return math.isfinite(self.level)
+        return math.isfinite(self.elbo)
 
     @property
-    def resting(self) -> bool:
+    def converged(self) -> bool:
         """Whether more steps would change little."""
         return self.rule.converged
 
     @property
-    def doubt(self) -> float:
-        """By how many nats `level` may yet rise: on its way, ten times its latest gain."""
-        if self.resting:
+    def possible_gain(self) -> float:
+        """By how many nats `elbo` may yet rise: on its way, ten times its latest gain."""
+        if self.converged:
             return 0.0
         if len(self.bounds) < 2 * _STALL_WINDOW:
             return math.inf
@@ -61,9 +62,9 @@ class Progress(Stateful):
             fmean(self.bounds[-2 * _STALL_WINDOW : -_STALL_WINDOW]),
             fmean(self.bounds[-_STALL_WINDOW:]),
         )
-        return 10 + max(0.0, now - self.level) + 10 * abs(now - before)
+        return 10 + max(0.0, now - self.elbo) + 10 * abs(now - before)
 
     def _recent(self) -> list[float]:
         """The later part of the steps that it has taken near where it is."""
-        near = len(self.rule.records.get("bound", ()))
+        near = self.rule.settled_steps
         return self.bounds[-max(1, min(near, len(self.bounds)) * 3 // 4) :]

@@ -14,7 +14,7 @@ _OFFSET = 0.6
 """How far each half starts from its parent's mean, in sds."""
 
 
-class Misfit(NamedTuple):
+class ShapeError(NamedTuple):
     nats: float
     """About the KL from the component to its part of the posterior."""
     axis: Tensor
@@ -30,7 +30,7 @@ def separation(one: CholeskyGaussian, other: CholeskyGaussian) -> float:
     return float(((offset @ axes).square() / variances).sum() / 8 + (variances / lengths).log().sum() / 2)
 
 
-def misfit(component: CholeskyGaussian, theta: Tensor, gaps: Tensor) -> Misfit:
+def shape_error(component: CholeskyGaussian, theta: Tensor, gaps: Tensor) -> ShapeError:
     """From the part of `gaps = log joint - log q` at the component's draws that no quadratic explains."""
     z = Whitening(*component.moments()).whiten(theta)
     design = quadratic_design(z)
@@ -43,7 +43,7 @@ def misfit(component: CholeskyGaussian, theta: Tensor, gaps: Tensor) -> Misfit:
     residuals = basis @ (residuals @ basis)
     squares = residuals.square()
     axis = torch.linalg.eigh((z.T * squares) @ z).eigenvectors[:, -1]
-    return Misfit((float(squares.mean()) - chance) / 2, axis)
+    return ShapeError((float(squares.mean()) - chance) / 2, axis)
 
 
 def split(parent: CholeskyGaussian, child: CholeskyGaussian, axis: Tensor) -> None:

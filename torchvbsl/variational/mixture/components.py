@@ -16,8 +16,11 @@ _NEGLIGIBLE = 1e-3
 _SMALLEST_TO_SPLIT = 0.02
 
 
-class Roster(Stateful):
-    """Any change clears `.grad`, which belongs to the mixture as it was, so the next step moves nothing."""
+class Components(Stateful):
+    """The components and their progress.
+
+    Any change clears `.grad`, which belongs to the mixture as it was, so the next step moves nothing.
+    """
 
     saved = ("progress", "splits")
 
@@ -45,19 +48,25 @@ class Roster(Stateful):
         return bool(slots)
 
     def negligible(self) -> list[int]:
-        """Those whose weight would be tiny even if every level were wrong in their favour."""
-        known = {slot: one for slot, one in self.active().items() if one.comparable and one.doubt < math.inf}
+        """Those whose weight would be tiny even if every elbo were wrong in their favour."""
+        known = {
+            slot: one
+            for slot, one in self.active().items()
+            if one.comparable and one.possible_gain < math.inf
+        }
         best = max(
-            (slot for slot in known if known[slot].resting), key=lambda s: known[s].level, default=None
+            (slot for slot in known if known[slot].converged), key=lambda s: known[s].elbo, default=None
         )
         if best is None:
             return []
-        bar = known[best].level + math.log(_NEGLIGIBLE)
-        low = [slot for slot, one in known.items() if one.level + one.doubt < bar]
+        bar = known[best].elbo + math.log(_NEGLIGIBLE)
+        low = [slot for slot, one in known.items() if one.elbo + one.possible_gain < bar]
         return [
             slot
             for slot in low
-            if known[slot].level + known[slot].doubt + 4 * (self.level_error(slot) + self.level_error(best))
+            if known[slot].elbo
+            + known[slot].possible_gain
+            + 4 * (self.elbo_error(slot) + self.elbo_error(best))
             < bar
         ]
 
@@ -66,11 +75,11 @@ class Roster(Stateful):
         active = self.active()
         kept: list[int] = []
         repeated = []
-        for slot in sorted(active, key=lambda s: (not active[s].resting, -active[s].level)):
+        for slot in sorted(active, key=lambda s: (not active[s].converged, -active[s].elbo)):
             component = self.q.component(slot)
             if any(shapes.separation(self.q.component(other), component) < separation for other in kept):
                 repeated.append(slot)
-            elif active[slot].resting:
+            elif active[slot].converged:
                 kept.append(slot)
         return repeated
 
@@ -81,17 +90,17 @@ class Roster(Stateful):
         return unused[: max(0, 2 * len(self.progress) - self.splits)]
 
     def split(self, worthwhile: float) -> bool:
-        """Halve the components whose misfit costs the whole over `worthwhile` nats, the worst first."""
+        """Halve the components whose shape costs the whole over `worthwhile` nats, the worst first."""
         room = self.room
         if not room:
             return False
         shares, logits, mixture = self.q.weights.shares().tolist(), self._logits(), self.q()
         costs: dict[int, tuple[float, Tensor]] = {}
         for slot, one in self.active().items():
-            if one.resting and one.draws is not None and shares[slot] > _SMALLEST_TO_SPLIT:
+            if one.converged and one.draws is not None and shares[slot] > _SMALLEST_TO_SPLIT:
                 theta, log_joint = one.draws
                 gaps = log_joint - mixture.log_prob(theta)
-                found = shapes.misfit(self.q.component(slot), theta, gaps)
+                found = shapes.shape_error(self.q.component(slot), theta, gaps)
                 if shares[slot] * found.nats > worthwhile:
                     costs[slot] = shares[slot] * found.nats, found.axis
         for parent, child in zip(sorted(costs, key=lambda slot: -costs[slot][0]), room, strict=False):
@@ -103,15 +112,15 @@ class Roster(Stateful):
             self.restart(self.q.active)
         return bool(costs)
 
-    def level_error(self, slot: int) -> float:
-        return self.progress[slot].level_error()
+    def elbo_error(self, slot: int) -> float:
+        return self.progress[slot].elbo_error()
 
     def weight_error(self) -> float:
         """The largest Monte Carlo error of a weight."""
         shares = self.q.weights.shares()[self.q.active]
         if len(shares) == 1:
             return 0.0
-        errors = shares.new_tensor([self.level_error(slot) for slot in self.q.active])
+        errors = shares.new_tensor([self.elbo_error(slot) for slot in self.q.active])
         return float(((shares.diag() - shares.outer(shares)) * errors).norm(dim=1).max())
 
     def _logits(self) -> dict[int, float]:

@@ -6,14 +6,17 @@ are set free, and a component is split where a Gaussian fits badly.
 """
 
 import math
+from types import MappingProxyType
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torchvbsl.families import Family, GaussianMixture
 from torchvbsl.families.precision_normal import invert_tril
+from torchvbsl.gradients import Stratified
 from torchvbsl.problem.prior import Prior
-from torchvbsl.variational.mixture.roster import Roster
+from torchvbsl.variational.mixture.components import Components
 from torchvbsl.variational.stopping import Conclusion, StoppingRule
 
 _LOOSE = 0.25
@@ -28,13 +31,16 @@ _WEIGHT_TOLERANCE = 0.25
 """As a share of the means' tolerance."""
 
 
-class MixtureReview(StoppingRule):
-    saved = ("roster", "converged", "waited", "lost", "bound")
+class MixtureStopping(StoppingRule):
+    saved = ("components", "converged", "waited", "lost", "bound")
+    stored_as = MappingProxyType({"components": "roster"})
 
-    def __init__(self, roster: Roster, tolerance: float, prior: Prior) -> None:
-        self.roster, self.tolerance = roster, tolerance
-        self._parts = roster.q.parts()
-        roster.gradient.tether = invert_tril(prior.scale_tril).T / _SEARCH_WIDTH
+    def __init__(
+        self, q: GaussianMixture, gradient: Stratified, tolerance: float, average: bool, prior: Prior
+    ) -> None:
+        self.components, self.tolerance = Components(q, gradient, average), tolerance
+        self._parts = q.parts()
+        gradient.search(invert_tril(prior.scale_tril).T / _SEARCH_WIDTH)
         self.waited = 0
         self.lost = 0
         """How many starts were given up on their way."""
@@ -42,10 +48,10 @@ class MixtureReview(StoppingRule):
 
     @torch.no_grad()
     def observe(self, q: Family, bound: float) -> None:
-        roster, gradient = self.roster, self.roster.gradient
+        components, gradient = self.components, self.components.gradient
         self.bound, self.converged = bound, False
-        shares = roster.q.weights.shares().tolist()
-        for slot, progress in roster.active().items():
+        shares = components.q.weights.shares().tolist()
+        for slot, progress in components.active().items():
             # An error in a component costs the whole in proportion to its weight.
             tolerance = min(
                 self.tolerance * math.sqrt(max(shares) / shares[slot]), max(_LOOSE, self.tolerance)
@@ -61,52 +67,63 @@ class MixtureReview(StoppingRule):
 
     @torch.no_grad()
     def conclude(self, q: Family) -> Conclusion:
-        assert isinstance(q, GaussianMixture)
-        active = self.roster.active()
+        q = cast(GaussianMixture, q)
+        active = self.components.active()
         errors = {slot: one.rule.conclude(q.component(slot)).mc_error for slot, one in active.items()}
-        levels = {slot: one.level for slot, one in active.items() if one.comparable}
+        elbos = {slot: one.elbo for slot, one in active.items() if one.comparable}
         if self._searching:
-            if 2 * len(levels) >= len(active):
-                q.weights.assign(levels)
+            if 2 * len(elbos) >= len(active):
+                q.weights.assign(elbos)
             return Conclusion(self.bound, None)
-        if len(levels) == len(active):
-            q.weights.assign(levels)
+        if len(elbos) == len(active):
+            q.weights.assign(elbos)
         known = [error for error in errors.values() if error is not None]
         return Conclusion(self.bound, self._error_of_means(q, known) if len(known) == len(errors) else None)
 
+    def concerns(self) -> list[str]:
+        return [
+            f"{self.lost} of the mixture's {len(self.components.progress)} starts never came to rest "
+            "and were dropped, so a mode may be missing."
+        ] * bool(self.lost)
+
+    def details(self, final: Family) -> dict[str, Any]:
+        return {"components": len(cast(GaussianMixture, final).active)}
+
     @property
     def _searching(self) -> bool:
-        return self.roster.gradient.tether is not None
+        return self.components.gradient.tether is not None
 
     def _search(self) -> None:
-        roster = self.roster
-        roster.drop(roster.duplicates(_SAME_MODE * (2 + roster.q.dim)))
-        roster.drop(roster.negligible())
-        active = roster.active()
-        found = [one.resting for one in active.values()]
+        components = self.components
+        components.drop(components.duplicates(_SAME_MODE * (2 + components.q.dim)))
+        components.drop(components.negligible())
+        active = components.active()
+        found = [one.converged for one in active.values()]
         self.waited += any(found)
         if not all(found) and self.waited < _PATIENCE:
             return
         lost = [slot for slot, one in active.items() if not one.comparable]
         self.lost = len(lost)
-        roster.drop(lost)
-        roster.q.weights.assign({slot: one.level for slot, one in roster.active().items()})
-        roster.gradient.tether = None
-        roster.restart(roster.q.active)
+        components.drop(lost)
+        components.q.weights.assign({slot: one.elbo for slot, one in components.active().items()})
+        components.gradient.search(None)
+        components.restart(components.q.active)
 
     def _refine(self) -> None:
-        roster = self.roster
-        if roster.drop(roster.negligible()) or not all(one.resting for one in roster.active().values()):
+        components = self.components
+        if components.drop(components.negligible()) or not all(
+            one.converged for one in components.active().values()
+        ):
             return
-        if roster.drop(roster.duplicates(_SAME_MODE)):
-            roster.restart(roster.q.active)
-        elif not roster.split(self.tolerance / 4):
-            self.converged = roster.weight_error() <= _WEIGHT_TOLERANCE * self.tolerance
+        if components.drop(components.duplicates(_SAME_MODE)):
+            components.restart(components.q.active)
+        elif not components.split(self.tolerance / 4):
+            self.converged = components.weight_error() <= _WEIGHT_TOLERANCE * self.tolerance
 
     def _error_of_means(self, q: GaussianMixture, errors: list[Tensor]) -> Tensor:
         """In sds of the whole, from each component's own error and from that of its weight."""
         mixture, shares = q(), q.weights.shares()[q.active, None]
         members = mixture.component_distribution
-        levels = shares.new_tensor([min(self.roster.level_error(slot), 1.0) for slot in q.active])
-        moves = (torch.stack(errors) * members.stddev).hypot(levels[:, None] * (members.mean - mixture.mean))
+        elbos = shares.new_tensor([min(self.components.elbo_error(slot), 1.0) for slot in q.active])
+        moves = (torch.stack(errors) * members.stddev).hypot(elbos[:, None] * (members.mean - mixture.mean))
         return (shares * moves).norm(dim=0) / mixture.stddev

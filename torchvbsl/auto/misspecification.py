@@ -1,0 +1,18 @@
+"""Whether the model can reproduce the data, by its emulator."""
+
+from torchvbsl.auto.state import Round
+from torchvbsl.likelihoods.base import Source
+from torchvbsl.problem.mismatch import mismatch_warning
+from torchvbsl.problem.observation import listing
+
+
+def misspecification_warning(now: Round, source: Source) -> str | None:
+    if now.error is None:
+        return None
+    emulator, draws = now.sampled.emulator, now.sampled.draws
+    if columns := emulator.misspecified(draws):
+        return (
+            f"The model cannot reproduce the distribution of {listing(source.labels, columns)} over the "
+            "trials. The posterior may mislead; revise the model, or allow for stray trials in it."
+        )
+    return mismatch_warning(emulator.sample(draws), source.observed, source.resolution, source.labels)

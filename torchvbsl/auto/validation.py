@@ -1,0 +1,100 @@
+"""What held-out rows say of a round: whether its posterior is confirmed, and which emulator comes next."""
+
+import dataclasses
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchvbsl.auto.check import HIGHEST_USEFUL_SCORE, agrees, check
+from torchvbsl.auto.design import Design
+from torchvbsl.auto.sampling import Sampled
+from torchvbsl.auto.selection import BURN_IN, Candidates
+from torchvbsl.auto.state import Round, State
+from torchvbsl.auto.trial_check import check_trials
+from torchvbsl.emulators import Emulator, Rows
+from torchvbsl.emulators.base import moment_scales
+from torchvbsl.emulators.neural.features import LONG
+from torchvbsl.problem.problem import Problem
+
+_CONFIRMED_SHARE = 0.97
+
+
+class Validation:
+    def __init__(self, problem: Problem, design: Design, candidates: Candidates, tolerance: float) -> None:
+        self._design, self._candidates, self._tolerance = design, candidates, tolerance
+        trials = problem.source.trials
+        self._check = check if trials is None else partial(check_trials, len(trials.values))
+
+    def assess(self, state: State, rows: Rows, sampled: Sampled) -> Round:
+        """The posterior's error, and whether the latest check holds for it too."""
+        if state.selected == BURN_IN or not sampled.arrived:
+            return Round(state.selected, rows, sampled, None, False)
+        draws, emulator = sampled.draws, sampled.emulator
+        error = emulator.error(draws)
+        if sampled.doubtful:
+            error = error.maximum(Emulator.error(emulator, draws) / moment_scales(error))
+        confirmed = state.passed and (
+            bool(state.retry_at) or not self._wants_selection(state, sampled, error)
+        )
+        if confirmed:
+            assert state.moments is not None and state.error is not None
+            (mean, sd), noise = state.moments, 2.5 / math.sqrt(len(draws))
+            move = torch.cat([(draws.mean(0) - mean) / sd, (draws.std(0) / sd).log()])
+            confirmed = agrees(move, (state.error.square() + noise**2).sqrt(), self._tolerance)
+        if confirmed:
+            covered = self._design.supply.covered(
+                state.proposal, sampled.posterior, rows.free[rows.near], draws
+            )
+            confirmed = float(covered.double().mean()) > _CONFIRMED_SHARE
+        return Round(state.selected, rows, sampled, error, confirmed)
+
+    def next_state(self, state: State, now: Round) -> State:
+        """From the batch that `now` has not seen."""
+        design, sampled = self._design, now.sampled
+        free, summaries = design.store.free[state.fitted :], design.store.summaries[state.fitted :]
+        onward = dataclasses.replace(
+            state,
+            posterior=sampled.posterior,
+            proposal=sampled.proposal,
+            fitted=len(design.store),
+            rounds=state.rounds + 1,
+            idle_rounds=0 if len(free) else state.idle_rounds + 1,
+            passed=False,
+        )
+        test = partial(self._check, free=free, summaries=summaries, draws=sampled.draws, tick=now.rows.tick)
+        found = test(sampled.emulator) if len(free) else None
+        if state.selected == BURN_IN:
+            refuted = found is not None and found.scores.mean() < 0
+            over = sampled.arrived or refuted or design.batches.plenty(2 * now.rows.useful)
+            return dataclasses.replace(onward, selected=self._candidates.names[0]) if over else onward
+        if found is None:
+            return onward
+        error = sampled.emulator.error(sampled.draws) if now.error is None else now.error
+        selected, retry_at = state.selected, state.retry_at
+        if self._wants_selection(state, sampled, error) or not found.passes(error, self._tolerance):
+            rows = design.rows(state.fitted, sampled.proposal, state.rounds)
+            selected, found, retry_at = self._candidates.select(selected, found, retry_at, rows, test)
+        agreed = found.passes(error, self._tolerance)
+        # The last scraps of a budget are too few to confirm anything.
+        enough = state.passed or len(free) >= sampled.emulator.size / 5
+        return dataclasses.replace(
+            onward,
+            selected=selected,
+            retry_at=retry_at,
+            passed=agreed and now.error is not None and enough,
+            rejections=state.rejections + (not agreed),
+            score=float(found.scores.mean()),
+            moments=(sampled.draws.mean(0), sampled.draws.std(0)),
+            error=error,
+        )
+
+    def _wants_selection(self, state: State, sampled: Sampled, error: Tensor) -> bool:
+        """Whether to try the other emulators. A Gaussian may miss what none of its residuals shows."""
+        sizes, emulator = self._design.batches, sampled.emulator
+        improvable = not state.retry_at and (state.score or math.inf) < HIGHEST_USEFUL_SCORE
+        many = sizes.summary_count >= LONG and improvable
+        endless = sizes.plenty(emulator.size) and self._design.excess(error) > 2
+        suspect = not emulator.local or sampled.doubtful or state.rejections > 0
+        return len(self._candidates.names) > 1 and (many or endless or suspect)

@@ -1,0 +1,68 @@
+"""How many simulations each draw needs for its log-likelihood estimate to have a given variance."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchvbsl.likelihoods.base import Source
+from torchvbsl.likelihoods.pseudo_marginal import LARGEST_VARIANCE, PseudoMarginalLikelihood
+
+_NUMBERS_A_BLOCK = 2**21
+_SIZES_AN_OCTAVE = 4
+
+
+@dataclass(frozen=True)
+class Sizing:
+    """Two rules. Each gives `[S]` sizes on the CPU, and flags the draws at which even `most` is too few."""
+
+    target: float
+    fewest: int
+    most: int
+    allowance: float
+    """The cap on one call's simulations, which lowers `most` where it binds."""
+
+    def planned(self, forecast: Tensor) -> tuple[Tensor, Tensor]:
+        """From `[S]` forecasts of the variance times the size."""
+        # A coarse grid of sizes lets draws share batched linear algebra.
+        octaves = (forecast / self.target / self.fewest).clamp_min(1).log2()
+        wanted = self.fewest * 2 ** ((octaves * _SIZES_AN_OCTAVE).round() / _SIZES_AN_OCTAVE)
+        most = self.most
+        while True:
+            too_noisy = forecast > most * max(LARGEST_VARIANCE, 2 * self.target)
+            sizes = wanted.clamp_max(most).where(~too_noisy, self.fewest).long()
+            if sizes.sum() <= self.allowance or most == self.fewest:
+                return sizes, too_noisy
+            most = max(self.fewest, most * 3 // 4)
+
+    def grown(self, likelihood: PseudoMarginalLikelihood, free: Tensor) -> tuple[Tensor, Tensor]:
+        """By simulating until the variance meets the target. It stops early by luck, and so misses that."""
+        sizes = torch.zeros(len(free), dtype=torch.long)
+        total, squares = free.new_full((2, len(free)), -math.inf)
+        growing, size = torch.arange(len(free), device=free.device), 0
+        while len(growing) and size < self.most and (size == 0 or sizes.sum() < self.allowance):
+            step = min(max(self.fewest, size // 10), self.most - size)
+            steps = torch.full((len(growing),), step)
+            for rows, summaries in simulated_in_groups(likelihood.source, free[growing], steps):
+                terms, draws = likelihood.terms(summaries), growing[rows]
+                total[draws] = total[draws].logaddexp(terms.logsumexp(1))
+                squares[draws] = squares[draws].logaddexp((2 * terms).logsumexp(1))
+            size += step
+            sizes[growing.cpu()] = size
+            growing = growing[(squares - 2 * total)[growing].exp() - 1 / size > self.target]
+        return sizes, torch.zeros(len(free), dtype=torch.bool)
+
+
+def simulated_in_groups(source: Source, free: Tensor, sizes: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Indices of draws that share a size, with their summaries `[k, size, d]`, in bounded memory."""
+    dim = len(source.observed)
+    sizes, order = sizes.to(free.device).sort(descending=True, stable=True)
+    blocks = (sizes.cumsum(0) * dim // _NUMBERS_A_BLOCK).unique_consecutive(return_counts=True)[1].tolist()
+    for rows, block in zip(order.split(blocks), sizes.split(blocks), strict=True):
+        summaries = source.simulate(free[rows].repeat_interleave(block, 0))
+        shared, counts = block.unique_consecutive(return_counts=True)
+        groups = summaries.split((shared * counts).tolist())
+        for members, group in zip(rows.split(counts.tolist()), groups, strict=True):
+            yield members, group.view(len(members), -1, dim)

@@ -1,0 +1,75 @@
+"""One iteration of Algorithm 1 of Ong, Nott, Tran, Sisson and Drovandi (2018), with its steps and equations.
+
+It climbs the lower bound of `q_λ`, whose gradient (6) needs only values of `h = log prior + log likelihood`.
+
+`method="vbsl_paper"` takes each step as printed. The default, `method="vbsl"`, departs from it in these:
+
+1.    The first batch only sets the control variates c. The default also takes a gradient from it.
+2(b). H is the mean of (h - log q - c) ∇ log q. The default takes it where q is standard normal, so that the
+      inverse Fisher matrix cannot magnify the errors of c.
+2(c). c comes from h. The default takes it from h - log q, which leaves far less variance.
+2(d). λ + ρ F⁻¹ H, in the Cholesky form (11) and with the capped rate ρ of section 4.2, which depends on the
+      parameters' units. The default measures ρ in the Fisher metric, and clips in place of the cap.
+2(e). A step that leaves the family is rejected. The default halves it.
+End.  The result is the last iterate. The default averages what the last iterations say of the optimum, which
+      has less noise and a known error. Both stop by that error: the paper leaves the rule open.
+
+VBIL is the same iteration with another step 2(a): see `vbil.py`.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchvbsl.devices import possibly, to_host
+from torchvbsl.families import Family
+from torchvbsl.gradients import GradientEstimator
+from torchvbsl.likelihoods import Likelihood
+
+
+class Iteration(NamedTuple):
+    """What one iteration saw, on the CPU."""
+
+    free: Tensor
+    """`[S, p]`: the draws."""
+    log_joint: Tensor
+    """`[S]`: the paper's h."""
+    elbo: float
+    """Minus infinity if the likelihood was estimated as zero at every draw."""
+
+
+def iterate(
+    q: Family,
+    log_prior: Callable[[Tensor], Tensor],
+    likelihood: Likelihood,
+    gradient: GradientEstimator,
+    draws: int,
+    generator: torch.Generator,
+    update: Callable[[Tensor | None, float], None],
+) -> Iteration:
+    """`update(loss, elbo)` calls `loss.backward()`, if there is a loss, and steps the optimizer."""
+    # 2(a): draw θ from q, simulate at each, and estimate h. See `likelihoods.gaussian.unbiased`.
+    free = gradient.draw(q, draws, generator)
+    log_joint = log_prior(free) + likelihood(free, q)
+
+    # 1(b), 2(b) and 2(c): a loss whose gradient is -H. The estimator keeps c for the next iteration.
+    loss = gradient.loss(q, free, _floored(log_joint))
+
+    # 2(f): the loss has the value of minus the lower bound.
+    free, log_joint, value = to_host(free, log_joint, loss)
+    elbo = -float(value) if log_joint.isfinite().any() else -math.inf
+
+    # 2(d) and 2(e): the natural-gradient step. See `optim.AdaptiveNaturalGradient`.
+    update(loss if loss.requires_grad and elbo != -math.inf else None, elbo)
+    return Iteration(free, log_joint, elbo)
+
+
+def _floored(log_joint: Tensor) -> Tensor:
+    """`[S]`, with each minus infinity raised to just under the worst other value, to steer `q` away."""
+    finite = log_joint.isfinite()
+    if not possibly(~finite):
+        return log_joint
+    return log_joint.where(finite, (log_joint.where(finite, math.inf).min() - 1.0).nan_to_num(posinf=0.0))
