@@ -206,10 +206,12 @@ def test_a_diverged_job_leaves_the_others_readable(tmp_path):
 def test_launchers_give_the_result_of_a_plain_run_beside_a_killed_job(command, monkeypatch, plugin, launcher):
     pytest.importorskip(f"hydra_plugins.{plugin}")
     monkeypatch.setattr("submitit.Job._results_timeout_s", 1)  # how long it hopes for a dead job's result
+    monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
+    Path("θ.py").write_text(Path("model.py").read_text())
     Path("killed.py").write_text("import os\nos.kill(os.getpid(), 9)\n")
     arguments = [*SWEEP[1:-1], "data.path=y.csv", "seed=3"]
     assert command(*arguments, "run_dir=plain").status == 0
-    ran = command("-m", *arguments, "model.path=killed.py,model.py", "hydra.sweep.dir=out", *launcher)
+    ran = command("-m", *arguments, "model.path=killed.py,θ.py", "hydra.sweep.dir=out", *launcher)
     assert ran.status == 1 and "1 of 2 jobs failed" in ran.err
     assert "killed" in rows()[0]["error"]
     plain = json.loads(Path("plain/summary.json").read_text())["parameters"]["level"]["mean"]

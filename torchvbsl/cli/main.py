@@ -1,16 +1,16 @@
 """The entry point. It imports late, so that `--help` loads neither Hydra nor Lightning."""
 
 import gc
-import io
 import sys
 from collections.abc import Sequence
+
+from torchvbsl.cli.console import escape_unencodable_output
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a pipe on Windows takes only cp1252
+    escape_unencodable_output()
     if "--version" in arguments:
         from torchvbsl import __version__
 

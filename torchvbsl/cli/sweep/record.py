@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from torchvbsl.atomic import write_atomically
+from torchvbsl.cli.console import escape_unencodable_output
 from torchvbsl.cli.errors import one_line, report
 from torchvbsl.cli.job import JobResult, print_warnings
 from torchvbsl.cli.sweep.plan import PlannedJob
@@ -40,6 +41,7 @@ class JobRecord:
 
 def run_and_record(job: PlannedJob, folder: Path, fit: Callable[[], JobResult]) -> dict[str, Any]:
     """Runs the job, and returns what it writes to `job.json`, which outlives the job's process."""
+    escape_unencodable_output()  # a launcher's process has not been through `main`
     print(f"Job {job.number}: {job.label}", flush=True)
     record: dict[str, Any] = {"running": True}
     write_atomically(folder / JOB_FILE, json.dumps(record | {"overrides": job.overrides}).encode())
