@@ -1,6 +1,5 @@
 """The entry point. It imports late, so that `--help` loads neither Hydra nor Lightning."""
 
-import gc
 import sys
 from collections.abc import Sequence
 
@@ -18,7 +17,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
     try:
         if "--help" in arguments or "-h" in arguments:
-            print(_help())
+            from torchvbsl.cli.help import help_text
+
+            print(help_text())
             return 0
         from torchvbsl.cli.command import run_command
 
@@ -31,13 +32,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         print(report(error), file=sys.stderr)
         return 1
-
-
-def _help() -> str:
-    gc.disable()  # imports make no garbage, and the collector's passes over them are slow
-    try:
-        from torchvbsl.cli.help import help_text
-
-        return help_text()
-    finally:
-        gc.enable()
