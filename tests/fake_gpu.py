@@ -231,6 +231,8 @@ def _waits(operation, args, kwargs):
         masks = [index for index in args[1] if index is not None and index.dtype == torch.bool]
         fills = name != "index" and len(_tensors(args[1])) == 1 and args[2].numel() == 1
         return bool(masks) and not (fills and not on_gpu(args[2]))
+    if name == "normal":  # it checks that the sds are not negative
+        return on_gpu(args[1])
     if name == "repeat_interleave":
         return operation.__name__.endswith("Tensor") and kwargs.get("output_size") is None
     return name in _WAITING and any(map(on_gpu, _tensors(args)))

@@ -1,5 +1,6 @@
 """What an optimizer needs to know about a variational family."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from numbers import Integral
@@ -9,10 +10,12 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchvbsl.families.on_device import constant
+from torchvbsl.families.on_device import Scalar, add_scaled, at_most, constant, known, scalar, where
 
 Whitened = tuple[Tensor, Tensor, Tensor]
 """`[dim]`, `[dim]`, and `[dim, dim]` or `[dim, factors]`."""
+StepKL = Callable[[Scalar], Scalar]
+"""From a step size to a KL divergence."""
 
 
 class Family(nn.Module, ABC):
@@ -23,14 +26,17 @@ class Family(nn.Module, ABC):
     Attributes:
         blocks: 1, or `dim` for a family that is a product of scalar ones. In that case the last axis of each
             parameter, and of `fisher_coordinates(...).view(-1, dim)`, runs over the variables.
+        holds_network: Whether the variables are a network's weights, whose gradients are nearly all noise.
     """
 
     blocks: int = 1
+    holds_network: bool = False
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """A family writes `validity` or `is_valid`, and gets the other."""
+        """A family writes `validity` or `is_valid`, `step_kl` or `step_divergence`, and gets the other."""
         super().__init_subclass__(**options)
         _complete(cls, ("validity", _as_validity), ("is_valid", _as_is_valid))
+        _complete(cls, ("step_kl", _as_step_kl), ("step_divergence", _as_step_divergence))
 
     def __init__(self, dim: int) -> None:
         super().__init__()
@@ -77,10 +83,10 @@ class Family(nn.Module, ABC):
         direction = self.natural_gradient([torch.zeros_like(p) if g is None else g for g, p in pairs])
         return [torch.zeros_like(d) if g is None else d for g, d in zip(gradients, direction, strict=True)]
 
-    def moved(self, direction: Sequence[Tensor], step_size: float | Tensor) -> list[Tensor]:
+    def moved(self, direction: Sequence[Tensor], step_size: Scalar) -> list[Tensor]:
         """The values after a step along `direction`, in the parameters' dtype. Changes nothing."""
         pairs = zip(self.parameters(), direction, strict=True)
-        return [(p.detach() + step_size * d).to(p.dtype) for p, d in pairs]
+        return [add_scaled(p.detach(), step_size, d).to(p.dtype) for p, d in pairs]
 
     def stretch_shift(self, direction: Sequence[Tensor], stretch: Tensor) -> list[Tensor]:
         """`direction`, with the part that only shifts the mean `stretch` times as long, in each block.
@@ -104,16 +110,31 @@ class Family(nn.Module, ABC):
         """`direction`, with these in place of what `whitened` gave."""
         raise NotImplementedError
 
-    def step_divergence(self, direction: Sequence[Tensor]) -> Callable[[float], float]:
+    def step_kl(self, direction: Sequence[Tensor]) -> StepKL:
         """KL(new || current) as a function of the step size, infinite once a step leaves the family.
 
         The default is the second-order approximation: half the step's squared Fisher norm.
         """
-        length = torch.linalg.vector_norm(self.fisher_coordinates(direction)).item()
+        length = scalar(torch.linalg.vector_norm(self.fisher_coordinates(direction)))
         return lambda step_size: 0.5 * (step_size * length) * (step_size * length)
+
+    def step_divergence(self, direction: Sequence[Tensor]) -> Callable[[float], float]:
+        """`step_kl`, for numbers on the host."""
+        return _as_step_divergence(Family.step_kl)(self, direction)
 
     def extra_repr(self) -> str:
         return f"dim={self.dim}"
+
+
+def within_edge(rates: Tensor, kl: StepKL) -> StepKL:
+    """`kl`, made infinite once a step takes some scale through zero. `rates` are their relative changes."""
+    fastest_fall = -scalar(rates.min())
+
+    def bounded(step_size: Scalar) -> Scalar:
+        outside = step_size * fastest_fall >= 1
+        return math.inf if known(outside) else where(outside, math.inf, at_most(kl(step_size), math.inf))
+
+    return bounded
 
 
 Method = Callable[[Family, Sequence[Tensor]], Any]
@@ -133,3 +154,19 @@ def _as_validity(is_valid: Method) -> Method:
 
 def _as_is_valid(validity: Method) -> Method:
     return lambda self, values: bool(validity(self, values))
+
+
+def _as_step_kl(step_divergence: Method) -> Method:
+    def step_kl(self: Family, direction: Sequence[Tensor]) -> StepKL:
+        divergence = step_divergence(self, direction)
+        return lambda step_size: divergence(float(step_size))
+
+    return step_kl
+
+
+def _as_step_divergence(step_kl: Method) -> Method:
+    def step_divergence(self: Family, direction: Sequence[Tensor]) -> Callable[[float], float]:
+        kl = step_kl(self, direction)
+        return lambda step_size: float(kl(step_size))
+
+    return step_divergence

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from torchvbsl.families.diagonal import DiagonalGaussian
+from torchvbsl.families.on_device import Scalar
 
 Part = nn.Module | nn.Parameter | str
 
@@ -20,18 +21,19 @@ _FIRST_SHARE = 0.125
 
 
 class NetworkWeights(DiagonalGaussian):
-    """Whose sds start small, and stay within `max_scale`, `[dim]`.
+    """A diagonal Gaussian whose sds start small, and stay within `max_scale`, `[dim]`.
 
     Left free, most of them grow to the prior's, and their noise drowns what the other weights have learnt.
     """
 
+    holds_network = True
     least_inverse: Tensor
 
     def __init__(self, loc: Tensor, max_scale: Tensor) -> None:
         super().__init__(len(loc), loc, _FIRST_SHARE * max_scale, dtype=loc.dtype)
         self.register_buffer("least_inverse", max_scale.reciprocal())
 
-    def moved(self, direction: Sequence[Tensor], step_size: float | Tensor) -> list[Tensor]:
+    def moved(self, direction: Sequence[Tensor], step_size: Scalar) -> list[Tensor]:
         loc, inverse_scale = super().moved(direction, step_size)
         return [loc, inverse_scale.maximum(self.least_inverse)]
 

@@ -1,21 +1,24 @@
 """A Gaussian held as its mean and a triangular factor of its precision."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import MultivariateNormal
 
-from torchvbsl.families.base import Whitened
-from torchvbsl.families.gaussian import Device, GaussianFamily, prototype
-from torchvbsl.families.on_device import all_finite
+from torchvbsl.families.base import StepKL, within_edge
+from torchvbsl.families.full_covariance import FullCovarianceGaussian, covariance_kl
+from torchvbsl.families.gaussian import Device, prototype
+from torchvbsl.families.memo import once_a_step
+from torchvbsl.families.on_device import Scalar, all_finite, scalar
 from torchvbsl.families.precision_normal import PrecisionNormal, invert_tril, tril_of_inverse
 
 
-class CholeskyGaussian(GaussianFamily):
+class CholeskyGaussian(FullCovarianceGaussian):
     """A Gaussian with mean `loc` and precision `C Cᵀ`, where `C` is the lower triangle of `precision_tril`.
 
+    This is the parametrisation of Ong, Nott, Tran, Sisson and Drovandi (2018), section 4.3, equation (11).
     Any `C` with no zero on its diagonal is valid, so stock optimizers can train it too.
     It starts at N(0, I), or at the given mean and Cholesky factor of the covariance.
     """
@@ -48,6 +51,10 @@ class CholeskyGaussian(GaussianFamily):
         self._assign([self._vector("loc", loc), tril_of_inverse(self._scale_tril(scale_tril))])
 
     def natural_gradient(self, gradients: Sequence[Tensor]) -> list[Tensor]:
+        """Section 4.3's `I_F⁻¹ g`, in closed form: `Σ g` for the mean, and `C Φ(Cᵀ G)` for the factor.
+
+        `Φ` takes the lower triangle and halves its diagonal. The paper forms and inverts `I_F`, in O(p⁶).
+        """
         factor = self._factor()
         for_loc, for_factor = (gradient.double() for gradient in gradients)
         relative = (factor.mT @ for_factor).tril_()
@@ -55,9 +62,10 @@ class CholeskyGaussian(GaussianFamily):
         return [torch.cholesky_solve(for_loc.unsqueeze(1), factor).squeeze(1), factor @ relative]
 
     def fisher_coordinates(self, direction: Sequence[Tensor]) -> Tensor:
-        shift, relative = self._whitened(direction)
-        relative.diagonal().mul_(math.sqrt(2))
-        return torch.cat([shift, relative.flatten()])
+        shift, relative = self._whitened(*direction)
+        coordinates = torch.cat([shift, relative.flatten()])
+        coordinates[self.dim :: self.dim + 1].mul_(math.sqrt(2))
+        return coordinates
 
     def validity(self, values: Sequence[Tensor]) -> Tensor:
         loc, factor = values
@@ -66,39 +74,28 @@ class CholeskyGaussian(GaussianFamily):
     def stretch_shift(self, direction: Sequence[Tensor], stretch: Tensor) -> list[Tensor]:
         return [stretch * direction[0], direction[1]]
 
-    def step_divergence(self, direction: Sequence[Tensor]) -> Callable[[float], float]:
-        shift, relative = self._whitened(direction)
-        distance = torch.linalg.vector_norm(shift).item()
-        fastest_fall = -relative.diagonal().min().item()
+    def step_kl(self, direction: Sequence[Tensor]) -> StepKL:
+        shift, relative = self._whitened(*direction)
+        distance = scalar(torch.linalg.vector_norm(shift))
         identity = torch.eye(self.dim, dtype=relative.dtype, device=relative.device)
 
-        def divergence(step_size: float) -> float:
-            if step_size * fastest_fall >= 1:
-                return math.inf
-            step = step_size * relative
-            # I - (I + step)⁻¹, in a form that keeps its digits when the step is small.
-            change = torch.linalg.solve_triangular(identity + step, step, upper=False)
-            spread = 0.5 * change.square().sum() + (step.diagonal().log1p() - change.diagonal()).sum()
-            return spread.item() + 0.5 * (step_size * distance) * (step_size * distance)
+        def kl(step_size: Scalar) -> Scalar:
+            step, offset = step_size * relative, step_size * distance
+            return covariance_kl(identity + step, step) + 0.5 * offset * offset
 
-        return divergence
+        return within_edge(relative.diagonal(), kl)
 
+    @once_a_step
     def _factor(self) -> Tensor:
         return self.precision_tril.detach().double().tril()
 
-    def _whitened(self, direction: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    @once_a_step
+    def _whitened(self, for_loc: Tensor, for_factor: Tensor) -> tuple[Tensor, Tensor]:
         """`Cᵀ Δμ` and `C⁻¹ ΔC`."""
         factor = self._factor()
-        for_loc, for_factor = (part.double() for part in direction)
-        return for_loc @ factor, torch.linalg.solve_triangular(factor, for_factor.tril(), upper=False)
+        relative = torch.linalg.solve_triangular(factor, for_factor.double().tril(), upper=False)
+        return for_loc.double() @ factor, relative
 
-    def whitened(self, direction: Sequence[Tensor]) -> Whitened:
-        shift, relative = self._whitened(direction)
-        return shift, relative.diagonal().clone(), relative.fill_diagonal_(0)
-
-    def from_whitened(
-        self, direction: Sequence[Tensor], shift: Tensor, scale: Tensor, between: Tensor
-    ) -> list[Tensor]:
-        spread = between + scale.diag()
+    def _unwhitened(self, shift: Tensor, relative: Tensor) -> list[Tensor]:
         factor = self._factor()
-        return [torch.linalg.solve_triangular(factor.mT, shift[:, None], upper=True)[:, 0], factor @ spread]
+        return [torch.linalg.solve_triangular(factor.mT, shift[:, None], upper=True)[:, 0], factor @ relative]

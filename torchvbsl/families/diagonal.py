@@ -1,14 +1,22 @@
 """A Gaussian with independent coordinates, in O(p) time and memory."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Independent, Normal
 
+from torchvbsl.families.base import StepKL, within_edge
 from torchvbsl.families.gaussian import Device, GaussianFamily, prototype
-from torchvbsl.families.on_device import all_finite
+from torchvbsl.families.on_device import Scalar, all_finite, scalar
+
+
+class _Normal(Normal):
+    @torch.no_grad()
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """`torch.normal` would wait, to check the sds."""
+        return self.rsample(torch.Size(sample_shape))
 
 
 class DiagonalGaussian(GaussianFamily):
@@ -32,11 +40,10 @@ class DiagonalGaussian(GaussianFamily):
         self.loc = nn.Parameter(like.new_zeros(dim))
         self.inverse_scale = nn.Parameter(like.new_ones(dim))
         if loc is not None or scale is not None:
-            sds = torch.as_tensor(1.0 if scale is None else scale, dtype=torch.float64, device=like.device)
-            self._become(self.loc if loc is None else loc, sds.expand(dim) if sds.ndim == 0 else sds)
+            self._become(self.loc if loc is None else loc, 1.0 if scale is None else scale)
 
     def forward(self) -> Independent:
-        return Independent(Normal(*self.moments(), validate_args=False), 1, validate_args=False)
+        return Independent(_Normal(*self.moments(), validate_args=False), 1, validate_args=False)
 
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.loc.clone(), self.inverse_scale.abs().reciprocal()
@@ -62,26 +69,19 @@ class DiagonalGaussian(GaussianFamily):
     def stretch_shift(self, direction: Sequence[Tensor], stretch: Tensor) -> list[Tensor]:
         return [stretch * direction[0], direction[1]]
 
-    def step_divergence(self, direction: Sequence[Tensor]) -> Callable[[float], float]:
+    def step_kl(self, direction: Sequence[Tensor]) -> StepKL:
         shift, relative = self._whitened(direction)
-        distance = torch.linalg.vector_norm(shift).item()
-        fastest_fall = -relative.min().item()
+        distance = scalar(torch.linalg.vector_norm(shift))
 
-        def divergence(step_size: float) -> float:
-            if step_size * fastest_fall >= 1:
-                return math.inf
-            step = step_size * relative
+        def kl(step_size: Scalar) -> Scalar:
+            step, offset = step_size * relative, step_size * distance
             change = step / (1 + step)
-            spread = 0.5 * change @ change + (step.log1p_() - change).sum()
-            return spread.item() + 0.5 * (step_size * distance) * (step_size * distance)
+            return scalar((step.log1p_() - change).sum()) + 0.5 * (scalar(change @ change) + offset * offset)
 
-        return divergence
+        return within_edge(relative, kl)
 
-    def _become(self, loc: Tensor, scale: Tensor) -> None:
-        scale = self._vector("scale", scale)
-        if not (scale > 0).all():
-            raise ValueError(f"scale holds sds and must be positive, but its least is {scale.min().item()}.")
-        self._assign([self._vector("loc", loc), scale.reciprocal()])
+    def _become(self, loc: Tensor, scale: Tensor | float) -> None:
+        self._assign([self._vector("loc", loc), self._sds(scale).reciprocal()])
 
     def _whitened(self, direction: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         inverse_scale = self.inverse_scale.detach().double()

@@ -35,6 +35,14 @@ class GaussianFamily(Family):
             )
         return scale_tril
 
+    def _sds(self, value: Tensor | float) -> Tensor:
+        """`[dim]`, from as many or from one for all."""
+        sds = torch.as_tensor(value, dtype=torch.float64, device=next(self.parameters()).device)
+        sds = self._vector("scale", sds.expand(self.dim) if sds.ndim == 0 else sds)
+        if not (sds > 0).all():
+            raise ValueError(f"scale holds sds and must be positive, but its least is {sds.min().item()}.")
+        return sds
+
     def _checked(self, name: str, value: Tensor, shape: tuple[int, ...]) -> Tensor:
         device = next(self.parameters()).device
         tensor = torch.as_tensor(value, dtype=torch.float64, device=device).detach()

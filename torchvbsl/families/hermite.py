@@ -11,6 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchvbsl.families.on_device import constant
+
 ORDERS = 24
 _SPACING = 0.25
 _HALF_WIDTH = 11.0
@@ -24,7 +26,8 @@ class Quadrature(NamedTuple):
 
 
 def quadrature(like: Tensor) -> Quadrature:
-    return Quadrature(*(table.to(like) for table in _tables()))
+    """The rule, in the dtype and on the device of `like`."""
+    return Quadrature(*(constant(table, like.device, like.dtype) for table in _tables()))
 
 
 def correlation_powers(correlation: Tensor) -> Tensor:

@@ -1,17 +1,19 @@
 """A Gaussian whose covariance is diagonal but for a few factors (Ong, Nott and Smith 2018)."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from numbers import Integral
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import LowRankMultivariateNormal, kl_divergence
+from torch.distributions import Distribution, LowRankMultivariateNormal, kl_divergence
 
-from torchvbsl.families.base import Whitened
+from torchvbsl.families.base import StepKL, Whitened, within_edge
 from torchvbsl.families.gaussian import Device, GaussianFamily, prototype
 from torchvbsl.families.low_rank_geometry import FactorGeometry
-from torchvbsl.families.on_device import all_finite
+from torchvbsl.families.memo import is_same, once_a_step
+from torchvbsl.families.on_device import Scalar, add_scaled, all_finite, scalar
 
 _SMALLEST_FACTOR = 0.2
 """A factor of zero has no gradient."""
@@ -45,8 +47,7 @@ class LowRankGaussian(GaussianFamily):
         self.inverse_scale: Tensor = nn.Parameter(like.new_ones(dim))
         self.factor: Tensor = nn.Parameter(like.new_zeros(dim, self.rank))
         self._latest: tuple[Tensor, FactorGeometry] | None = None
-        sds = torch.as_tensor(1.0 if scale is None else scale, dtype=torch.float64, device=like.device)
-        self.reset(self.loc if loc is None else loc, sds.expand(dim) if sds.ndim == 0 else sds)
+        self.reset(self.loc if loc is None else loc, self._sds(1.0 if scale is None else scale))
 
     def forward(self) -> LowRankMultivariateNormal:
         return _member(self.loc.clone(), self.inverse_scale, self.factor)
@@ -56,7 +57,7 @@ class LowRankGaussian(GaussianFamily):
         inner = (self.factor @ self.factor.mT).double() + torch.eye(
             self.dim, dtype=torch.float64, device=self.loc.device
         )
-        root = torch.linalg.cholesky(inner).to(self.loc.dtype) / self.inverse_scale.abs()[:, None]
+        root = torch.linalg.cholesky_ex(inner).L.to(self.loc.dtype) / self.inverse_scale.abs()[:, None]
         return self.loc.clone(), root
 
     def reset(self, loc: Tensor, scale_tril: Tensor) -> None:
@@ -65,11 +66,7 @@ class LowRankGaussian(GaussianFamily):
         noise = torch.randn(self.dim, self.rank, generator=generator, dtype=torch.float64, device="cpu")
         factor = _SMALLEST_FACTOR * torch.linalg.qr(noise).Q.to(self.loc.device)
         if torch.as_tensor(scale_tril).ndim == 1:
-            sds = self._vector("scale", scale_tril)
-            if not (sds > 0).all():
-                raise ValueError(
-                    f"scale holds sds and must be positive, but its least is {sds.min().item()}."
-                )
+            sds = self._sds(scale_tril)
         else:
             root = self._scale_tril(scale_tril)
             sds = torch.linalg.vector_norm(root, dim=1)
@@ -105,39 +102,50 @@ class LowRankGaussian(GaussianFamily):
     def stretch_shift(self, direction: Sequence[Tensor], stretch: Tensor) -> list[Tensor]:
         return [stretch * direction[0], *direction[1:]]
 
-    def step_divergence(self, direction: Sequence[Tensor]) -> Callable[[float], float]:
+    def step_kl(self, direction: Sequence[Tensor]) -> StepKL:
         values = [parameter.detach().double() for parameter in self.parameters()]
-        current, fastest_fall = _member(*values), float((-direction[1] / values[1]).max())
+        current = _member(*values)
 
-        def divergence(step_size: float) -> float:
-            if step_size * fastest_fall >= 1:
-                return math.inf
-            moved = [value + step_size * part for value, part in zip(values, direction, strict=True)]
-            try:
-                return float(kl_divergence(_member(*moved), current).nan_to_num(math.inf, math.inf))
-            except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
-                return math.inf
+        def kl(step_size: Scalar) -> Scalar:
+            moved = [
+                add_scaled(value, step_size, part) for value, part in zip(values, direction, strict=True)
+            ]
+            return scalar(kl_divergence(_member(*moved), current))
 
-        return divergence
+        return within_edge(direction[1] / values[1], kl)
 
     def extra_repr(self) -> str:
         return f"dim={self.dim}, rank={self.rank}"
 
+    @once_a_step
     def _geometry(self) -> FactorGeometry:
-        """One step asks for it several times."""
         factor = self.factor.detach().to(torch.float64, copy=True)
-        if (
-            self._latest is None
-            or self._latest[0].device != factor.device
-            or not self._latest[0].equal(factor)
-        ):
+        if self._latest is None or not is_same(self._latest[0], factor):
             self._latest = factor, FactorGeometry(factor, self.damping)
         return self._latest[1]
 
 
+class _LowRankNormal(LowRankMultivariateNormal):
+    """torch's class, whose own constructor waits for the status of a Cholesky factor. A failure gives NaN."""
+
+    def __init__(self, loc: Tensor, cov_factor: Tensor, cov_diag: Tensor) -> None:
+        self.loc = loc
+        self.cov_factor = self._unbroadcasted_cov_factor = cov_factor
+        self.cov_diag = self._unbroadcasted_cov_diag = cov_diag
+        capacitance = cov_factor.mT / cov_diag @ cov_factor
+        capacitance.diagonal().add_(1)
+        factor, failure = torch.linalg.cholesky_ex(capacitance)
+        self._capacitance_tril = factor.masked_fill(failure.bool(), math.nan)
+        Distribution.__init__(self, torch.Size(), loc.shape, validate_args=False)
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> LowRankMultivariateNormal:
+        plain = LowRankMultivariateNormal(self.loc, self.cov_factor, self.cov_diag, validate_args=False)
+        return plain.expand(batch_shape)
+
+
 def _member(loc: Tensor, inverse_scale: Tensor, factor: Tensor) -> LowRankMultivariateNormal:
     scale = inverse_scale.abs().reciprocal()
-    return LowRankMultivariateNormal(loc, scale[:, None] * factor, scale.square(), validate_args=False)
+    return _LowRankNormal(loc, scale[:, None] * factor, scale.square())
 
 
 def _leading_factors(root: Tensor, weakest: Tensor) -> Tensor:

@@ -10,16 +10,21 @@ import math
 import torch
 from torch import Tensor
 
+from torchvbsl.families.on_device import add_scaled, divide, known, scalar, where
+from torchvbsl.families.spectral import eigh
+
 _MOST_ITERATIONS = 30
 _RIDGE = 1e-12
 
 
 class FactorGeometry:
+    """The geometry at one `U = factor`, `[p, r]` in float64."""
+
     def __init__(self, factor: Tensor, damping: float) -> None:
-        squares, self._turn = torch.linalg.eigh(factor.mT @ factor)
+        squares, self._rotation = eigh(factor.mT @ factor)
         self._factor, self._damping = factor, damping
         self._strengths = squares.clamp_min(_RIDGE).sqrt()
-        self._axes = factor @ self._turn / self._strengths
+        self._axes = factor @ self._rotation / self._strengths
         self._sds = (1 + squares).sqrt()
         self._leverage = self._axes.square().sum(1)
         self.marginal_sds = (1 + factor.square().sum(1, keepdim=True)).sqrt()
@@ -32,15 +37,15 @@ class FactorGeometry:
 
     def coordinates(self, stretch: Tensor, change: Tensor) -> Tensor:
         """`[p, r]`: the first two blocks, with the norm that they have in the Fisher metric."""
-        moved = (change + stretch[:, None] * self._factor) @ self._turn * self._strengths
+        moved = (change + stretch[:, None] * self._factor) @ self._rotation * self._strengths
         within, across = self._split(moved + 2 * stretch[:, None] * self._axes)
         own = self._axes.mT @ moved
         within = (within + own.mT) / self._sds.outer(self._sds)
-        return (self._axes @ within / math.sqrt(2) + across / self._sds) @ self._turn.mT
+        return (self._axes @ within / math.sqrt(2) + across / self._sds) @ self._rotation.mT
 
     def _change(self, stretch: Tensor, coordinates: Tensor) -> Tensor:
         """The inverse of `coordinates`: of the changes in `U` with that effect, one that does not turn it."""
-        within, across = self._split(coordinates @ self._turn)
+        within, across = self._split(coordinates @ self._rotation)
         stretched_within, stretched_across = self._split(2 * stretch[:, None] * self._axes)
         within = (within + within.mT) / math.sqrt(2) * self._sds.outer(self._sds) - stretched_within
         squares = self._strengths.square() + self._damping
@@ -48,17 +53,17 @@ class FactorGeometry:
             self._axes @ (within / (squares + squares[:, None]))
             + (across * self._sds - stretched_across) / squares
         )
-        return (moved * self._strengths) @ self._turn.mT - stretch[:, None] * self._factor
+        return (moved * self._strengths) @ self._rotation.mT - stretch[:, None] * self._factor
 
     def solve(self, by_stretch: Tensor, by_factor: Tensor) -> tuple[Tensor, Tensor]:
         """The natural gradient of the stretch and of `U`, from their ordinary ones."""
-        pulls = by_factor @ self._turn / self._strengths
+        pulls = by_factor @ self._rotation / self._strengths
         within, across = self._split(pulls)
         within = (within + within.mT) / 2
         taken = ((2 * across + self._axes @ within) * self._axes).sum(1)
         stretch = self._stretch((by_stretch - (by_factor * self._factor).sum(1) - taken) / 2)
         wanted = self._axes @ (within * self._sds.outer(self._sds)) / math.sqrt(2) + across * self._sds
-        return stretch, self._change(stretch, wanted @ self._turn.mT)
+        return stretch, self._change(stretch, wanted @ self._rotation.mT)
 
     def _stretch(self, right: Tensor) -> Tensor:
         """Solves `(Q ∘ Q) a = right` by conjugate gradients. Damping steadies a shared variable."""
@@ -66,17 +71,19 @@ class FactorGeometry:
         plain, diagonal = 1 - 2 * self._leverage + ridge, self.own_share.square() + ridge
         solution, residual = torch.zeros_like(right), right
         direction = residual / diagonal
-        size = first = float(residual @ direction)
+        size = scalar(residual @ direction)
+        enough = max(1e-20, self._damping * 1e-3) * size
         for _ in range(_MOST_ITERATIONS):
-            if not size > max(1e-20, self._damping * 1e-3) * first:
+            unfinished = size > enough
+            if known(unfinished ^ True):
                 break
-            image = plain * direction + (
-                (self._axes @ (self._axes.mT * direction @ self._axes)) * self._axes
-            ).sum(1)
-            step = size / float(direction @ image)
-            solution, residual = solution + step * direction, residual - step * image
-            size, previous = float(residual @ (residual / diagonal)), size
-            direction = residual / diagonal + size / previous * direction
+            coupled = (self._axes @ (self._axes.mT * direction @ self._axes)) * self._axes
+            image = coupled.sum(1).addcmul(plain, direction)
+            step = where(unfinished, divide(size, scalar(direction @ image)), 0.0)
+            solution, residual = add_scaled(solution, step, direction), add_scaled(residual, -step, image)
+            scaled = residual / diagonal
+            size, previous = scalar(residual @ scaled), size
+            direction = add_scaled(scaled, where(unfinished, size / previous, 0.0), direction)
         return solution
 
     def _split(self, columns: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,7 @@
 """A mixture of Gaussians, for a posterior with several modes."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from numbers import Integral
 from typing import cast
@@ -9,11 +9,12 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from torchvbsl.families.base import Family
+from torchvbsl.families.base import Family, StepKL
 from torchvbsl.families.cholesky import CholeskyGaussian
 from torchvbsl.families.gaussian import Device
 from torchvbsl.families.mixture_normal import MixtureNormal
 from torchvbsl.families.mixture_parts import WeightedComponent, Weights
+from torchvbsl.families.on_device import Scalar, scalar
 
 DEFAULT_COMPONENTS = 16
 
@@ -60,7 +61,7 @@ class GaussianMixture(Family):
         return cast(CholeskyGaussian, self.gaussians[slot])
 
     def parts(self) -> list[Family]:
-        """One for each slot, then the weights, which must step last. They share this module's parameters."""
+        """One for each slot, then the weights. They share this module's parameters."""
         slots = range(len(self.gaussians))
         return [
             *(WeightedComponent(self.component(slot), self.weights, slot) for slot in slots),
@@ -73,7 +74,7 @@ class GaussianMixture(Family):
             torch.stack([m.loc for m in members]),
             torch.stack([m.scale_tril for m in members]),
         )
-        return MixtureNormal(self.weights.logits[self.active], locs, scale_trils)
+        return MixtureNormal(self.weights.of_active(self.weights.logits), locs, scale_trils)
 
     @torch.no_grad()
     def reset(self, loc: Tensor, scale_tril: Tensor) -> None:
@@ -108,20 +109,18 @@ class GaussianMixture(Family):
     def validity(self, values: Sequence[Tensor]) -> Tensor:
         return torch.stack([part.validity(own) for part, own in self._shared_out(values)]).all()
 
-    def moved(self, direction: Sequence[Tensor], step_size: float | Tensor) -> list[Tensor]:
+    def moved(self, direction: Sequence[Tensor], step_size: Scalar) -> list[Tensor]:
         return [tensor for part, own in self._shared_out(direction) for tensor in part.moved(own, step_size)]
 
-    def step_divergence(self, direction: Sequence[Tensor]) -> Callable[[float], float]:
+    def step_kl(self, direction: Sequence[Tensor]) -> StepKL:
         """The KL of the label and θ together, which bounds that of θ."""
-        *components, weights = (part.step_divergence(own) for part, own in self._shared_out(direction))
+        *components, weights = (part.step_kl(own) for part, own in self._shared_out(direction))
 
-        def divergence(step_size: float) -> float:
-            shares = self.weights.log_weights(*self.weights.moved(direction[-1:], step_size)).exp().tolist()
-            return weights(step_size) + sum(
-                shares[slot] * components[slot](step_size) for slot in self.active
-            )
+        def kl(step_size: Scalar) -> Scalar:
+            shares = self.weights.log_weights(*self.weights.moved(direction[-1:], step_size)).exp()
+            return weights(step_size) + sum(scalar(shares[i]) * components[i](step_size) for i in self.active)
 
-        return divergence
+        return kl
 
     def extra_repr(self) -> str:
         return f"dim={self.dim}, active={self.active}"

@@ -1,14 +1,15 @@
 """The parts of a mixture, each as a family of its own, so that an optimizer can bound its steps alone."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Categorical, Distribution
 
-from torchvbsl.families.base import Family, Whitened
-from torchvbsl.families.on_device import all_finite
+from torchvbsl.families.base import Family, StepKL, Whitened
+from torchvbsl.families.memo import once_a_step
+from torchvbsl.families.on_device import Scalar, add_scaled, all_finite, constant, scalar
 
 _LOG_RANGE = 30.0
 """A component's gradient is proportional to its weight, which therefore must not underflow."""
@@ -34,7 +35,7 @@ class Weights(Family):
         self.active = sorted(logits)
         highest = max(logits.values())
         values = [max(logits.get(slot, highest) - highest, -_LOG_RANGE) for slot in range(self.dim)]
-        self.logits.copy_(self.logits.new_tensor(values))
+        self.logits.copy_(constant(values, self.logits.device, self.logits.dtype))
 
     def reset(self, loc: Tensor, scale_tril: Tensor) -> None:
         """Equal weights, whatever the Gaussian."""
@@ -50,19 +51,24 @@ class Weights(Family):
     def validity(self, values: Sequence[Tensor]) -> Tensor:
         return all_finite(values)
 
-    def moved(self, direction: Sequence[Tensor], step_size: float | Tensor) -> list[Tensor]:
+    def moved(self, direction: Sequence[Tensor], step_size: Scalar) -> list[Tensor]:
         (logits,) = super().moved(direction, step_size)
-        return [(logits - logits[self.active].max()).clamp(-_LOG_RANGE, 0)]
+        return [(logits - self.of_active(logits).max()).clamp(-_LOG_RANGE, 0)]
 
-    def step_divergence(self, direction: Sequence[Tensor]) -> Callable[[float], float]:
-        current = self.shares().log()[self.active]
+    def step_kl(self, direction: Sequence[Tensor]) -> StepKL:
+        current, change = self.of_active(self.shares().log()), self.of_active(direction[0])
 
-        def divergence(step_size: float) -> float:
-            new = (current + step_size * direction[0][self.active]).log_softmax(0)
-            return float(new.exp() @ (new - current))
+        def kl(step_size: Scalar) -> Scalar:
+            new = add_scaled(current, step_size, change).log_softmax(0)
+            return scalar(new.exp() @ (new - current))
 
-        return divergence
+        return kl
 
+    def of_active(self, values: Tensor) -> Tensor:
+        """`[dim, ...]` to the rows of the active slots. Indexing by the list itself would wait."""
+        return values[constant(self.active, values.device)]
+
+    @once_a_step
     def shares(self) -> Tensor:
         """`[dim]` in float64, without a graph."""
         return self.log_weights(self.logits.detach().double()).exp()
@@ -74,7 +80,7 @@ class Weights(Family):
         self.active = list(state)
 
     def _masked(self, values: Tensor, filler: float) -> Tensor:
-        used = torch.tensor([slot in self.active for slot in range(self.dim)], device=values.device)
+        used = constant([slot in self.active for slot in range(self.dim)], values.device)
         return values.where(used, filler)
 
 
@@ -108,8 +114,8 @@ class WeightedComponent(Family):
     def stretch_shift(self, direction: Sequence[Tensor], stretch: Tensor) -> list[Tensor]:
         return self.component.stretch_shift(direction, stretch)
 
-    def step_divergence(self, direction: Sequence[Tensor]) -> Callable[[float], float]:
-        return self.component.step_divergence(direction)
+    def step_kl(self, direction: Sequence[Tensor]) -> StepKL:
+        return self.component.step_kl(direction)
 
     def whitened(self, direction: Sequence[Tensor]) -> Whitened | None:
         return self.component.whitened(direction)

@@ -1,22 +1,25 @@
 """A Gaussian held as the natural parameters of its exponential family."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import MultivariateNormal
 
-from torchvbsl.families.base import Whitened
-from torchvbsl.families.gaussian import Device, GaussianFamily, prototype
-from torchvbsl.families.on_device import all_finite
+from torchvbsl.families.base import StepKL
+from torchvbsl.families.full_covariance import FullCovarianceGaussian, covariance_kl
+from torchvbsl.families.gaussian import Device, prototype
+from torchvbsl.families.memo import once_a_step
+from torchvbsl.families.on_device import Scalar, add_scaled, all_finite, known, where
 from torchvbsl.families.precision_normal import PrecisionNormal, invert_tril
 
 
-class NaturalGaussian(GaussianFamily):
+class NaturalGaussian(FullCovarianceGaussian):
     """A Gaussian with log density `linearᵀθ + θᵀ quadratic θ` plus a constant.
 
     For mean `μ` and precision `P`, `linear` is `P μ` and the symmetric part of `quadratic` is `-P / 2`.
+    These are the `λ` of Algorithm 1 and Appendix A in Ong, Nott, Tran, Sisson and Drovandi (2018).
     On a conjugate model, one natural-gradient step of size 1 lands on the posterior.
     It starts at N(0, I), or at the given mean and Cholesky factor of the covariance.
     """
@@ -53,6 +56,7 @@ class NaturalGaussian(GaussianFamily):
         self._assign([_precision(quadratic) @ self._vector("loc", loc), quadratic])
 
     def natural_gradient(self, gradients: Sequence[Tensor]) -> list[Tensor]:
+        """Appendix A's `I_F⁻¹ g`, by products of `[p, p]` matrices. The paper forms `I_F⁻¹`, of side p²/2."""
         loc, _ = self._current()
         precision = _precision(self.quadratic.detach())
         for_linear, for_quadratic = (gradient.double() for gradient in gradients)
@@ -76,7 +80,7 @@ class NaturalGaussian(GaussianFamily):
         return super().partial_natural_gradient(gradients)
 
     def fisher_coordinates(self, direction: Sequence[Tensor]) -> Tensor:
-        shift, relative = self._whitened(direction)
+        shift, relative = self._whitened(*direction)
         return torch.cat([shift, relative.flatten() / math.sqrt(2)])
 
     def validity(self, values: Sequence[Tensor]) -> Tensor:
@@ -87,47 +91,59 @@ class NaturalGaussian(GaussianFamily):
         shift = direction[0] - _precision(direction[1]) @ loc
         return [direction[0] + (stretch - 1) * shift, direction[1]]
 
-    def step_divergence(self, direction: Sequence[Tensor]) -> Callable[[float], float]:
-        shift, relative = self._whitened(direction)
-        if not all_finite([relative]):
-            return lambda step_size: math.inf
-        rates, axes = torch.linalg.eigh(relative)
-        # Along these axes a step splits into `dim` scalar ones, and floats are quicker than small tensors.
-        pairs = list(zip(rates.tolist(), (shift @ axes).tolist(), strict=True))
+    def step_kl(self, direction: Sequence[Tensor]) -> StepKL:
+        shift, relative = self._whitened(*direction)
+        return (_kl_by_eigenvalues if relative.is_cpu else _kl_by_cholesky)(shift, relative)
 
-        def divergence(step_size: float) -> float:
-            total = 0.0
-            for rate, speed in pairs:
-                growth = step_size * rate
-                if growth <= -1:
-                    return math.inf
-                distance = step_size * speed / (1 + growth)
-                total += math.log1p(growth) - growth / (1 + growth) + distance * distance
-            return 0.5 * total
-
-        return divergence
-
+    @once_a_step
     def _current(self) -> tuple[Tensor, Tensor]:
         return _loc_and_factor(self.linear.detach(), self.quadratic.detach())
 
-    def _whitened(self, direction: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    @once_a_step
+    def _whitened(self, for_linear: Tensor, for_quadratic: Tensor) -> tuple[Tensor, Tensor]:
         """`Cᵀ Δμ` and `C⁻¹ ΔP C⁻ᵀ`, where `P = C Cᵀ`."""
         loc, factor = self._current()
         whitener = invert_tril(factor)
-        change = _precision(direction[1])
-        return whitener @ (direction[0].double() - change @ loc), whitener @ change @ whitener.mT
+        change = _precision(for_quadratic)
+        return whitener @ (for_linear.double() - change @ loc), whitener @ change @ whitener.mT
 
-    def whitened(self, direction: Sequence[Tensor]) -> Whitened:
-        shift, relative = self._whitened(direction)
-        return shift, relative.diagonal().clone(), relative.fill_diagonal_(0)
-
-    def from_whitened(
-        self, direction: Sequence[Tensor], shift: Tensor, scale: Tensor, between: Tensor
-    ) -> list[Tensor]:
-        spread = between + scale.diag()
+    def _unwhitened(self, shift: Tensor, relative: Tensor) -> list[Tensor]:
         loc, factor = self._current()
-        change = factor @ spread @ factor.mT
+        change = factor @ relative @ factor.mT
         return [factor @ shift + change @ loc, -0.5 * change]
+
+
+def _kl_by_eigenvalues(shift: Tensor, relative: Tensor) -> StepKL:
+    """Along the eigenvectors a step splits into scalar ones. It waits, but halves a small step's time."""
+    if not all_finite([relative]):
+        return lambda step_size: math.inf
+    rates, axes = torch.linalg.eigh(relative)
+    pairs = list(zip(rates.tolist(), (shift @ axes).tolist(), strict=True))
+
+    def kl(step_size: Scalar) -> Scalar:
+        total = 0.0
+        for rate, speed in pairs:
+            growth = step_size * rate
+            if growth <= -1:
+                return math.inf
+            distance = step_size * speed / (1 + growth)
+            total += math.log1p(growth) - growth / (1 + growth) + distance * distance
+        return 0.5 * total
+
+    return kl
+
+
+def _kl_by_cholesky(shift: Tensor, relative: Tensor) -> StepKL:
+    identity = torch.eye(len(shift), dtype=relative.dtype, device=relative.device)
+
+    def kl(step_size: Scalar) -> Scalar:
+        factor, failure = torch.linalg.cholesky_ex(add_scaled(identity, step_size, relative))
+        offset = torch.cholesky_solve(step_size * shift[:, None], factor)
+        return where(
+            failure == 0, covariance_kl(factor, factor - identity) + offset.square().sum() / 2, math.inf
+        )
+
+    return kl
 
 
 def _precision(quadratic: Tensor) -> Tensor:
@@ -136,14 +152,14 @@ def _precision(quadratic: Tensor) -> Tensor:
 
 
 def _loc_and_factor(linear: Tensor, quadratic: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and the precision's Cholesky factor, in float64."""
-    try:
-        factor = torch.linalg.cholesky(_precision(quadratic))
-    except torch.linalg.LinAlgError as error:  # type: ignore[attr-defined]
+    """The mean and the precision's Cholesky factor, in float64. On a GPU, NaN stands for the error."""
+    factor, failure = torch.linalg.cholesky_ex(_precision(quadratic))
+    if known(failure):
         raise ValueError(
             "NaturalGaussian's precision is no longer positive definite. A stock optimizer can step out of "
             "this family: use CholeskyGaussian with it, or an optimizer from torchvbsl.optim."
-        ) from error
+        )
+    factor = factor if failure.is_cpu else factor.where(failure == 0, math.nan)
     # Two solves, because the gradient of cholesky_solve forms the covariance and loses digits.
     whitened = torch.linalg.solve_triangular(factor, linear.double().unsqueeze(1), upper=False)
     return torch.linalg.solve_triangular(factor.mT, whitened, upper=True).squeeze(1), factor

@@ -1,26 +1,82 @@
-"""Deciding without a wait: reading a number from a GPU stops the host until the GPU has caught up."""
+"""Deciding without a wait: reading a number from a GPU stops the host until the GPU has caught up.
 
+A `Scalar` is a Python number where that is free, as on the CPU, and a 0-d tensor where it is not. Operators
+and the functions here take both, so that one piece of code is quick on the CPU and never waits on a GPU.
+"""
+
+import cmath
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
+Scalar: TypeAlias = float | Tensor
+Flag: TypeAlias = bool | Tensor
 
-def known(flag: Tensor) -> bool:
-    """Whether a 0-d flag is true and free to read, as on the CPU.
+
+def scalar(value: Tensor) -> Scalar:
+    return value.item() if value.is_cpu else value
+
+
+def known(flag: Flag) -> bool:
+    """Whether a flag is true and free to read.
 
     It is for shortcuts: the long way round, which a GPU always takes, must give the same result.
     """
-    return flag.is_cpu and bool(flag)
+    return (not isinstance(flag, Tensor) or flag.is_cpu) and bool(flag)
+
+
+def where(flag: Flag, chosen: Scalar, otherwise: Scalar) -> Scalar:
+    if not isinstance(flag, Tensor):
+        return chosen if flag else otherwise
+    if not isinstance(chosen, Tensor):
+        chosen = torch.full_like(flag, chosen, dtype=torch.float64)
+    return torch.where(flag, chosen, otherwise)
+
+
+def at_most(value: Scalar, bound: Scalar) -> Scalar:
+    """The smaller. A NaN `value` gives `bound`."""
+    return where(value < bound, value, bound)
+
+
+def at_least(value: Scalar, bound: Scalar) -> Scalar:
+    """The larger. A NaN `value` gives `bound`."""
+    return where(value > bound, value, bound)
+
+
+def divide(numerator: Scalar, denominator: Scalar) -> Scalar:
+    """As tensors divide: by zero, it gives infinity or NaN."""
+    return numerator * math.inf if known(denominator == 0) else numerator / denominator
+
+
+def add_scaled(value: Tensor, factor: Scalar, change: Tensor) -> Tensor:
+    """`value + factor * change`, in one pass."""
+    if isinstance(factor, Tensor):
+        return torch.addcmul(value, change, factor.to(value.device))
+    return torch.add(value, change, alpha=factor)
 
 
 def all_finite(tensors: Sequence[Tensor]) -> Tensor:
-    """0-d: whether no entry is NaN or infinite. A sum of `x - x` shows either, and is quicker than a mask."""
-    first, *others = (torch.sub(tensor, tensor).sum() for tensor in tensors)
-    return sum(others, first).logical_not()
+    """0-d: whether no entry is NaN or infinite. A sum shows either, and is quicker than a mask."""
+    if all(tensor.is_cpu and cmath.isfinite(tensor.sum().item()) for tensor in tensors):
+        return torch.ones((), dtype=torch.bool, device="cpu")
+    # The sum of `x - x` cannot overflow.
+    return torch.stack([(t - t).sum().to(tensors[0].device) for t in tensors]).sum() == 0
 
 
 def constant(values: Any, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """Numbers from the host as a tensor on `device`. `torch.tensor(values, device=device)` would wait."""
     return torch.as_tensor(values, dtype=dtype, device="cpu").to(device, non_blocking=True)
+
+
+def read(scalars: Sequence[Scalar]) -> list[float]:
+    """The scalars as numbers, in one wait."""
+    away = {i: value for i, value in enumerate(scalars) if isinstance(value, Tensor) and not value.is_cpu}
+    fetched = {}
+    if away:
+        device = away[min(away)].device
+        numbers = torch.stack([value.to(device, torch.float64) for value in away.values()]).tolist()
+        fetched = dict(zip(away, numbers, strict=True))
+    return [float(fetched.get(i, value)) for i, value in enumerate(scalars)]

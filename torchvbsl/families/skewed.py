@@ -1,15 +1,15 @@
 """A Gaussian with a skew and a tail weight for each coordinate."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
-from torchvbsl.families.base import Family, Whitened
+from torchvbsl.families.base import Family, StepKL, Whitened, within_edge
 from torchvbsl.families.cholesky import CholeskyGaussian
 from torchvbsl.families.gaussian import Device
-from torchvbsl.families.on_device import all_finite
+from torchvbsl.families.memo import is_same, once_a_step
+from torchvbsl.families.on_device import Scalar, add_scaled, all_finite, scalar
 from torchvbsl.families.skewed_geometry import SkewedGeometry
 from torchvbsl.families.skewed_normal import SkewedNormal
 
@@ -59,8 +59,8 @@ class SkewedGaussian(Family):
     def validity(self, values: Sequence[Tensor]) -> Tensor:
         return all_finite(values[:2]) & self.gaussian.validity(values[2:])
 
-    def moved(self, direction: Sequence[Tensor], step_size: float | Tensor) -> list[Tensor]:
-        return _moderated(super().moved(direction, step_size))
+    def moved(self, direction: Sequence[Tensor], step_size: Scalar) -> list[Tensor]:
+        return _clamped(super().moved(direction, step_size))
 
     def stretch_shift(self, direction: Sequence[Tensor], stretch: Tensor) -> list[Tensor]:
         skew, log_tail, loc, factor = direction
@@ -74,39 +74,32 @@ class SkewedGaussian(Family):
     ) -> list[Tensor]:
         return [*direction[:2], *self.gaussian.from_whitened(direction[2:], shift, scale, between)]
 
-    def step_divergence(self, direction: Sequence[Tensor]) -> Callable[[float], float]:
+    def step_kl(self, direction: Sequence[Tensor]) -> StepKL:
         values = self._values()
-        current, signs = _member(values), values[3].diagonal().sign()
+        current = _member(values)
 
-        def divergence(step_size: float) -> float:
-            moved = _moderated(
-                [value + step_size * part for value, part in zip(values, direction, strict=True)]
-            )
-            if not (self.is_valid(moved) and (signs * moved[3].diagonal() > 0).all()):
-                return math.inf
-            return float(_member(moved).divergence_from(current).nan_to_num(math.inf, math.inf))
+        def kl(step_size: Scalar) -> Scalar:
+            moved = [
+                add_scaled(value, step_size, part) for value, part in zip(values, direction, strict=True)
+            ]
+            return scalar(_member(_clamped(moved)).divergence_from(current))
 
-        return divergence
+        return within_edge(direction[3].diagonal() / values[3].diagonal(), kl)
 
     def _values(self) -> list[Tensor]:
         return [parameter.detach().to(torch.float64, copy=True) for parameter in self.parameters()]
 
+    @once_a_step
     def _geometry(self) -> SkewedGeometry:
-        """One step asks for it several times."""
         values = self._values()
         key = torch.cat([value.flatten() for value in values])
-        if (
-            self._latest is None
-            or self._latest[0].device != key.device
-            or key.is_meta
-            or not self._latest[0].equal(key)
-        ):
+        if self._latest is None or not is_same(self._latest[0], key):
             self._latest = key, SkewedGeometry(_member(values))
         return self._latest[1]
 
 
-def _moderated(values: list[Tensor]) -> list[Tensor]:
-    """Within these limits the quadrature holds."""
+def _clamped(values: list[Tensor]) -> list[Tensor]:
+    """The values, with skews and tails inside the limits where the quadrature holds."""
     skew, log_tail, *gaussian = values
     return [skew.clamp(-_LARGEST_SKEW, _LARGEST_SKEW), log_tail.clamp(*_LOG_TAILS), *gaussian]
 

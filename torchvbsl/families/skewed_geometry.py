@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchvbsl.families import hermite
 from torchvbsl.families.skewed_normal import KNEE, SkewedNormal
+from torchvbsl.families.spectral import symmetric_root
 
 _STIFFNESS = 2e-4
 _NEAR = 0.25
@@ -96,8 +97,7 @@ class SkewedGeometry:
     @cached_property
     def _bending_root(self) -> Tensor:
         """The symmetric root, since the matrix is singular and its coordinates should vary smoothly."""
-        values, axes = torch.linalg.eigh(self._bending)
-        return (axes * values.clamp_min(0).sqrt()) @ axes.mT
+        return symmetric_root(self._bending)
 
     def _variance_change(self, change: Tensor) -> Tensor:
         return ((self._member.mixing @ change) * self._member.mixing).sum(1)

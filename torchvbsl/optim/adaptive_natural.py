@@ -1,17 +1,19 @@
 """Natural-gradient descent that chooses its own rate."""
 
 import math
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from torchvbsl.families import Family
 from torchvbsl.families.bayesian import NetworkWeights
-from torchvbsl.families.on_device import all_finite
-from torchvbsl.optim.correlation_noise import tamed
+from torchvbsl.families.on_device import Scalar, at_most, divide, known, scalar, where
+from torchvbsl.optim.correlation_noise import damp_correlations
 from torchvbsl.optim.family_optimizer import Families, FamilyOptimizer
-from torchvbsl.optim.guarded import Group, check_number
+from torchvbsl.optim.guarded import Group, Step, check_number
 from torchvbsl.optim.network_rule import network_step
+from torchvbsl.optim.search import Search
 from torchvbsl.optim.signal_to_noise import check_warmup, observe, reweighted, signal_fraction, squared_norm
 
 RULES = ("fisher", "printed")
@@ -30,12 +32,12 @@ class AdaptiveNaturalGradient(FamilyOptimizer):
 
     The `"fisher"` rule measures `n` in the Fisher metric, so that units do not matter, and first clips it to
     length `√dim` (for a diagonal family, each variable's part to length 1). The clip widens as the fit
-    settles. While the mean keeps heading one way, its steps lengthen by a `stride` that undoes up to all of
+    settles. While the mean keeps going one way, its steps lengthen by a `stride` that undoes up to all of
     the clip. A step that would come close to leaving the family is halved. The weights of a `Bayesian`
     network get `network_step` instead.
 
-    The `"printed"` rule is that of Ong, Nott, Tran, Sisson and Drovandi (2018): Euclidean norms, no clip,
-    and `ρ ≤ sqrt(d / mean of |n|²)`. A step that would leave the family is rejected.
+    The `"printed"` rule is that of Ong, Nott, Tran, Sisson and Drovandi (2018), section 4.2: Euclidean
+    norms, no clip, and `ρ ≤ sqrt(d / mean of |n|²)`. A step that would leave the family is rejected.
 
     Args:
         q: A family, an iterable of families, or a module that contains some. Each has its own `ρ`.
@@ -66,92 +68,115 @@ class AdaptiveNaturalGradient(FamilyOptimizer):
         if group["d"] is not None:
             check_number("d", group["d"])
 
-    def _step_group(self, index: int, gradients: list[Tensor | None]) -> float | None:
+    def _step_group(self, index: int, gradients: list[Tensor | None]) -> Step:
+        if self.param_groups[index]["rule"] == "printed":
+            return self._printed_step(index, gradients)
+        rule = self._network_step if self.families[index].holds_network else self._fisher_step
+        return rule(index, gradients)
+
+    def _printed_step(self, index: int, gradients: list[Tensor | None]) -> Step:
         group, family = self.param_groups[index], self.families[index]
-        if group["rule"] == "fisher" and isinstance(family, NetworkWeights):
-            taken = network_step(family, gradients, self.state.get(family.loc, {}), float(group["lr"]))
-            if taken is None:
-                return None
-            rate, self.state[family.loc] = taken
-            return rate
-        rule = self._fisher_step if group["rule"] == "fisher" else self._printed_step
-        return rule(index, self._direction(index, gradients))
-
-    def _fisher_step(self, index: int, direction: list[Tensor]) -> float | None:
-        group, family = self.param_groups[index], self.families[index]
-        owner = group["params"][0]
-        earlier = self.state.get(owner, {})
-        memory = 1 / earlier.get("weight", 1.0)
-        direction, noise = tamed(family, direction, earlier, max(1.0, memory / SETTLED_MEMORY))
-        coordinates = family.fisher_coordinates(direction).reshape(-1, family.blocks)
-        lengths = _lengths(coordinates)
-        if not all_finite([lengths]):
-            return None
-        block_dim = family.dim // family.blocks
-        radius = math.sqrt(block_dim * max(1.0, memory / SETTLED_MEMORY))
-        clip = (radius / lengths).clamp_(max=1.0)
-        clipped = clip * coordinates
-        averages = observe(earlier, clipped, group["warmup"], owner.dtype) | noise
-        if averages["step"] <= group["warmup"]:
-            # A distributed checkpoint restores only the keys that the first step makes.
-            self.state[owner] = averages | {"stride": torch.ones_like(clip, dtype=owner.dtype)}
-            return 0.0
-
-        rate = signal_fraction([averages])
-        stride = _next_stride(earlier.get("stride", 1.0), clipped[:block_dim], earlier["mean"][:block_dim])
-        stride = torch.minimum(stride, clip.reciprocal())
-        self.state[owner] = {**reweighted(averages, rate), "stride": stride.to(owner.dtype)}
-
-        size = float(group["lr"]) * rate
-        direction = [clip.squeeze() * part for part in direction]
-        if size * min(radius, lengths.max().item()) > SAFE_LENGTH:
-            size = _short_of_edge(family, direction, size)
-        if stride.max() > 1:
-            direction = family.stretch_shift(direction, stride.squeeze())
-        for _ in range(MAX_HALVINGS):
-            if self._try_step(index, direction, size):
-                return size * clip.mean().item()
-            size /= 2
-        return None
-
-    def _printed_step(self, index: int, direction: list[Tensor]) -> float | None:
-        group = self.param_groups[index]
-        owner = group["params"][0]
+        owner, direction = group["params"][0], self._direction(index, gradients)
         flat = torch.cat([part.flatten() for part in direction])
         averages = observe(self.state.get(owner, {}), flat, group["warmup"], owner.dtype)
-        if not math.isfinite(averages["power"] + squared_norm(averages["mean"])):
+        figures = [averages["power"], squared_norm(averages["mean"])]
+        if is_ready := averages["step"] > group["warmup"]:
+            cap = divide(group["d"] or family.dim, averages["power"]) ** 0.5
+            fraction = at_most(signal_fraction(figures[1], figures[0]), cap)
+            values = family.moved(direction, float(group["lr"]) * fraction)
+            figures += [fraction, family.validity(values)]
+
+        power, signal, *outcome = yield figures
+        if not math.isfinite(power + signal):
             return None
+        self.state[owner] = averages | {"power": power}
+        if not is_ready:
+            return 0.0
+        rate, valid = outcome
+        self.state[owner] = reweighted(self.state[owner], rate, max_weight=1.0)
+        if not valid:
+            return None
+        self._assign(index, values)
+        return float(group["lr"]) * rate
+
+    def _fisher_step(self, index: int, gradients: list[Tensor | None]) -> Step:
+        group, family = self.param_groups[index], self.families[index]
+        owner, block_dim = group["params"][0], family.dim // family.blocks
+        earlier = self.state.get(owner, {})
+        widening = max(1.0, 1 / earlier.get("weight", 1.0) / SETTLED_MEMORY)
+        direction, noise = damp_correlations(family, self._direction(index, gradients), earlier, widening)
+        coordinates = family.fisher_coordinates(direction).reshape(-1, family.blocks)
+        lengths, radius = _lengths(coordinates), math.sqrt(block_dim * widening)
+        clip = lengths.reciprocal().mul_(radius).clamp_(max=1.0)
+        clipped, longest = clip * coordinates, scalar(lengths.max())
+        averages = observe(earlier, clipped, group["warmup"], owner.dtype) | noise
+        scalars = {name: averages[name] for name in ("power", "agreement")[: 1 + bool(noise)]}
         if averages["step"] <= group["warmup"]:
-            self.state[owner] = averages
+            length, *numbers = yield [longest, *scalars.values()]
+            if not math.isfinite(length):
+                return None
+            # A distributed checkpoint restores only the keys that the first step makes.
+            averages["stride"] = torch.ones_like(clip, dtype=owner.dtype)
+            self.state[owner] = averages | dict(zip(scalars, numbers, strict=True))
             return 0.0
 
-        rate = signal_fraction([averages])
-        if rate > 0:
-            rate = min(rate, math.sqrt((group["d"] or self.families[index].dim) / averages["power"]))
-        self.state[owner] = reweighted(averages, rate, max_weight=1.0)
-        size = float(group["lr"]) * rate
-        return size if self._try_step(index, direction, size) else None
+        fraction = signal_fraction(squared_norm(averages["mean"]), averages["power"])
+        stride = _next_stride(earlier.get("stride", 1.0), clipped[:block_dim], earlier["mean"][:block_dim])
+        stride = torch.minimum(stride, clip.reciprocal())
+        direction = [clip.squeeze() * part for part in direction]
+        full_size = where(longest < math.inf, float(group["lr"]) * fraction, 0.0)
+        search = _short_of_edge(family, direction, full_size, at_most(longest, radius))
+        # After these a step is short enough to be safe, whatever the gradient was.
+        rounds = 2 + math.ceil(math.log2(max(1.0, float(group["lr"]) * radius / SAFE_LENGTH)))
+        if not known(scalar(stride.max()) <= 1):
+            direction = family.stretch_shift(direction, stride.squeeze())
+
+        figures = [longest, fraction, clip.mean(), *scalars.values()]
+        size, values, numbers = yield from self._searched(index, direction, search, rounds, figures)
+        length, rate, mean_clip, *numbers = numbers
+        if not math.isfinite(length):
+            return None
+        averages |= dict(zip(scalars, numbers, strict=True), stride=stride.to(owner.dtype))
+        self.state[owner] = reweighted(averages, rate)
+        for _ in range(MAX_HALVINGS):
+            if values is not None:
+                self._assign(index, values)
+                return size * mean_clip
+            size /= 2
+            values = self._valid_values(index, direction, size)
+        return None
+
+    def _network_step(self, index: int, gradients: list[Tensor | None]) -> Step:
+        q, lr = cast(NetworkWeights, self.families[index]), float(self.param_groups[index]["lr"])
+        taken = yield from network_step(q, gradients, self.state.get(q.loc, {}), lr)
+        if taken is None:
+            return None
+        rate, self.state[q.loc] = taken
+        return rate
 
 
-def _next_stride(stride: Tensor | float, shift: Tensor, heading: Tensor) -> Tensor:
-    """Grow while shifts agree, and shrink twice as fast when they do not, so that noise leads back to 1."""
-    cosine = (shift * heading).sum(0) / (shift.square().sum(0) * heading.square().sum(0)).sqrt()
+def _next_stride(stride: Tensor | float, shift: Tensor, mean_shift: Tensor) -> Tensor:
+    """`[blocks]`: it grows while shifts agree and else shrinks twice as fast, so noise leads to 1."""
+    cosine = (shift * mean_shift).sum(0) / (shift.square().sum(0) * mean_shift.square().sum(0)).sqrt()
     cosine = cosine.nan_to_num_(0.0, 0.0, 0.0)
     return (stride * torch.minimum(cosine, cosine / 2).exp_()).clamp_(min=1.0)
 
 
-def _short_of_edge(family: Family, direction: list[Tensor], size: float) -> float:
-    divergence = family.step_divergence(direction)
+def _short_of_edge(family: Family, direction: list[Tensor], size: Scalar, length: Scalar) -> Search:
+    """Halves `size` until the step stays clear of the family's edge. `length` is the direction's."""
+    final = size * length <= SAFE_LENGTH
+    yield size, final
+    kl = family.step_kl(direction)
     for _ in range(MAX_HALVINGS):
-        if math.isfinite(divergence(size / EDGE_FRACTION)):
-            break
-        size /= 2
-    return size
+        final = final | (kl(size / EDGE_FRACTION) < math.inf)
+        size = where(final, size, size / 2)
+        yield size, final
+    yield size, True
 
 
 def _lengths(columns: Tensor) -> Tensor:
     lengths = columns.square().sum(0).sqrt_()
-    if all_finite([lengths]):
+    if known(scalar(lengths.max()) < math.inf):
         return lengths
     largest = columns.abs().amax(0).clamp_(min=1.0)  # Only the squares may have overflowed.
     return largest * (columns / largest).square().sum(0).sqrt_()

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchvbsl.families.on_device import all_finite
-from torchvbsl.optim.guarded import Group, GuardedOptimizer
-from torchvbsl.optim.signal_to_noise import check_warmup, observe, reweighted, signal_fraction
+from torchvbsl.families.on_device import Scalar, add_scaled, all_finite
+from torchvbsl.optim.guarded import Group, GuardedOptimizer, Step
+from torchvbsl.optim.signal_to_noise import check_warmup, observe, reweighted, signal_fraction, squared_norm
 
 
 class AdaptiveRate(GuardedOptimizer):
@@ -31,7 +31,7 @@ class AdaptiveRate(GuardedOptimizer):
         super()._check_group(group)
         check_warmup(group["warmup"])
 
-    def _step_group(self, index: int, gradients: list[Tensor | None]) -> float | None:
+    def _step_group(self, index: int, gradients: list[Tensor | None]) -> Step:
         group = self.param_groups[index]
         present = {
             parameter: gradient.to(torch.promote_types(gradient.dtype, torch.float64))
@@ -41,16 +41,28 @@ class AdaptiveRate(GuardedOptimizer):
         averages = {
             p: observe(self.state.get(p, {}), g, group["warmup"], p.dtype) for p, g in present.items()
         }
-        if not math.isfinite(sum(part["power"] for part in averages.values())):
-            return None
         ready = [p for p in present if averages[p]["step"] > group["warmup"]]
-        rate = signal_fraction([averages[p] for p in ready])
-        step_size = float(group["lr"]) * rate
-        values = [torch.add(p, present[p], alpha=-step_size).to(p.dtype) for p in ready]
-        if not all(all_finite([value]) for value in values):
+        figures, values = [part["power"] for part in averages.values()], []
+        if ready:
+            signal = _total([squared_norm(averages[p]["mean"]) for p in ready])
+            fraction = signal_fraction(signal, _total([averages[p]["power"] for p in ready]))
+            size = float(group["lr"]) * fraction
+            values = [add_scaled(p, -size, present[p]).to(p.dtype) for p in ready]
+            figures += [fraction, all_finite(values)]
+        numbers = yield figures
+        powers, (rate, valid) = numbers[: len(present)], numbers[len(present) :] or (0.0, True)
+        if not (valid and math.isfinite(sum(powers))):
             return None
+        for part, power in zip(averages.values(), powers, strict=True):
+            part["power"] = power
         for parameter, value in zip(ready, values, strict=True):
             parameter.copy_(value)
             averages[parameter] = reweighted(averages[parameter], rate)
         self.state.update(averages)
-        return step_size
+        return float(group["lr"]) * rate
+
+
+def _total(scalars: list[Scalar]) -> Scalar:
+    """The sum, though a group may span devices."""
+    devices = [value.device for value in scalars if isinstance(value, Tensor)]
+    return sum(value.to(devices[0]) if isinstance(value, Tensor) else value for value in scalars)

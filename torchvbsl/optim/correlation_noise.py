@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchvbsl.families import Family
+from torchvbsl.families.on_device import at_least, at_most, scalar
 
 # Up to this many variables the correlations are few, and nothing changes.
 HARMLESS_DIM = 32
@@ -19,22 +20,26 @@ _NOISE_SHARE = 0.3
 _MEMORY = 5
 
 
-def tamed(
-    family: Family, direction: list[Tensor], earlier: dict[str, Any], settled: float = 1.0
+def damp_correlations(
+    family: Family, direction: list[Tensor], earlier: dict[str, Any], widening: float = 1.0
 ) -> tuple[list[Tensor], dict[str, Any]]:
-    """The direction to take, and the state to keep. `settled` grows from 1 as the steps get smaller."""
+    """The direction to take, and the state to keep, whose `agreement` is still a `Scalar`.
+
+    `agreement` is a running average of the cosine between successive gradients of the correlations.
+    `widening` grows from 1 as the steps get smaller.
+    """
     whitened = None if family.dim <= HARMLESS_DIM else family.whitened(direction)
     if whitened is None:
         return direction, {}
     shift, scale, between = whitened
-    heading = (between / torch.linalg.vector_norm(between)).nan_to_num_()
-    cosine = float((heading * earlier["heading"]).sum()) if "heading" in earlier else 0.0
+    unit = (between / torch.linalg.vector_norm(between)).nan_to_num_()
+    cosine = scalar((unit * earlier["heading"]).sum()) if "heading" in earlier else 0.0
     agreement = earlier.get("agreement", 0.0) + (cosine - earlier.get("agreement", 0.0)) / _MEMORY
-    trust = min(max(HARMLESS_DIM / (2 * family.dim), agreement), 1 - 1e-9)
-    between = between * min(1.0, settled * max(trust**2, _NOISE_SHARE / between.shape[1] ** 0.5))
+    trust = at_most(at_least(agreement, HARMLESS_DIM / (2 * family.dim)), 1 - 1e-9)
+    between = between * at_most(widening * at_least(trust**2, _NOISE_SHARE / between.shape[1] ** 0.5), 1.0)
     squares, is_square = between.square(), between.shape[1] == family.dim
     shares = (squares.sum(0) + squares.sum(1)) / 2 if is_square else squares.sum(1)
-    clip = (settled**0.5 / (1 - trust) * (shift.square() + scale.square() + shares).rsqrt()).clamp_(max=1.0)
+    clip = (widening**0.5 / (1 - trust) * (shift.square() + scale.square() + shares).rsqrt()).clamp_(max=1.0)
     between *= torch.minimum(clip, clip[:, None]) if is_square else clip[:, None]
-    state = {"heading": heading.to(next(family.parameters()).dtype), "agreement": agreement}
+    state = {"heading": unit.to(next(family.parameters()).dtype), "agreement": agreement}
     return family.from_whitened(direction, clip * shift, clip * scale, between), state

@@ -1,12 +1,14 @@
 """The base of the optimizers that step along a family's natural gradient."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from typing import Any
 
 from torch import Tensor, nn
 
 from torchvbsl.families import Family
+from torchvbsl.families.on_device import Scalar
 from torchvbsl.optim.guarded import Group, GuardedOptimizer
+from torchvbsl.optim.search import Search, advance
 
 Families = nn.Module | Iterable[nn.Module | Group]
 
@@ -51,15 +53,30 @@ class FamilyOptimizer(GuardedOptimizer):
             return [-part for part in family.natural_gradient(present)]
         return [-part for part in family.partial_natural_gradient(gradients)]
 
-    def _try_step(self, index: int, direction: Sequence[Tensor], step_size: float) -> bool:
-        """Take the step if its result, as rounded for storage, is valid."""
+    def _searched(
+        self, index: int, direction: Sequence[Tensor], search: Search, rounds: int, figures: Sequence[Scalar]
+    ) -> Generator[list[Scalar], list[float], tuple[float, list[Tensor] | None, list[float]]]:
+        """The size that `search` finds, the values after that step or `None` if invalid, and `figures`, read.
+
+        Only a search that needs more than `rounds` waits again.
+        """
         family = self.families[index]
-        values = family.moved(direction, step_size)
-        if not family.is_valid(values):
-            return False
+        best, final = advance(search, rounds)
+        values = family.moved(direction, best)
+        size, found, valid, *numbers = yield [best, final, family.validity(values), *figures]
+        if found:
+            return size, values if valid else None, numbers
+        size = next(float(best) for best, final in search if final)
+        return size, self._valid_values(index, direction, size), numbers
+
+    def _valid_values(self, index: int, direction: Sequence[Tensor], step_size: float) -> list[Tensor] | None:
+        """The values after a step, if they are valid as rounded for storage. It waits."""
+        values = self.families[index].moved(direction, step_size)
+        return values if self.families[index].is_valid(values) else None
+
+    def _assign(self, index: int, values: Sequence[Tensor]) -> None:
         for parameter, value in zip(self.param_groups[index]["params"], values, strict=True):
             parameter.copy_(value)
-        return True
 
     def state_dict(self) -> dict[str, Any]:
         """A family's state is under its first parameter. A distributed checkpoint wants some under each."""

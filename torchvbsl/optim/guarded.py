@@ -3,7 +3,8 @@
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Generator
+from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -11,9 +12,14 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchvbsl.families.on_device import all_finite
+from torchvbsl.families.memo import fixed_parameters
+from torchvbsl.families.on_device import Scalar, all_finite, known, read
 
 Group = dict[str, Any]
+Step = Generator[list[Scalar], list[float], float | None]
+"""One group's step. It computes on the device, changing nothing, and yields once: the scalars that the
+host must know. Sent their values, it moves the group and returns the step size, or `None` to reject.
+All groups are read together, so that a GPU is waited for once."""
 
 
 class RejectedStepWarning(RuntimeWarning):
@@ -36,8 +42,8 @@ class GuardedOptimizer(Optimizer, ABC):
     rejected_steps: int = 0
 
     @abstractmethod
-    def _step_group(self, index: int, gradients: list[Tensor | None]) -> float | None:
-        """Move one group against its finite `gradients`. Returns the step size, or `None` to reject."""
+    def _step_group(self, index: int, gradients: list[Tensor | None]) -> Step:
+        """Move one group against its finite `gradients`."""
 
     def _check_group(self, group: Group) -> None:
         check_number("lr", group["lr"], zero_allowed=True)
@@ -58,14 +64,20 @@ class GuardedOptimizer(Optimizer, ABC):
 
     def _step_groups(self, gradients: list[list[Tensor | None]]) -> None:
         self.step_size = 0.0
-        if not all(all_finite([g]) for group in gradients for g in group if g is not None):
+        flags, steps = [], []
+        for index, group in enumerate(gradients):
+            if present := [gradient for gradient in group if gradient is not None]:
+                flags.append(all_finite(present))
+                if not known(flags[-1]):
+                    group = [None if g is None else g.nan_to_num(0.0, 0.0, 0.0) for g in group]
+                steps.append(self._step_group(index, group))
+        with fixed_parameters():
+            wanted = [next(step) for step in steps]
+        numbers = iter(read([*flags, *(value for scalars in wanted for value in scalars)]))
+        if not all(islice(numbers, len(flags))):
             self._reject("the gradient is not finite (NaN or infinite). Check the loss at the current draws")
             return
-        sizes = [
-            self._step_group(index, group)
-            for index, group in enumerate(gradients)
-            if any(gradient is not None for gradient in group)
-        ]
+        sizes = [_finish(s, list(islice(numbers, len(w)))) for s, w in zip(steps, wanted, strict=True)]
         if sizes:
             self.step_size = sum(size or 0.0 for size in sizes) / len(sizes)
         if None in sizes:
@@ -89,6 +101,14 @@ class GuardedOptimizer(Optimizer, ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), **self._report()}
+
+
+def _finish(step: Step, numbers: list[float]) -> float | None:
+    try:
+        step.send(numbers)
+    except StopIteration as end:
+        return end.value
+    raise RuntimeError("A step may yield only once.")
 
 
 def _gradient(parameter: Tensor, group: Group) -> Tensor | None:

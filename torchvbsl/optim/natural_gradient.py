@@ -3,12 +3,14 @@
 from torch import Tensor
 
 from torchvbsl.optim.family_optimizer import Families, FamilyOptimizer
+from torchvbsl.optim.guarded import Step
 
 
 class NaturalGradient(FamilyOptimizer):
     """`λ ← λ - lr F⁻¹ g`, for a family's parameters `λ`, Fisher matrix `F` and gradient `g`.
 
-    A step that would leave the family is rejected and counted.
+    This is the update in Algorithm 1 of Ong, Nott, Tran, Sisson and Drovandi (2018). As there, a step that
+    would leave the family is rejected. It is also counted.
 
     Args:
         q: A family, an iterable of families, or a module that contains some.
@@ -19,6 +21,11 @@ class NaturalGradient(FamilyOptimizer):
     def __init__(self, q: Families, lr: float, *, maximize: bool = False) -> None:
         super().__init__(q, {"lr": lr, "maximize": maximize})
 
-    def _step_group(self, index: int, gradients: list[Tensor | None]) -> float | None:
-        step_size = float(self.param_groups[index]["lr"])
-        return step_size if self._try_step(index, self._direction(index, gradients), step_size) else None
+    def _step_group(self, index: int, gradients: list[Tensor | None]) -> Step:
+        family, step_size = self.families[index], float(self.param_groups[index]["lr"])
+        values = family.moved(self._direction(index, gradients), step_size)
+        (valid,) = yield [family.validity(values)]
+        if not valid:
+            return None
+        self._assign(index, values)
+        return step_size

@@ -5,18 +5,19 @@ signal-to-noise rate then falls like `1/t`, long before the network has learnt. 
 `1/√t`, and each weight's gradient is averaged, and clipped by its own recent noise.
 """
 
+from collections.abc import Generator
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchvbsl.families.bayesian import NetworkWeights
-from torchvbsl.families.on_device import all_finite
+from torchvbsl.families.on_device import Scalar, all_finite
 
 _FIRST_RATE = 0.15
 _STEPS_AT_FULL_RATE = 500
 _MOMENTUM, _POWER_MEMORY = 10, 100
-_MOST_HASTE = 4
+_LARGEST_GAIN = 4
 _FIRST_SCALE_RATE = 0.03
 _STEPS_AT_FULL_SCALE_RATE = 200
 """An sd is an average of one draw a step, so its rate does fall like `1/t`."""
@@ -24,8 +25,8 @@ _STEPS_AT_FULL_SCALE_RATE = 200
 
 def network_step(
     q: NetworkWeights, gradients: list[Tensor | None], state: dict[str, Any], lr: float
-) -> tuple[float, dict[str, Any]] | None:
-    """Moves `q`, in its own dtype. Returns the rate and the next state, or None if it cannot."""
+) -> Generator[list[Scalar], list[float], tuple[float, dict[str, Any]] | None]:
+    """A `Step` that moves `q`, in its own dtype, and returns the rate and the next state, or None."""
     by_loc, by_inverse = (torch.zeros_like(q.loc) if part is None else part for part in gradients)
     step, shift, stretch = state.get("step", 0) + 1, by_loc / q.inverse_scale, by_inverse * q.inverse_scale
     mean = torch.lerp(state.get("mean", shift), shift, 1 / min(step, _MOMENTUM))
@@ -33,10 +34,11 @@ def network_step(
     power = torch.lerp(state.get("squares", squares), squares, 1 / min(step, _POWER_MEMORY))
     # A gradient that keeps its sign is clipped less, so that a weight far from its place gets there.
     clip = (
-        torch.addcmul(power, mean, mean, value=-1).clamp_min_(power / _MOST_HASTE**2).clamp_min_(1).rsqrt_()
+        torch.addcmul(power, mean, mean, value=-1).clamp_min_(power / _LARGEST_GAIN**2).clamp_min_(1).rsqrt_()
     )
     rate = lr * _FIRST_RATE / (1 + step / _STEPS_AT_FULL_RATE) ** 0.5
-    if not all_finite([power]):
+    (finite,) = yield [all_finite([power])]
+    if not finite:
         return None
     q.loc.addcdiv_(mean * clip, q.inverse_scale, value=-rate)
     scale_rate = lr * _FIRST_SCALE_RATE / (1 + step / _STEPS_AT_FULL_SCALE_RATE)

@@ -1,11 +1,16 @@
-"""The running averages behind the adaptive rate of Ranganath, Wang, Blei and Xing (2013)."""
+"""The running averages behind the adaptive rate of Ranganath, Wang, Blei and Xing (2013).
 
-from collections.abc import Sequence
+They are the `n̄`, `c̄` and `α` of Ong, Nott, Tran, Sisson and Drovandi (2018), section 4.2, here `mean`,
+`power` and `weight`. Between steps `power` is a float: torch would load a tensor in the parameters' dtype.
+"""
+
 from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from torchvbsl.families.on_device import Scalar, at_most, divide, scalar, where
 
 Averages = dict[str, Any]
 
@@ -13,13 +18,13 @@ Averages = dict[str, Any]
 MAX_WEIGHT = 0.9
 
 
-def squared_norm(vector: Tensor) -> float:
-    length = torch.linalg.vector_norm(vector, dtype=torch.promote_types(vector.dtype, torch.float64)).item()
+def squared_norm(vector: Tensor) -> Scalar:
+    length = scalar(torch.linalg.vector_norm(vector, dtype=torch.promote_types(vector.dtype, torch.float64)))
     return length * length
 
 
 def observe(averages: Averages, gradient: Tensor, warmup: int, dtype: torch.dtype) -> Averages:
-    """New averages of the gradient (`mean`, kept in `dtype`) and of its squared norm (`power`).
+    """New averages of the gradient (`mean`, kept in `dtype`) and of its squared norm (`power`, a `Scalar`).
 
     The first `warmup` gradients count equally; later ones get the weight that `reweighted` left.
     """
@@ -33,14 +38,13 @@ def observe(averages: Averages, gradient: Tensor, warmup: int, dtype: torch.dtyp
     return {**averages, "step": step, "mean": mean, "power": power, "weight": weight}
 
 
-def signal_fraction(averages: Sequence[Averages]) -> float:
-    """The rate: the share of the gradients' mean square that their mean accounts for, from 0 to 1."""
-    power = sum(part["power"] for part in averages)
-    return min(1.0, sum(squared_norm(part["mean"]) for part in averages) / power) if power > 0 else 0.0
+def signal_fraction(signal: Scalar, power: Scalar) -> Scalar:
+    """The rate `ρ = |n̄|² / c̄`, from 0 to 1: the share of the gradients' mean square that is their mean's."""
+    return where(power > 0, at_most(divide(signal, power), 1.0), 0.0)
 
 
 def reweighted(averages: Averages, rate: float, max_weight: float = MAX_WEIGHT) -> Averages:
-    """Set the next gradient's weight. A long step makes earlier gradients stale, so it raises this."""
+    """With the next weight, `1 / α ← (1 - ρ) / α + 1`: a long step makes earlier gradients stale."""
     return {**averages, "weight": min(max_weight, 1 / ((1 - rate) / averages["weight"] + 1))}
 
 

@@ -1,16 +1,18 @@
 """Natural-gradient descent with a bound on how far one step moves the distribution."""
 
 import math
-from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
-from torchvbsl.optim.correlation_noise import tamed
+from torchvbsl.families.on_device import scalar
+from torchvbsl.optim.correlation_noise import damp_correlations
 from torchvbsl.optim.family_optimizer import Families, FamilyOptimizer
-from torchvbsl.optim.guarded import Group, check_number
+from torchvbsl.optim.guarded import Group, Step, check_number
+from torchvbsl.optim.search import RELATIVE_TOLERANCE, SMALLEST_STEP, largest_within
 
-RELATIVE_TOLERANCE = 1e-3
-SMALLEST_STEP = 1e-150
+_ROUNDS = 12
+"""Of the search, before the host looks. Nearly every step needs fewer."""
 
 
 class TrustRegion(FamilyOptimizer):
@@ -33,35 +35,42 @@ class TrustRegion(FamilyOptimizer):
         super()._check_group(group)
         check_number("max_kl", group["max_kl"])
 
-    def _step_group(self, index: int, gradients: list[Tensor | None]) -> float | None:
-        group = self.param_groups[index]
+    def _step_group(self, index: int, gradients: list[Tensor | None]) -> Step:
+        group, family = self.param_groups[index], self.families[index]
+        owner = group["params"][0]
         if group["lr"] == 0:
+            yield []
             return 0.0
-        family, direction = self.families[index], self._direction(index, gradients)
-        direction, noise = tamed(family, direction, self.state.get(group["params"][0], {}))
+        direction, noise = damp_correlations(
+            family, self._direction(index, gradients), self.state.get(owner, {})
+        )
+        search = largest_within(
+            family.step_kl(direction),
+            float(group["max_kl"]),
+            float(group["lr"]),
+            lambda: scalar(torch.linalg.vector_norm(family.fisher_coordinates(direction))),
+        )
+        figures = [noise["agreement"]] if noise else []
+        size, values, numbers = yield from self._searched(index, direction, search, _ROUNDS, figures)
         if noise:
-            self.state[group["params"][0]] = noise
-        divergence = family.step_divergence(direction)
-        size = largest_step(lambda size: divergence(size) <= group["max_kl"], float(group["lr"]))
-        if size is None or self._try_step(index, direction, size):
-            return size
-        # An approximate KL knows nothing of the family's edge, and no KL knows of rounding. The edge itself
-        # is a degenerate member, so stop halfway there.
-        edge = largest_step(lambda size: family.is_valid(family.moved(direction, size)), size)
-        return edge / 2 if edge is not None and self._try_step(index, direction, edge / 2) else None
-
-
-def largest_step(allowed: Callable[[float], bool], limit: float) -> float | None:
-    """The size up to `limit` at which `allowed` turns false, from below, or `None` if it is never true."""
-    if allowed(limit):
-        return limit
-    high, low, factor = limit, limit / 2, 2.0
-    while not allowed(low):
-        if low <= SMALLEST_STEP:
+            self.state[owner] = noise | {"agreement": numbers[0]}
+        if size > 0 and values is None:
+            # An approximate KL knows nothing of the family's edge, and no KL knows of rounding. The edge
+            # itself is a degenerate member, so stop halfway there.
+            size = self._edge(index, direction, size) / 2
+            values = self._valid_values(index, direction, size)
+        if size == 0 or values is None:
             return None
-        factor *= factor
-        high, low = low, max(low / factor, SMALLEST_STEP)
-    while high > low * (1 + RELATIVE_TOLERANCE):
-        middle = math.sqrt(low * high)
-        low, high = (middle, high) if allowed(middle) else (low, middle)
-    return low
+        self._assign(index, values)
+        return size
+
+    def _edge(self, index: int, direction: list[Tensor], invalid: float) -> float:
+        """The largest valid size below `invalid`, or 0, by bisection on the host."""
+        low, high, edge = SMALLEST_STEP, invalid, 0.0
+        while high > low * (1 + RELATIVE_TOLERANCE):
+            middle = math.sqrt(low * high)
+            if self._valid_values(index, direction, middle) is None:
+                high = middle
+            else:
+                low = edge = middle
+        return edge
