@@ -13,7 +13,7 @@ SHORT_SUITE = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(1)/bin/python -m pytest
 define check_versions
 	$(if $(3),,$(BIN)/uv venv --clear --python $(2) .venv/$(1))
 	$(BIN)/uv pip install --quiet --python $(or $(3),.venv/$(1)) --resolution $(4) --editable '.[test]'
-	$(BIN)/uv pip tree --python $(or $(3),.venv/$(1)) --package torchvbsl --depth 1
+	$(BIN)/uv pip freeze --python $(or $(3),.venv/$(1))
 	$(call SHORT_SUITE,$(or $(3),.venv/$(1))) @tests/compatibility.txt
 endef
 
