@@ -5,7 +5,9 @@ import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 
+from tests.fake_gpu import FakeGPU
 from torchvbsl.models import MODELS, exchange_rate_returns
+from torchvbsl.models.public.tasks import TASKS
 from torchvbsl.simulation.seeded import SeededSimulator
 
 LATTICE = np.arange(20).reshape(4, 5) % 3 == 0
@@ -58,14 +60,6 @@ def test_another_device_gets_the_torch_simulator_and_its_own_prior(name):
         assert all(distribution.rsample((3,)).is_meta for distribution in model.prior.values())
 
 
-# The cell simulator loops until no attempt is left, which needs real values.
-@pytest.mark.parametrize("name", sorted(set(CASES) - {"cell"}))
-def test_meta_parameters_give_meta_tensors_only(name):
-    model, theta = built(name, "meta")
-    with OnlyOn("meta"):
-        assert summaries(model, theta).shape == (4, len(model.summary_names))
-
-
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_default_device_is_never_used(name, dtype):
@@ -75,6 +69,47 @@ def test_the_default_device_is_never_used(name, dtype):
     assert result.isfinite().all()
 
 
+@pytest.mark.parametrize("name", [*sorted(set(CASES) - {"cell"}), "influenza"])
+def test_a_simulator_and_its_summary_never_wait(name):
+    fields, data, theta = CASES.get(name, ({}, None, [1.7, 0.5]))
+    with FakeGPU() as gpu:
+        model, theta = MODELS[name](**fields).build(data, "cuda"), torch.tensor([theta] * 3).double().cuda()
+        with gpu.counting() as waits:
+            result = summaries(model, theta)
+        assert result.is_cuda and result.shape == (3, len(model.summary_names))
+    assert not waits
+
+
+@pytest.mark.parametrize("images", [2, 12])
+def test_the_cell_simulator_waits_four_times_whatever_its_steps(images):
+    with FakeGPU() as gpu:
+        model = MODELS["cell"]().build({"initial": LATTICE, "images": np.stack([LATTICE] * images)}, "cuda")
+        theta = torch.tensor([[0.4, 0.05], [1.0, 0.0]]).cuda()
+        with gpu.counting() as waits:
+            assert summaries(model, theta).is_cuda
+    assert waits.total() == 4
+
+
+class BlankWheel:
+    def observation(self, task, number, variant=""):
+        return torch.zeros(100 if variant == "_distractors" else 8).double()
+
+    def design_matrix(self):
+        return torch.ones(100, 10).double()
+
+
+@pytest.mark.parametrize("name", TASKS)
+def test_a_public_task_follows_theta_and_waits_only_to_integrate_on_the_host(name):
+    model = TASKS[name](BlankWheel(), 1)
+    theta = model.prior.sample((3,))
+    with FakeGPU() as gpu:
+        theta = theta.cuda()
+        with gpu.counting() as waits:
+            assert model.simulator(theta).is_cuda
+    assert waits.total() == (name in ("sir", "lotka_volterra"))
+
+
+@pytest.mark.gpu
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
 @pytest.mark.parametrize("name", CASES)
 def test_cuda_matches_the_cpu_kernel(name, assert_same_distribution):

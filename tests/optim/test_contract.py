@@ -203,6 +203,7 @@ def test_no_tensor_is_made_on_the_default_device(make):
     assert_same(result, trained(make)[0].state_dict())
 
 
+@pytest.mark.gpu
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 def test_cuda_takes_the_same_steps_as_the_cpu(make):
     results = []

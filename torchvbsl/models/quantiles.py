@@ -5,12 +5,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchvbsl.families.on_device import constant
+
 
 def quantiles(values: Tensor, levels: Sequence[float]) -> Tensor:
     """Type 7 quantiles that skip NaN: `[B, n]` to `[B, levels]`. `torch.nanquantile` refuses large input."""
     ordered = values.sort(-1).values  # NaN goes last
     last = ((~values.isnan()).sum(-1, keepdim=True) - 1).clamp(min=0)
-    position = last * values.new_tensor(levels)
+    position = last * constant(levels, values.device, values.dtype)
     below = position.long()
     lower, upper = ordered.gather(-1, below), ordered.gather(-1, torch.minimum(below + 1, last))
     return lower + (position - below) * (upper - lower)

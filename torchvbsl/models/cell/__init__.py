@@ -1,18 +1,16 @@
 """Cell motility and proliferation in a scratch assay (Price, Drovandi, Lee and Nott 2018)."""
 
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchvbsl.models.base import Data, Model, ModelSettings, uses_kernel
+from torchvbsl.models.cell.observation import simulated_images
 from torchvbsl.models.cell.simulator import simulate, summarise
-from torchvbsl.models.observations import data_generator
 from torchvbsl.models.priors import uniform
-
-TRUE_THETA = (0.35, 0.001)
 
 
 @dataclass
@@ -26,7 +24,7 @@ class Cell(ModelSettings):
     kernel: bool = True
 
     def build(self, data: Data | None = None, device: torch.device | str = "cpu") -> Model:
-        images = _simulated_images(self.data_seed).clone() if data is None else _checked_images(data)
+        images = simulated_images(self.data_seed).clone() if data is None else _checked_images(data)
         initial, num_images = images[0].clone(), len(images) - 1
         prior = {"p_move": uniform(0.0, 1.0, device), "p_birth": uniform(0.0, 1.0, device)}
         names = [f"changes_{t + 1}" for t in range(num_images)] + ["final_cells"]
@@ -37,16 +35,6 @@ class Cell(ModelSettings):
             return Model(kernel, prior, summarise(images[None])[0], None, names)
         simulator = partial(simulate, initial=initial.to(device), num_images=num_images)
         return Model(simulator, prior, images.to(device), summarise, names)
-
-
-@lru_cache(maxsize=4)
-def _simulated_images(seed: int) -> Tensor:
-    """144 images of a 27 by 36 lattice, whose 110 cells start on both sides of an empty band."""
-    generator = data_generator(seed)
-    banks = torch.randperm(27 * 18, generator=generator, device="cpu").reshape(27, 18) < 110
-    initial = torch.cat([banks[:, :9], torch.zeros_like(banks), banks[:, 9:]], 1)
-    theta = torch.tensor([TRUE_THETA], dtype=torch.float64, device="cpu")
-    return simulate(theta, initial, 144, generator)[0]
 
 
 def _checked_images(data: Data) -> Tensor:

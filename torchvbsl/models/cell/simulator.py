@@ -1,68 +1,94 @@
 """Cells that move and divide on a lattice, in plain torch.
 
-Events within a row happen one after another, so this is slow unless the batch is large.
+Attempts within a row happen one after another, so this is slow unless the batch is large. The host must know
+how many a phase has without asking the device, so it runs as many as any row could need, and a row fills the
+rest with attempts that do nothing.
 """
 
+import numpy as np
 import torch
+from scipy import stats
 from torch import Tensor
 
+from torchvbsl.families.on_device import constant
+
 STEPS_PER_IMAGE = 2
+_STRETCHES = 4
+"""The host reads the numbers of cells this many times, to keep its bounds on the attempts close."""
+_OVERFLOW = 1e-12
+"""The chance that a row has more attempts in a phase than the bound."""
 
 
 class _Colonies:
     """A batch of lattices, each flattened inside a border of occupied sites that stops cells leaving."""
 
-    def __init__(self, initial: Tensor, batch: int, generator: torch.Generator | None) -> None:
+    def __init__(self, initial: Tensor, theta: Tensor, generator: torch.Generator | None) -> None:
         inside = torch.nn.functional.pad(initial, (1, 1, 1, 1), value=False)
         walled = torch.nn.functional.pad(initial, (1, 1, 1, 1), value=True)
-        self.shape = walled.shape
-        self.occupied = walled.flatten().repeat(batch, 1)
+        self.occupied = walled.flatten().repeat(len(theta), 1)
+        self.image = self.occupied.unflatten(1, walled.shape)[:, 1:-1, 1:-1]
         # The first `count` entries are the cells' sites.
-        self.sites = inside.flatten().byte().argsort(descending=True, stable=True).repeat(batch, 1)
-        self.count = initial.sum().repeat(batch, 1)
+        self.sites = inside.flatten().byte().argsort(descending=True, stable=True).repeat(len(theta), 1)
+        self.count = initial.sum().repeat(len(theta), 1)
         self.capacity = initial.numel()
-        self.offsets = self.sites.new_tensor([-1, 1, -self.shape[1], self.shape[1]])
+        self.offsets = constant([-1, 1, -walled.shape[1], walled.shape[1]], theta.device)
+        self.p_move, self.p_birth = theta.detach().double().nan_to_num().clamp(0, 1).split(1, 1)
         self.generator = generator
 
-    def image(self) -> Tensor:
-        return self.occupied.unflatten(1, self.shape)[:, 1:-1, 1:-1]
+    def most_attempts(self, steps: int) -> list[tuple[int, int]]:
+        """Bounds on the moves and the births that any row attempts in each of the next steps. It waits."""
+        rows = torch.cat([self.count.double(), self.p_move, self.p_birth], 1).cpu().numpy()
+        count, p_move, p_birth = rows[rows[:, 0] < self.capacity].max(0, initial=0)
+        if count == 0:
+            return [(0, 0)] * steps
+        # If no birth were ever blocked, the cells gained would be negative binomial.
+        no_birth = ((1 - p_birth) ** np.arange(steps + 1)).clip(min=1 / self.capacity)
+        cells = np.minimum(count + stats.nbinom.isf(_OVERFLOW, count, no_birth), self.capacity)
+        moves, births = stats.binom.isf(_OVERFLOW, [cells[:-1], cells[1:]], [[p_move], [p_birth]])
+        return [(int(move), int(birth)) for move, birth in zip(moves, births, strict=True)]
 
-    def run_phase(self, probability: Tensor, birth: bool) -> None:
-        """One trial a cell. The trials that make no attempt are skipped in a geometric draw."""
-        log_failure = (-probability.double()).log1p()
-        trial = torch.zeros_like(log_failure)
-        while True:
-            skip, pick, turn = trial.new_empty(3, *trial.shape).uniform_(generator=self.generator)
-            trial += 1 + ((-skip).log1p() / log_failure).floor()
-            attempts = (trial <= self.count) & (self.count < self.capacity)
-            if not attempts.any():
-                return
-            cell = (pick * self.count).long()
+    def move(self, most: int) -> None:
+        """One trial a cell, each by a cell picked at random. An offset of 0 is blocked by the cell itself."""
+        picks, offsets = self._draws(most)
+        attempts = torch.binomial(self.count.double(), self.p_move, generator=self.generator)
+        offsets *= torch.arange(most, device=offsets.device)[:, None, None] < attempts
+        for cell, offset in zip((picks * self.count).long(), offsets, strict=True):
             source = self.sites.gather(1, cell)
-            target = source + self.offsets[(4 * turn).long()]
-            succeeds = attempts & ~self.occupied.gather(1, target)
-            target = target.where(succeeds, source)
-            if birth:
-                self.sites.scatter_(1, self.count, target)
-                self.count += succeeds
-            else:
-                self.occupied.scatter_(1, source, False)
-                self.sites.scatter_(1, cell, target)
+            target = source + offset
+            blocked = self.occupied.gather(1, target)
+            self.occupied.scatter_(1, source, blocked).scatter_(1, target, True)
+            self.sites.scatter_(1, cell, source.where(blocked, target))
+
+    def divide(self, most: int) -> None:
+        """One trial a cell, newborns included. The trials between attempts are geometric."""
+        picks, offsets = self._draws(most)
+        skips = torch.empty_like(picks).uniform_(generator=self.generator)
+        trials = (skips.neg_().log1p_() / (-self.p_birth).log1p()).floor_().add_(1).cumsum(0)
+        for trial, pick, offset in zip(trials, picks, offsets, strict=True):
+            target = self.sites.gather(1, (pick * self.count).long()).add_(offset * (trial <= self.count))
+            self.sites.scatter_(1, self.count, target)
+            self.count += ~self.occupied.gather(1, target)
             self.occupied.scatter_(1, target, True)
+
+    def _draws(self, most: int) -> tuple[Tensor, Tensor]:
+        """`[most, B, 1]` each: uniforms that pick the cells, and offsets to their neighbours."""
+        picks, turns = self.p_move.new_empty(2, most, *self.count.shape).uniform_(generator=self.generator)
+        return picks, self.offsets[(4 * turns).long()]
 
 
 def simulate(
     theta: Tensor, initial: Tensor, num_images: int, generator: torch.Generator | None = None
 ) -> Tensor:
     """Rows of `p_move, p_birth` to `[B, 1 + num_images, rows, columns]`, with `initial` as image 0."""
-    colonies = _Colonies(initial.to(theta.device, torch.bool), len(theta), generator)
+    colonies = _Colonies(initial.to(theta.device, torch.bool), theta, generator)
     images = colonies.occupied.new_empty(len(theta), 1 + num_images, *initial.shape)
-    images[:, 0] = colonies.image()
-    for image in range(1, 1 + num_images):
-        for _ in range(STEPS_PER_IMAGE):
-            colonies.run_phase(theta[:, :1], birth=False)
-            colonies.run_phase(theta[:, 1:], birth=True)
-        images[:, image] = colonies.image()
+    images[:, 0] = colonies.image
+    for steps in np.array_split(np.arange(1, 1 + STEPS_PER_IMAGE * num_images), _STRETCHES):
+        for step, (moves, births) in zip(steps.tolist(), colonies.most_attempts(len(steps)), strict=True):
+            colonies.move(moves)
+            colonies.divide(births)
+            if step % STEPS_PER_IMAGE == 0:
+                images[:, step // STEPS_PER_IMAGE] = colonies.image
     return images
 
 

@@ -19,11 +19,16 @@ def octile_ranks(n: int) -> list[int]:
 
 def simulate(theta: Tensor, n: int, series: int) -> Tensor:
     """`[B, p]` to `[B, n, series]`."""
+    theta = theta.detach()
     z = torch.randn(len(theta), series, n, dtype=theta.dtype, device=theta.device)
     if series > 1:
         z = _correlation_factor(theta[:, 4 * series :], series) @ z
     location, scale, g, k = theta[:, : 4 * series].reshape(-1, series, 4, 1).unbind(2)
-    return (location + scale * (1 + ASYMMETRY * torch.tanh(g / 2 * z)) * (1 + z * z) ** k * z).mT
+    # Equation (14) of Ong, Nott, Tran, Sisson and Drovandi (2018), in place: `z` may take gigabytes.
+    skewed = (z * (g / 2)).tanh_()
+    torch.addcmul(z, skewed, z, value=ASYMMETRY, out=skewed)
+    tails = torch.addcmul(z.new_ones(()), z, z, out=z).pow_(k).mul_(scale)
+    return torch.addcmul(location, skewed, tails, out=skewed).mT
 
 
 def _correlation_factor(correlations: Tensor, series: int) -> Tensor:
@@ -45,25 +50,26 @@ def _correlation_factor(correlations: Tensor, series: int) -> Tensor:
 def summarise(data: Tensor) -> Tensor:
     """`[B, n, series]` to `[B, p]`: four octile statistics a series, then normal-score correlations."""
     _, n, series = data.shape
-    ordered, order = data.mT.contiguous().sort(-1)
-    e1, e2, e3, e4, e5, e6, e7 = (ordered[..., rank] for rank in octile_ranks(n))
+    ordered, order = data.detach().mT.contiguous().sort(-1)
+    e1, e2, e3, e4, e5, e6, e7 = torch.stack([ordered[..., rank] for rank in octile_ranks(n)])
     spread = e6 - e2
     statistics = [e4, spread, (e6 + e2 - 2 * e4) / spread, (e7 - e5 + e3 - e1) / spread]
     marginal = torch.stack(statistics, -1).flatten(1)
     if series == 1:
         return marginal
-    scores = torch.empty_like(ordered).scatter_(-1, order, _normal_scores(ordered))
-    scores = scores - scores.mean(-1, keepdim=True)
-    scores = scores / scores.norm(dim=-1, keepdim=True)
+    scores = ordered.scatter_(-1, order, _normal_scores(ordered))
+    means = scores.mean(-1, keepdim=True)
+    products = scores @ scores.mT - n * means * means.mT
+    norms = products.diagonal(dim1=1, dim2=2).sqrt()
     rows, columns = torch.tril_indices(series, series, -1, device=data.device)
-    return torch.cat([marginal, (scores @ scores.mT)[:, rows, columns]], 1)
+    return torch.cat([marginal, products[:, rows, columns] / (norms[:, rows] * norms[:, columns])], 1)
 
 
 def _normal_scores(ordered: Tensor) -> Tensor:
     """Φ⁻¹(rank / (n + 1)) of sorted values. Ties share their average rank."""
     n = ordered.shape[-1]
-    position = torch.arange(n, device=ordered.device)
-    first = (position * (ordered != ordered.roll(1, -1))).cummax(-1).values
-    from_end = (position * (ordered != ordered.roll(-1, -1)).flip(-1)).cummax(-1).values.flip(-1)
-    half_ranks = torch.arange(2, 2 * n + 1, dtype=ordered.dtype, device=ordered.device)
-    return torch.special.ndtri(half_ranks / (2 * n + 2))[first + (n - 1 - from_end)]
+    # The values below one and those up to it number twice its average rank, less 1.
+    counts = torch.searchsorted(ordered, ordered, out_int32=True)
+    counts += torch.searchsorted(ordered, ordered, out_int32=True, right=True)
+    levels = torch.arange(1, 2 * n + 2, dtype=ordered.dtype, device=ordered.device) / (2 * n + 2)
+    return torch.special.ndtri(levels).index_select(0, counts.flatten()).view_as(ordered)

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 from torch.distributions import LogNormal, MultivariateNormal, Uniform
 
+from torchvbsl.families.on_device import constant
 from torchvbsl.models.base import Model
 from torchvbsl.models.public import torch_only
 
@@ -61,32 +62,45 @@ def gaussian_linear_uniform(wheel: Wheel, number: int) -> Model:
 
 
 @numba.njit
-def _infected_share(rates: np.ndarray) -> np.ndarray:
-    """On days 0, 17, ..., 153, by Runge-Kutta on the logs of the susceptible and infected shares."""
-    shares, step = np.empty((len(rates), 10)), 0.25
-    for row, (contact, recovery) in enumerate(rates):
-        s, i = math.log1p(-1e-6), math.log(1e-6)
+def _integrate(rates: np.ndarray, x0: float, y0: float, step: float, steps: int) -> np.ndarray:
+    """`x' = a + b exp(y)` and `y' = c + d exp(x)` by Runge-Kutta, for rows of `a, b, c, d`.
+
+    Returns `[B, 2, 10]`: `x` and `y` at the start and after every `steps` steps.
+    """
+    paths = np.empty((len(rates), 2, 10))
+    for row, (a, b, c, d) in enumerate(rates):
+        x, y = x0, y0
         for visit in range(10):
-            shares[row, visit] = math.exp(i)
-            for _ in range(68):
-                ds = di = total_s = total_i = 0.0
+            paths[row, 0, visit], paths[row, 1, visit] = x, y
+            for _ in range(steps):
+                dx = dy = total_x = total_y = 0.0
                 for ahead, weight in ((0.0, 1.0), (0.5, 2.0), (0.5, 2.0), (1.0, 1.0)):
-                    ds, di = (
-                        -contact * math.exp(i + ahead * step * di),
-                        contact * math.exp(s + ahead * step * ds) - recovery,
-                    )
-                    total_s, total_i = total_s + weight * ds, total_i + weight * di
-                s, i = s + step * total_s / 6, i + step * total_i / 6
-    return shares
+                    dx, dy = a + b * math.exp(y + ahead * step * dy), c + d * math.exp(x + ahead * step * dx)
+                    total_x, total_y = total_x + weight * dx, total_y + weight * dy
+                x, y = x + step * total_x / 6, y + step * total_y / 6
+    return paths
+
+
+def _log_paths(rates: list[Tensor], start: tuple[float, float], step: float, steps: int) -> Tensor:
+    """`_integrate` on the host, with the result on the device of the four `rates`, `[B]` each."""
+    paths = _integrate(torch.stack(rates, 1).cpu().numpy(), *start, step, steps)
+    return constant(paths, rates[0].device)
 
 
 def sir(wheel: Wheel, number: int) -> Model:
     def simulate(theta: Tensor) -> Tensor:
-        share = torch.from_numpy(_infected_share(theta.numpy())).clamp(0, 1)
+        # The logs of the susceptible and infected shares, on days 0, 17, ..., 153.
+        contact, recovery = theta.T
+        rates = [torch.zeros_like(contact), -contact, -recovery, contact]
+        share = _log_paths(rates, (math.log1p(-1e-6), math.log(1e-6)), 0.25, 68)[:, 1].exp().clamp(0, 1)
         return torch.binomial(torch.full_like(share, 1000), share)
 
     prior = LogNormal(torch.tensor([0.4, 0.125]).double().log(), torch.tensor([0.5, 0.2]).double())
     return Model(simulate, prior, wheel.observation("sir", number))
+
+
+def _spikes(theta: Tensor, design: Tensor) -> Tensor:
+    return torch.bernoulli((theta @ constant(design, theta.device).T).sigmoid())
 
 
 def bernoulli_glm(wheel: Wheel, number: int) -> Model:
@@ -96,13 +110,13 @@ def bernoulli_glm(wheel: Wheel, number: int) -> Model:
     precision = torch.block_diag(torch.tensor([[0.5]]), smoother.T @ smoother).double()
     prior = MultivariateNormal(torch.zeros(10).double(), precision_matrix=precision)
     observed = wheel.observation("bernoulli_glm", number)
-    return Model(lambda theta: torch.bernoulli((theta @ design.T).sigmoid()) @ design, prior, observed)
+    return Model(lambda theta: _spikes(theta, design) @ constant(design, theta.device), prior, observed)
 
 
 def bernoulli_glm_raw(wheel: Wheel, number: int) -> Model:
     design, observed = wheel.design_matrix(), wheel.observation("bernoulli_glm", number, "_raw")
     prior = bernoulli_glm(wheel, number).prior
-    return Model(lambda theta: torch.bernoulli((theta @ design.T).sigmoid()), prior, observed)
+    return Model(lambda theta: _spikes(theta, design), prior, observed)
 
 
 def slcp(wheel: Wheel, number: int) -> Model:
@@ -129,13 +143,17 @@ def slcp_distractors(wheel: Wheel, number: int) -> Model:
     assert torch.allclose(observed[order.argsort()[:8]], plain.observed)
 
     def simulate(theta: Tensor) -> Tensor:
-        picks, noise = torch.randint(20, (len(theta),)), torch.randn(len(theta), 92, dtype=theta.dtype)
-        noise /= torch.empty_like(noise[:, :1]).exponential_().sqrt()
-        for pick in picks.unique().tolist():
-            noise[picks == pick] = (
-                centres[pick] + 3 * noise[picks == pick] @ torch.from_numpy(factors[pick]).T
+        device = theta.device
+        picks, draws = (
+            torch.randint(20, (len(theta), 1), device=device),
+            theta.new_empty(len(theta), 92).normal_(),
+        )
+        noise = draws = draws / torch.empty_like(draws[:, :1]).exponential_().sqrt()
+        for pick, (centre, factor) in enumerate(zip(constant(centres, device), factors, strict=True)):
+            noise = torch.addmm(centre, draws, constant(factor, device).T, alpha=3).where(
+                picks == pick, noise
             )
-        return torch.cat([plain.simulator(theta), noise], 1)[:, order]
+        return torch.cat([plain.simulator(theta), noise], 1)[:, constant(order, device)]
 
     return dataclasses.replace(plain, simulator=simulate, observed=observed)
 
@@ -147,29 +165,12 @@ def gaussian_mixture(wheel: Wheel, number: int) -> Model:
     return Model(simulate, _box(2, 10.0), wheel.observation("gaussian_mixture", number))
 
 
-@numba.njit
-def _log_populations(rates: np.ndarray) -> np.ndarray:
-    """Prey, then predators, at times 0, 2.1, ..., 18.9, by Runge-Kutta on their logs."""
-    logs, step = np.empty((len(rates), 20)), 0.025
-    for row, (birth, predation, death, growth) in enumerate(rates):
-        x, y = math.log(30.0), 0.0
-        for visit in range(10):
-            logs[row, visit], logs[row, 10 + visit] = x, y
-            for _ in range(84):
-                dx = dy = total_x = total_y = 0.0
-                for ahead, weight in ((0.0, 1.0), (0.5, 2.0), (0.5, 2.0), (1.0, 1.0)):
-                    dx, dy = (
-                        birth - predation * math.exp(y + ahead * step * dy),
-                        growth * math.exp(x + ahead * step * dx) - death,
-                    )
-                    total_x, total_y = total_x + weight * dx, total_y + weight * dy
-                x, y = x + step * total_x / 6, y + step * total_y / 6
-    return logs
-
-
 def lotka_volterra(wheel: Wheel, number: int) -> Model:
     def simulate(theta: Tensor) -> Tensor:
-        logs = torch.from_numpy(_log_populations(theta.numpy())).clamp(math.log(1e-10), math.log(1e4))
+        # The logs of prey, then predators, at times 0, 2.1, ..., 18.9.
+        birth, predation, death, growth = theta.T
+        logs = _log_paths([birth, -predation, -death, growth], (math.log(30.0), 0.0), 0.025, 84)
+        logs = logs.flatten(1).clamp(math.log(1e-10), math.log(1e4))
         return (logs + 0.1 * torch.randn_like(logs)).exp()
 
     prior = LogNormal(torch.tensor([-0.125, -3.0, -0.125, -3.0]).double(), 0.5)

@@ -10,7 +10,7 @@ BOXES = {"slcp": (5, 3.0), "two_moons": (2, 1.0)}
 
 
 def slcp(theta: Tensor) -> Tensor:
-    first, second = torch.randn(2, len(theta), 4, dtype=theta.dtype)
+    first, second = torch.randn(2, len(theta), 4, dtype=theta.dtype, device=theta.device)
     mean_x, mean_y, root_x, root_y, angle = theta.T[:, :, None]
     mixed = angle.tanh() * first + second / angle.cosh()
     points = torch.stack([mean_x + root_x.square() * first, mean_y + root_y.square() * mixed], -1)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchvbsl.families.on_device import constant
 from torchvbsl.models.stable.simulator import ALPHA_RANGE, quantile_statistics
 
 EDGE = 0.025
@@ -47,13 +48,13 @@ def _look_up(name: str, row: Tensor, column: Tensor) -> Tensor:
     grids, table = _published()["grids"], _published()["tables"][name]
     i, down = _locate(grids[table["rows"]], row)
     j, across = _locate(grids[table["columns"]], column)
-    values = row.new_tensor(table["values"])
+    values = constant(table["values"], row.device, row.dtype)
     left = values[i, j].lerp(values[i + 1, j], down)
     return left.lerp(values[i, j + 1].lerp(values[i + 1, j + 1], down), across)
 
 
 def _locate(points: list[float], x: Tensor) -> tuple[Tensor, Tensor]:
     """The interval of the grid that holds `x`, and how far along it."""
-    grid = x.new_tensor(points)
+    grid = constant(points, x.device, x.dtype)
     index = (x[:, None] >= grid[1:-1]).sum(1)
     return index, ((x - grid[index]) / (grid[index + 1] - grid[index])).clamp(0.0, 1.0)

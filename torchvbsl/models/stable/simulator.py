@@ -19,19 +19,22 @@ def standard_stable(
     α may be 1 only where β is 0.
     """
     eps = torch.finfo(alpha.dtype).eps
-    uniforms = alpha.new_empty(2, *shape).uniform_(generator=generator).clamp(eps, 1 - eps)
-    angle, exponential = math.pi * (uniforms[0] - 0.5), -uniforms[1].log()
+    uniforms = alpha.new_empty(2, *shape).uniform_(generator=generator).clamp_(eps, 1 - eps)
+    # In place, since on a GPU each array may take gigabytes.
+    angle, exponential = uniforms[0].sub_(0.5).mul_(math.pi), uniforms[1].log_().neg_()
     shift = beta * torch.tan(math.pi / 2 * alpha)
-    turned = alpha * angle + shift.atan()
+    turned = (alpha * angle).add_(shift.atan())
     stretch = (1 + shift.square()).sqrt()
-    ratio = stretch * (angle - turned).cos().clamp(min=eps) / (exponential * angle.cos())
-    return stretch * turned.sin() / angle.cos() * ratio ** (1 / alpha - 1) - shift
+    ratio = (angle - turned).cos_().clamp_(min=eps).mul_(stretch)
+    cosine = angle.cos_()
+    ratio.div_(exponential.mul_(cosine)).pow_(1 / alpha - 1)
+    return turned.sin_().mul_(stretch).div_(cosine).mul_(ratio).sub_(shift)
 
 
 def simulate(theta: Tensor, n: int) -> Tensor:
     """Rows of `alpha, beta, gamma, delta` to `[B, n]`."""
     alpha, beta, gamma, delta = theta[..., None].unbind(1)
-    return delta + gamma * standard_stable(alpha, beta, (len(theta), n))
+    return standard_stable(alpha, beta, (len(theta), n)).mul_(gamma).add_(delta)
 
 
 def quantile_statistics(data: Tensor) -> Tensor:
