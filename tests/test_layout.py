@@ -13,6 +13,7 @@ LAYERS = [
         "atomic",
         "devices",
         "stateful",
+        "tabular",
         "families",
         "optim",
         "callbacks",

@@ -5,6 +5,9 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
+from tests.cli.data_files import Prices
+from torchvbsl.cli.data.reading import read_data
+from torchvbsl.cli.data.settings import DataSettings
 from torchvbsl.cli.main import main
 
 MODEL = """
@@ -55,3 +58,13 @@ def command(tmp_path, monkeypatch, capsys, request):
         return Ran(status, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, model=Prices, **keys):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_data(DataSettings(str(path), **keys), model())
+
+    return read

@@ -23,7 +23,7 @@ class Reference:
     """From draws, a table of them, a `Posterior`, its file or a run's folder. Columns go by their names."""
 
     def __init__(self, given: Any, names: list[str]) -> None:
-        given = _read(Path(given).expanduser()) if isinstance(given, str | PathLike) else given
+        given = _read(Path(given).expanduser(), names) if isinstance(given, str | PathLike) else given
         if isinstance(given, Posterior):
             columns, draws = given.names, given.reference_draws
         else:
@@ -92,8 +92,9 @@ def c2st(reference: Tensor, draws: Tensor) -> float:
         return float(((network(test)[..., 0] > 0) == (sides > 0)).double().mean())
 
 
-def _read(path: Path) -> Any:
-    import pandas as pd
+def _read(path: Path, names: list[str]) -> Any:
+    """A posterior, an array or a pandas table."""
+    from torchvbsl.tabular.frame import read_frame  # pandas is slow to import
 
     if not path.exists():
         raise ValueError(
@@ -103,9 +104,4 @@ def _read(path: Path) -> Any:
         return load(path)
     if path.suffix == ".npy":
         return np.load(path)
-    table = (
-        pd.read_parquet(path)
-        if path.suffix == ".parquet"
-        else pd.read_csv(path, sep="\t" if path.suffix == ".tsv" else ",")
-    )
-    return table.drop(columns="Unnamed: 0", errors="ignore")
+    return read_frame(path, names)

@@ -1,4 +1,4 @@
-"""A table of simulations that were made elsewhere, as CSV or Parquet."""
+"""A table of simulations that were made elsewhere, as Parquet, CSV or a workbook."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-SUFFIXES = (".csv", ".tsv", ".parquet")
-_BOOKKEEPING = r"(?i)|id|seed|index|Unnamed: 0"
+from torchvbsl.tabular.frame import read_frame
+
+SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx", ".zip", ".gz")
+_BOOKKEEPING = r"(?i)|id|seed|index"
 
 
 def read_table(
@@ -21,11 +23,7 @@ def read_table(
     """
     if not path.is_file():
         raise ValueError(f"There is no table {path}.")
-    try:
-        table = pd.read_parquet(path) if path.suffix.lower() == ".parquet" else _read_text(path)
-    except ValueError as error:
-        raise ValueError(f"{path} cannot be read as a table: {error}") from None
-    table.columns = table.columns.astype(str).str.strip()
+    table = read_frame(path, names)
     if missing := [name for name in names if name not in table]:
         raise ValueError(
             f"{path} has no column for the parameter {', '.join(missing)}. "
@@ -43,15 +41,6 @@ def read_table(
     others = list(columns or others)
     theta, data = (np.column_stack([_numbers(table[c], path) for c in group]) for group in (names, others))
     return theta, data, others
-
-
-def _read_text(path: Path) -> pd.DataFrame:
-    """Where semicolons part the cells, a comma is the decimal mark."""
-    with path.open("rb") as file:
-        header, first = file.readline(), file.readline()
-    separator = max(",;\t", key=lambda mark: header.count(mark.encode()))
-    decimal = "," if separator != "," and b"," in first else "."
-    return pd.read_csv(path, sep=separator, decimal=decimal, skipinitialspace=True)
 
 
 def _numbers(column: "pd.Series[Any]", path: Path) -> NDArray[np.float64]:

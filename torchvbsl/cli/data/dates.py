@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchvbsl.cli.data.cells import look, shown
-from torchvbsl.cli.data.table import Table
+from torchvbsl.cli.data.numeric_times import is_monotonic
+from torchvbsl.tabular.cells import look, shown
+from torchvbsl.tabular.table import Table
 
 _DATE_NAME = re.compile(r"(.*[ _])?(dates?|datum|fecha|datetime|timestamp)([ _].*)?", re.I)
 _CLOCK_NAME = re.compile(r"t|time|day|week|month|quarter|year|period|time[ _]period|step", re.I)
 _NO_ORDER = "Or set data.order=file if the oldest row is first, or data.order=reversed if it is last."
 
+# The formats are listed because pandas.to_datetime, left to infer them, failed on 3 of 22 spellings that
+# these read, and cannot say that the day and the month may be swapped.
 _DAY_FIRST = [f"%d{s}%m{s}{year}" for s in ("/", ".", "-", ". ") for year in ("%Y", "%y")]
 _MONTH_FIRST = [f"%m{s}%d{s}{year}" for s in "/.-" for year in ("%Y", "%y")]
 _PLAIN = ["%Y/%m/%d", "%Y.%m.%d", "%Y-%m-%d", "%Y年%m月%d日", "%Y/%m", "%m/%Y", "%YM%m"] + [
@@ -33,10 +36,10 @@ _PLAIN = ["%Y/%m/%d", "%Y.%m.%d", "%Y-%m-%d", "%Y年%m月%d日", "%Y/%m", "%m/%Y
     for month, year in product(("%b", "%B"), ("%Y", "%y"))
 ]
 _WEEKDAYS = ["", "%a ", "%a, ", "%A, "]
-_TIMES = ["", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p"]
+_TIMES = [" %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p"]
 
 
-def find_time_column(table: Table, wanted: list[int]) -> int | None:
+def find_date_column(table: Table, wanted: list[int]) -> int | None:
     """A column of dates, or one that is named like a time and counts steadily up or down."""
     if "date" in table.looks:
         return table.looks.index("date")
@@ -46,8 +49,8 @@ def find_time_column(table: Table, wanted: list[int]) -> int | None:
         if _DATE_NAME.fullmatch(name):
             return index
         if _CLOCK_NAME.fullmatch(name) and table.looks[index] == "number" and table.looks.count("number") > 1:
-            times = _as_numbers(table.column(index))
-            if not np.isnan(times).any() and _is_monotonic(times):
+            times = as_numbers(table.column(index))
+            if not np.isnan(times).any() and is_monotonic(times):
                 return index
     return None
 
@@ -61,9 +64,9 @@ def time_order(
         r"\d\d?:\d\d.*", "".join(table.rows[0][index + 1 : index + 2])
     ):
         cells = [f"{day} {time.strip()}" for day, time in zip(cells, table.column(index + 1), strict=True)]
-    readings = [_as_numbers(cells)] if table.looks[index] == "number" else _readings(cells, day_first)
+    readings = [as_numbers(cells)] if table.looks[index] == "number" else _readings(cells, day_first)
     times = _choose_reading(readings, cells, table.lines)
-    order = _oldest_first(times)
+    order = sorted_order(times, notes)
     repeats = np.flatnonzero(np.diff(times[order]) == 0)
     if distinct and len(repeats):
         one, other = sorted(order[repeats[0] : repeats[0] + 2])
@@ -71,23 +74,27 @@ def time_order(
             f"Lines {table.lines[one]} and {table.lines[other]} have the same date, {shown(cells[one])}. "
             f"Keep one row a date, with a column for each series. {_NO_ORDER}"
         )
-    if not _is_monotonic(times):
+    return order
+
+
+def sorted_order(times: NDArray[np.float64], notes: list[str]) -> NDArray[np.intp]:
+    """The positions of `[n]` times, oldest first, with a note if they ran neither up nor down."""
+    if not is_monotonic(times):
         notes.append(
             "The rows were not in order of date, and were sorted. Set data.order=file to keep their order."
         )
-    return order
+    return _oldest_first(times)
 
 
 def _readings(cells: list[str], day_first: bool | None) -> list[NDArray[np.float64]]:
     """The times under each format that fits the first date, NaN where a cell does not fit."""
     first = next((cell for cell in cells if look(cell) == "date"), cells[0])
     if re.fullmatch(r"\d{4}-?Q[1-4]", first):
-        return [_as_numbers([re.sub("-?Q", ".", cell) for cell in cells])]
+        return [as_numbers([re.sub("-?Q", ".", cell) for cell in cells])]
     dates = _PLAIN + (_DAY_FIRST if day_first is not False else []) + (_MONTH_FIRST if not day_first else [])
     formats = ["ISO8601"] if re.match(r"\d{4}-\d\d(-\d\d([T ]\d\d:[^M]*)?)?$", first) else []
-    formats = formats or [
-        text for text in map("".join, product(_WEEKDAYS, dates, _TIMES)) if _fits(first, text)
-    ]
+    parts = product(_WEEKDAYS if first[:1].isalpha() else [""], dates, _TIMES if ":" in first else [""])
+    formats = formats or [text for text in map("".join, parts) if _fits(first, text)]
     parsed = [pd.to_datetime(cells, format=text, errors="coerce", utc=True, cache=False) for text in formats]
     readings = [np.asarray((times - pd.Timestamp(0, tz="UTC")).total_seconds()) for times in parsed]
     return readings or [np.full(len(cells), np.nan)]
@@ -112,7 +119,7 @@ def _choose_reading(
             f"{shown(cells[row])} on line {lines[row]} is not a date in a known spelling, "
             f"or not in that of the other rows. Write dates like 2024-01-31. {_NO_ORDER}"
         )
-    best, *others = [times for times in complete if _is_monotonic(times)] or complete
+    best, *others = [times for times in complete if is_monotonic(times)] or complete
     if any(not np.array_equal(_oldest_first(best), _oldest_first(times)) for times in others):
         row = np.flatnonzero(best != others[-1])[0]
         raise ValueError(
@@ -128,10 +135,6 @@ def _oldest_first(times: NDArray[np.float64]) -> NDArray[np.intp]:
     return np.argsort(times, kind="stable")
 
 
-def _is_monotonic(times: NDArray[np.float64]) -> bool:
-    steps = np.diff(times)
-    return bool((steps >= 0).all() or (steps <= 0).all())
-
-
-def _as_numbers(cells: list[str]) -> NDArray[np.float64]:
+def as_numbers(cells: list[str]) -> NDArray[np.float64]:
+    """Times that are written as plain numbers, with NaN for any other cell."""
     return np.asarray(pd.to_numeric([cell.replace(",", ".") for cell in cells], errors="coerce"), dtype=float)

@@ -1,8 +1,6 @@
 """The observations that a model is given: chosen columns, in order of time, as values or log returns."""
 
 import math
-import re
-import unicodedata
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -10,18 +8,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchvbsl.cli.data.cells import GAPS, shown
-from torchvbsl.cli.data.dates import find_time_column, time_order
-from torchvbsl.cli.data.files import check_file, is_numpy_file, read_arrays
-from torchvbsl.cli.data.numbers import find_decimal_mark, parse_column
-from torchvbsl.cli.data.rows import read_rows
+from torchvbsl.cli.data.arrays import is_numpy_file, read_arrays
+from torchvbsl.cli.data.columns import choose_columns, listing, positions, value_columns
+from torchvbsl.cli.data.dates import find_date_column, time_order
+from torchvbsl.cli.data.orientation import read_across
 from torchvbsl.cli.data.settings import DataSettings
-from torchvbsl.cli.data.table import Table, find_table
+from torchvbsl.cli.data.time_columns import find_time_columns, numeric_order, without_times
 from torchvbsl.models.base import Data, ModelSettings
+from torchvbsl.tabular.cells import GAPS, shown
+from torchvbsl.tabular.numbers import find_decimal_mark, parse_column
+from torchvbsl.tabular.rows import read_rows
+from torchvbsl.tabular.table import Table, find_table
 
 
 class Sheet(NamedTuple):
-    """A file's table, still as text."""
+    """A file's table, still as text, with its separator, its spellings of a gap and its warnings."""
 
     table: Table
     separator: str | None
@@ -66,10 +67,21 @@ def read_groups(settings: DataSettings, model: ModelSettings) -> dict[str, Sheet
     if settings.path is None or is_numpy_file(path := Path(settings.path).expanduser()):
         raise ValueError("data.group names a column, so data.path must be a table.")
     try:
-        check_file(path)
-        return _split(_read_sheet(path, settings, _keeps_gaps(settings, model)), str(settings.group))
+        _check_exists(path)
+        return _split(_read_sheet(path, settings, model), str(settings.group))
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from error
+
+
+def _check_exists(path: Path) -> None:
+    if not path.exists():
+        raise ValueError(f"There is no such file in {path.absolute().parent}. Check data.path.")
+    if not path.is_file():
+        raise ValueError("This is not a file. Set data.path to a table or to a NumPy file.")
+
+
+def _takes_prices(settings: DataSettings, model: ModelSettings) -> bool:
+    return (settings.kind or model.default_kind) == "prices"
 
 
 def _keeps_gaps(settings: DataSettings, model: ModelSettings) -> bool:
@@ -79,45 +91,66 @@ def _keeps_gaps(settings: DataSettings, model: ModelSettings) -> bool:
 def _read(
     path: Path, settings: DataSettings, model: ModelSettings, sheet: Sheet | None, notes: list[str]
 ) -> Data:
-    check_file(path)
-    prices = (settings.kind or model.default_kind) == "prices"
-    keep_gaps = _keeps_gaps(settings, model)
+    _check_exists(path)
+    prices, keep_gaps = _takes_prices(settings, model), _keeps_gaps(settings, model)
     if not is_numpy_file(path):
-        sheet = sheet or _chosen_group(_read_sheet(path, settings, keep_gaps), settings)
-        columns = _table_columns(sheet, settings, prices, keep_gaps, notes)
-    elif settings.group is not None:
+        sheet = sheet or _chosen_group(_read_sheet(path, settings, model), settings)
+        try:
+            columns = _table_columns(sheet, settings, prices, keep_gaps, notes)
+            return _observations(columns, settings, prices, keep_gaps, notes)
+        except ValueError as error:
+            if sheet.table.transposed:
+                raise ValueError(
+                    f"{error} The table is transposed, so a line is a column of the file."
+                ) from error
+            raise
+    if settings.group is not None:
         raise ValueError("data.group names a column, so data.path must be a table.")
-    elif model.data_format == "arrays" and not prices:
+    if model.data_format == "arrays" and not (prices or settings.transpose):
         arrays = read_arrays(path)
         names = list(arrays)
-        return {names[index]: arrays[names[index]] for index in _positions(names, settings.columns or names)}
-    else:
-        columns = _array_columns(read_arrays(path), settings.columns)
+        return {names[index]: arrays[names[index]] for index in positions(names, settings.columns or names)}
+    columns = _array_columns(read_arrays(path), settings.columns, bool(settings.transpose))
+    return _observations(columns, settings, prices, keep_gaps, notes)
+
+
+def _observations(
+    columns: _Columns, settings: DataSettings, prices: bool, keep_gaps: bool, notes: list[str]
+) -> Data:
+    """The columns by name, with their gaps settled, as values or as log returns."""
     step = -1 if settings.order == "reversed" else 1
     columns = replace(columns, values=columns.values[::step], lines=columns.lines[::step])
     _check_values(columns, prices)
     values = _settle_gaps(columns, keep_gaps, notes)
     if len(values) < 1 + prices:
         raise ValueError(
-            f"Too few rows have a value in every one of {_listing(columns.names)}: {len(values)}."
+            f"Too few rows have a value in every one of {listing(columns.names)}: {len(values)}."
         )
     if prices:
         values = np.diff(np.log(values), axis=0)
     return {name: values[:, index].copy() for index, name in enumerate(columns.names)}
 
 
-def _read_sheet(path: Path, settings: DataSettings, keep_gaps: bool) -> Sheet:
+def _read_sheet(path: Path, settings: DataSettings, model: ModelSettings) -> Sheet:
     gaps = GAPS | {gap.strip().casefold() for gap in settings.gaps or []}
-    rows, notes = read_rows(path, settings), list[str]()
-    wanted = [*(settings.columns or []), *filter(None, [settings.group])]
-    return Sheet(
-        find_table(rows, settings.header, wanted, gaps, keep_gaps, notes), rows.separator, gaps, notes
+    rows = read_rows(
+        path,
+        separator=settings.separator,
+        decimal=settings.decimal,
+        encoding=settings.encoding,
+        sheet=settings.sheet,
     )
+    wanted, notes = [*(settings.columns or []), *filter(None, [settings.group])], list[str]()
+    # A model of your own may well take a matrix with a subject a row.
+    needs_series = _takes_prices(settings, model) or model.data_format != "arrays"
+    table = read_across(rows, settings, gaps, needs_series, notes)
+    table = table or find_table(rows, settings.header, wanted, gaps, _keeps_gaps(settings, model), notes)
+    return Sheet(table, rows.separator, gaps, notes)
 
 
 def _split(sheet: Sheet, column: str) -> dict[str, Sheet]:
     table, members = sheet.table, dict[str, list[int]]()
-    (index,) = _positions([table.label(index) for index in range(len(table.names))], [column])
+    (index,) = positions([table.label(index) for index in range(len(table.names))], [column])
     for place, cell in enumerate(table.column(index)):
         if not cell.strip():
             raise ValueError(f"Line {table.lines[place]} has no value for data.group={shown(column)}.")
@@ -130,9 +163,7 @@ def _chosen_group(sheet: Sheet, settings: DataSettings) -> Sheet:
         return sheet
     groups = _split(sheet, settings.group)
     if settings.only not in groups:
-        raise ValueError(
-            f"In a sweep, or to fit one group, set data.only to one of {_listing(list(groups))}."
-        )
+        raise ValueError(f"In a sweep, or to fit one group, set data.only to one of {listing(list(groups))}.")
     return groups[settings.only]
 
 
@@ -141,22 +172,25 @@ def _table_columns(
 ) -> _Columns:
     table, gaps = sheet.table, sheet.gaps
     notes += sheet.notes
-    labels = [table.label(index) for index in range(len(table.names))]
-    chosen = _positions(labels, settings.columns or [])
-    clock = find_time_column(table, chosen)
-    chosen = chosen or _value_columns(table, clock, gaps, keep_gaps, notes)
-    names = [labels[index] for index in chosen]
-    if settings.columns:  # capitals sort first, so usd and USD give A_USD whichever of them the file has
-        names = [min(name, asked.strip()) for name, asked in zip(names, settings.columns, strict=True)]
-    if len(set(names)) < len(names):
-        raise ValueError(f"Columns share a name: {_listing(names)}. Rename them, or set data.header.")
+    asked = choose_columns(table, settings.columns or [])
+    clock = find_date_column(table, list(asked))
+    chosen = list(asked) or value_columns(table, clock, gaps, keep_gaps, notes)
     mark = settings.decimal or find_decimal_mark(table, chosen, sheet.separator)
+    numbers = [i for i, kind in enumerate(table.looks) if kind == "number" and i != clock and i not in asked]
+    times = find_time_columns(table, numbers, mark, gaps, prices)
+    chosen = list(asked) or without_times(chosen, times, notes)
+    names = [asked.get(index, table.label(index)) for index in chosen]
+    if len(set(names)) < len(names):
+        raise ValueError(f"Columns share a name: {listing(names)}. Rename them, or set data.header.")
     values = np.column_stack([parse_column(table, index, mark, gaps) for index in chosen])
     for gap in gaps - GAPS:
         values[values == _as_number(gap)] = np.nan  # -999 stands for -999.0 too
     order = np.arange(len(values))
-    if clock is not None and settings.order == "dates" and len(values):
+    if settings.order == "dates" and len(values) and clock is not None:
         order = time_order(table, clock, settings.day_first, prices, notes)
+    elif settings.order == "dates" and len(table.names) > 1:
+        times = [time for time in times if not (time.certain and time.position in chosen)]
+        order = numeric_order(times, len(values), prices, notes)
     return _Columns(names, values[order], np.array(table.lines, dtype=np.intp)[order])
 
 
@@ -167,63 +201,22 @@ def _as_number(text: str) -> float:
         return math.nan
 
 
-def _value_columns(
-    table: Table, clock: int | None, gaps: frozenset[str], keep_gaps: bool, notes: list[str]
-) -> list[int]:
-    """Every column of numbers but the time and the row numbers."""
-    chosen = []
-    for index, kind in enumerate(table.looks):
-        if index == clock or kind in ("date", "text") or (index == 0 and _numbers_the_rows(table)):
-            continue
-        empty = kind == "gap" and all(cell.strip().casefold() in gaps for cell in table.column(index))
-        if not empty or (table.names[index] and keep_gaps):
-            chosen.append(index)
-        elif table.names[index]:
-            notes.append(f"Left out column {shown(table.names[index])}, which is empty.")
-    if not chosen:
-        raise ValueError(f"No column holds values. Set data.columns to some of {_listing(table.names)}.")
-    return chosen
-
-
-def _numbers_the_rows(table: Table) -> bool:
-    """True for the first column that R and pandas write unasked."""
-    named_so = re.fullmatch(r"|#|id|index|row|obs|no\.?|unnamed: 0", table.names[0], re.I)
-    has_others = any(table.names[1:]) and "number" in table.looks[1:]
-    return bool(named_so and has_others and all(cell.strip().isdigit() for cell in table.column(0)))
-
-
-def _array_columns(arrays: Data, wanted: list[str] | None) -> _Columns:
+def _array_columns(arrays: Data, wanted: list[str] | None, transpose: bool) -> _Columns:
     first = next(iter(arrays.values()))
     if len(arrays) == 1 and first.ndim == 2:
-        arrays = {f"column_{index + 1}": column for index, column in enumerate(first.T)}
+        arrays = {
+            f"column_{index + 1}": column for index, column in enumerate(first if transpose else first.T)
+        }
     labels = list(arrays)
-    names = [labels[index] for index in _positions(labels, wanted or labels)]
+    names = [labels[index] for index in positions(labels, wanted or labels)]
     shapes = {arrays[name].shape for name in names}
     if len(shapes) != 1 or len(next(iter(shapes))) != 1:
         raise ValueError(
             f"This model takes one matrix, or vectors of one length, but the shapes are {sorted(shapes)}. "
-            f"Choose among {_listing(labels)} with data.columns."
+            f"Choose among {listing(labels)} with data.columns."
         )
     values = np.column_stack([arrays[name] for name in names]).astype(np.float64)
     return _Columns(names, values, np.arange(1, len(values) + 1), "row")
-
-
-def _positions(names: list[str], wanted: list[str]) -> list[int]:
-    def plain(name: str) -> str:
-        return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-    positions: list[int] = []
-    for name in wanted:
-        found = [index for index, present in enumerate(names) if present == name]
-        found = found or [index for index, present in enumerate(names) if plain(present) == plain(name)]
-        if not found:
-            raise ValueError(f"There is no column {shown(name)}. The columns are {_listing(names)}.")
-        if len(found) > 1:
-            raise ValueError(f"{len(found)} columns are named {shown(name)}. Rename all but one.")
-        if found[0] in positions:
-            raise ValueError(f"data.columns names {shown(name)} twice.")
-        positions += found
-    return positions
 
 
 def _check_values(columns: _Columns, prices: bool) -> None:
@@ -255,7 +248,3 @@ def _settle_gaps(columns: _Columns, keep_gaps: bool, notes: list[str]) -> NDArra
         f"the first on {columns.unit} {columns.lines[has_gap].min()}."
     )
     return columns.values[~has_gap]
-
-
-def _listing(names: list[str]) -> str:
-    return ", ".join(map(shown, names[:100])) + (f" and {len(names) - 100} more" if len(names) > 100 else "")

@@ -3,9 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-MAX_BYTES = 256 * 10**6
-"""The largest file that is read. For `.xlsx` and `.npz` it applies to the unpacked contents too."""
-
 
 @dataclass
 class DataSettings:
@@ -17,6 +14,7 @@ class DataSettings:
     encoding: str | None = None
     sheet: str | None = None
     header: int | None = None
+    transpose: bool | None = None  # whether each row is a series
     day_first: bool | None = None
     order: str = "dates"
     gaps: Any = None  # a list of further spellings of a missing value, or one

@@ -7,8 +7,9 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from torchvbsl.cli.data.cells import look, shown
-from torchvbsl.cli.data.table import Table
+from torchvbsl.tabular.cells import look, shown
+from torchvbsl.tabular.errors import TableError
+from torchvbsl.tabular.table import Table
 
 _EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {
@@ -28,9 +29,9 @@ def find_decimal_mark(table: Table, chosen: list[int], separator: str | None) ->
     # Only in files with semicolons is a point at all likely to group thousands.
     if doubtful is None or ("." in doubtful[0] and separator != ";"):
         return "."
-    raise ValueError(
-        f"The mark in {shown(doubtful[0])} on line {doubtful[1]} may set off decimals or thousands. "
-        "Say which mark the decimals have: data.decimal=point or data.decimal=comma."
+    raise TableError(
+        f"The mark in {shown(doubtful[0])} on line {doubtful[1]} may set off decimals or thousands.",
+        "Say which mark the decimals have: data.decimal=point or data.decimal=comma.",
     )
 
 
@@ -40,21 +41,24 @@ def _number_cells(table: Table, chosen: list[int]) -> Iterable[tuple[str, int]]:
         yield from zip(table.column(index), table.lines, strict=True)
 
 
-def parse_column(table: Table, index: int, mark: str, gaps: frozenset[str]) -> NDArray[np.float64]:
-    """The column's numbers, with NaN for its gaps."""
+def parse_column(
+    table: Table, index: int, mark: str, gaps: frozenset[str], finite: bool = True
+) -> NDArray[np.float64]:
+    """The column's numbers, with NaN for its gaps. With `finite`, an infinite one is refused."""
     cells = table.column(index)
     if (plain := _parse_plain(cells, mark)) is not None:
         return plain
     values = []
     for cell, line in zip(cells, table.lines, strict=True):
         value = math.nan if cell.strip().casefold() in gaps else _parse(cell, mark)
-        if value is None or math.isinf(value):
+        if value is None or (finite and math.isinf(value)):
             advice = "Correct it, or list it in data.gaps if it marks a missing value."
             if value is None and look(cell) == "number":
                 advice = f"The decimal mark is {mark!r}: use one throughout, or set data.decimal."
-            raise ValueError(
+            raise TableError(
                 f"{shown(cell)} on line {line}, column {shown(table.label(index))}, "
-                f"is not a finite number. {advice}"
+                f"is not a {'finite ' * finite}number.",
+                advice,
             )
         values.append(value)
     return np.array(values, dtype=np.float64)

@@ -1,4 +1,4 @@
-"""Opening a data file: its size, and the arrays of a NumPy file."""
+"""The arrays of a NumPy file."""
 
 import zipfile
 import zlib
@@ -6,25 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from torchvbsl.cli.data.settings import MAX_BYTES
 from torchvbsl.models.base import Data
-
-
-def check_file(path: Path) -> None:
-    """Refuse what is missing or too large, before any of it is read."""
-    if not path.exists():
-        raise ValueError(f"There is no such file in {path.absolute().parent}. Check data.path.")
-    if not path.is_file():
-        raise ValueError("This is not a file. Set data.path to a table or to a NumPy file.")
-    size, state = path.stat().st_size, ""
-    if size <= MAX_BYTES and zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            size, state = sum(member.file_size for member in archive.infolist()), " unpacked"
-    if size > MAX_BYTES:
-        raise ValueError(
-            f"The file holds {size / 1e6:,.0f} MB{state}, over the limit of {MAX_BYTES // 10**6} MB. "
-            "Save only the rows and columns that you need."
-        )
+from torchvbsl.tabular.files import check_size
 
 
 def is_numpy_file(path: Path) -> bool:
@@ -33,6 +16,7 @@ def is_numpy_file(path: Path) -> bool:
 
 def read_arrays(path: Path) -> Data:
     """The arrays of an `.npz` file by name, or that of an `.npy` file as `values`."""
+    check_size(path)
     try:
         with path.open("rb") as file:
             loaded = np.load(file, allow_pickle=False)

@@ -1,11 +1,16 @@
 """Finding the table among a file's rows: its header, its body and what each column holds."""
 
+# pandas.read_csv, even when told the encoding and the separator, refused or misread 55 of 362 files as people
+# save them: with titles, totals, rows of units, decimal commas or grouped thousands.
+
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import accumulate
 
-from torchvbsl.cli.data.cells import Look, holds_number, look, shown
-from torchvbsl.cli.data.rows import Row, Rows
+from torchvbsl.tabular.cells import Look, holds_number, look, shown
+from torchvbsl.tabular.errors import TableError
+from torchvbsl.tabular.rows import Row, Rows
 
 _TOTAL = re.compile(
     r"(grand )?(totals?|sum|summe|gesamt|mean|average|avg|median|count|min|max)\b.{0,20}", re.I
@@ -14,11 +19,17 @@ _TOTAL = re.compile(
 
 @dataclass
 class Table:
+    """A header, and the rows of text beneath it with their lines."""
+
     names: list[str]
     """As in the header; empty for a column without a name."""
     looks: list[Look]
     rows: list[Row]
     lines: list[int]
+    levels: list[Row] = field(default_factory=list)
+    """Of a header of several rows, each column's names from the top, such as `("Close", "AAPL")`."""
+    transposed: bool = False
+    """Whether its rows are the file's columns. `lines` then counts those."""
 
     def column(self, index: int) -> list[str]:
         return [row[index] if index < len(row) else "" for row in self.rows]
@@ -31,7 +42,8 @@ class Table:
         before, after = slice(without), slice(without + 1, None)
         rows = [self.rows[place][before] + self.rows[place][after] for place in places]
         names, looks = self.names[before] + self.names[after], self.looks[before] + self.looks[after]
-        return Table(names, looks, rows, [self.lines[place] for place in places])
+        lines = [self.lines[place] for place in places]
+        return Table(names, looks, rows, lines, self.levels[before] + self.levels[after], self.transposed)
 
 
 def find_table(
@@ -42,18 +54,21 @@ def find_table(
     keep_empty: bool,
     notes: list[str],
 ) -> Table:
-    """`header` is a line number, 0 for none, or None to look for it, with the names in `wanted` as a clue."""
+    """The table without its title and footer. What is left out or in doubt is added to `notes`.
+
+    `header` is a line number, 0 for none, or None to look for it, with the names in `wanted` as a clue.
+    """
     filled = [index for index, row in enumerate(rows.cells) if "".join(row).strip() and row[0][:3] != "```"]
     if not filled:
         raise ValueError("The file is empty.")
     shape = _Shape([rows.cells[index] for index in filled], gaps)
     first = next((index for index in filled if shape.is_data(rows.cells[index])), None)
     if first is None:
-        raise ValueError("The file holds no rows of numbers. If it should, check data.separator.")
+        raise TableError("The file holds no rows of numbers.", "If it should, check data.separator.")
+    above = [index for index in filled[:500] if index < first]
+    stack = _header_stack(rows, above, shape) if header is None else []
     if header is None:
-        top = _find_header(
-            rows, [index for index in filled[:500] if index < first], first, shape, wanted, notes
-        )
+        top = _find_header(rows, above, first, shape, wanted, [] if stack else notes)
     elif header and header not in rows.lines:
         raise ValueError(f"data.header is {header}, but the file has no such line.")
     else:
@@ -67,6 +82,7 @@ def find_table(
         index for index in filled[:500] if start <= index < first and shape.is_remark(rows.cells[index])
     ]
     start = max([start, *(index + 1 for index in skipped)])
+    skipped = [] if stack else skipped
     skipped += [index for index in filled if index > last]
     if skipped:
         text = shown(" ".join(rows.cells[skipped[0]]))
@@ -80,9 +96,19 @@ def find_table(
     else:
         body = filled
     body = [index for index in body if start <= index <= last]
-    names = _names(rows.cells[top], shape) if top is not None else [""] * len(shape.looks)
+    levels = _levels([rows.cells[index] for index in stack], len(shape.looks))
+    if top is None:
+        names = [""] * len(shape.looks)
+    elif top in stack:  # a name that several columns share gives way to all of its levels
+        own = _spread(rows.cells[top], len(levels)) if top != stack[-1] else _names(rows.cells[top], shape)
+        counts = Counter(own)
+        names = [
+            "_".join(whole) if counts[name] > 1 else name for name, whole in zip(own, levels, strict=False)
+        ]
+    else:
+        names = _names(rows.cells[top], shape)
     looks: list[Look] = [shape.looks[i] if i < len(shape.looks) else "gap" for i in range(len(names))]
-    table = Table(names, looks, [rows.cells[index] for index in body], [rows.lines[index] for index in body])
+    table = Table(names, looks, [rows.cells[i] for i in body], [rows.lines[i] for i in body], levels)
     _check_widths(table, rows.separator, notes)
     return table
 
@@ -146,9 +172,9 @@ def _find_header(
         if has_fractions and len(rows.cells[first]) > 1:
             return first  # the names that pandas gives
         if has_fractions:
-            raise ValueError(
-                f"The 0 on line {rows.lines[first]} may be a name or a value. "
-                f"Set data.header={rows.lines[first]} for a name, or data.header=0."
+            raise TableError(
+                f"The 0 on line {rows.lines[first]} may be a name or a value.",
+                f"Set data.header={rows.lines[first]} for a name, or data.header=0.",
             )
 
     def score(index: int) -> tuple[int, int, int, int]:
@@ -165,6 +191,38 @@ def _find_header(
         text = shown(" ".join(rows.cells[best]))
         notes.append(f"Took line {rows.lines[best]} ({text}) as the header. If it is not, set data.header.")
     return best
+
+
+def _header_stack(rows: Rows, above: list[int], shape: _Shape) -> list[int]:
+    """The rows of a header that has several, such as field and ticker. Empty for any other header."""
+    stack: list[int] = []
+    for index in reversed(above):
+        named = any(cell.strip() for cell in shape.cells(rows.cells[index], "number"))
+        if stack and not (named and index == stack[0] - 1):
+            break
+        if named:  # pandas ends the header with a row that names the dates' column alone
+            stack.insert(0, index)
+    levels = _levels([rows.cells[index] for index in stack], len(shape.looks))
+    own = [level for level, kind in zip(levels, shape.looks, strict=False) if kind == "number"]
+    if len(stack) < 2 or len(set(own)) < len(own):
+        return []
+    # Beneath names that all differ, a second row is units or a remark.
+    return stack if stack[-1] != above[-1] or len({level[:1] for level in own}) < len(own) else []
+
+
+def _levels(header: list[Row], width: int) -> list[Row]:
+    """Each column's names in the header's rows, from the top."""
+    padded = [_spread(row, width) for row in header[:-1]] + [_padded(row, width) for row in header[-1:]]
+    return [tuple(filter(None, cells)) for cells in zip(*padded, strict=True)]
+
+
+def _spread(row: Row, width: int) -> list[str]:
+    """The cells, where a blank one repeats its left neighbour, as merged cells do."""
+    return list(accumulate(_padded(row, width), lambda left, cell: cell or left))
+
+
+def _padded(row: Row, width: int) -> list[str]:
+    return [*map(str.strip, row), *[""] * width][:width]
 
 
 def _names(header: Row, shape: _Shape) -> list[str]:

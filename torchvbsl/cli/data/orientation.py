@@ -1,0 +1,101 @@
+"""Tables that have their dates across the header, and a series a row."""
+
+from typing import NamedTuple
+
+from torchvbsl.cli.data.dates import as_numbers
+from torchvbsl.cli.data.numeric_times import Evidence, judge_times
+from torchvbsl.cli.data.settings import DataSettings
+from torchvbsl.tabular.cells import Look, holds_number, look, shown
+from torchvbsl.tabular.rows import Row, Rows
+from torchvbsl.tabular.table import Table, find_table
+
+
+class _TimeHeader(NamedTuple):
+    line: int
+    columns: list[int]
+    """Those that are headed by a time."""
+    has_labels: bool
+    """Whether the rows beneath it have names."""
+
+
+def read_across(
+    rows: Rows, settings: DataSettings, gaps: frozenset[str], needs_series: bool, notes: list[str]
+) -> Table | None:
+    """The table with a series a column, if the file has a series a row. Otherwise None.
+
+    Unless `settings.transpose` says so, that takes times in the header and a model that `needs_series`.
+    """
+    found = None if settings.transpose is False else _find_time_header(rows, settings.header, gaps)
+    if found is None and not settings.transpose:
+        return None
+    if found is None:
+        table = find_table(rows, settings.header, [], gaps, False, notes)
+        numbers = [index for index, kind in enumerate(table.looks) if kind == "number"]
+        return _transposed(table, numbers, None, notes)
+    header = rows.cells[rows.lines.index(found.line)]
+    asked = {name.strip().casefold() for name in [*(settings.columns or []), *filter(None, [settings.group])]}
+    by_position = any(f"column_{index + 1}" in asked for index in range(len(header)) if found.has_labels)
+    if not settings.transpose and (by_position or asked & {cell.strip().casefold() for cell in header}):
+        return None
+    is_wide = found.has_labels or len(found.columns) > len(rows.cells)
+    if not (settings.transpose or (needs_series and is_wide)):
+        notes.append(
+            f"Line {found.line} holds times, but each column was read as a series. Set data.transpose=true "
+            "if each row is one, or data.transpose=false."
+        )
+        return None
+    if not settings.transpose:
+        notes.append(
+            f"Line {found.line} holds times, so each row was read as a series. If each column is one, set "
+            "data.transpose=false."
+        )
+    table = find_table(rows, found.line, [], gaps, False, notes)
+    return _transposed(table, found.columns, [table.names[index] for index in found.columns], notes)
+
+
+def _find_time_header(rows: Rows, header: int | None, gaps: frozenset[str]) -> _TimeHeader | None:
+    """The row of times that has the first numbers beneath it, and no dates beside those numbers."""
+    top = zip(rows.lines[: 50 + (header or 0)], rows.cells, strict=False)
+    filled = [(line, row) for line, row in top if "".join(row).strip()]
+    for place, (line, row) in enumerate(filled):
+        columns = _time_cells(row) if header in (None, line) else []
+        for _, below in filled[place + 1 :] if columns else []:
+            looks = [look(cell, gaps) for cell in below]
+            beneath = [looks[index] for index in columns if index < len(looks)]
+            if "date" in looks or beneath.count("text") > beneath.count("number"):
+                break
+            if "number" in beneath:
+                return _TimeHeader(line, columns, "text" in looks[: columns[0]])
+        if header is None and sum(holds_number(cell, gaps) for cell in row) > 1:
+            break
+    return None
+
+
+def _time_cells(row: Row) -> list[int]:
+    looks = [look(cell) for cell in row]
+    dates, numbers = ([i for i, found in enumerate(looks) if found == kind] for kind in ("date", "number"))
+    if not numbers:
+        return dates if len(dates) > 1 else []
+    verdict = None if dates or len(numbers) < 3 else judge_times(as_numbers([row[i] for i in numbers]))
+    return numbers if verdict and verdict.evidence > Evidence.RANGE and not verdict.is_counter else []
+
+
+def _transposed(table: Table, columns: list[int], times: list[str] | None, notes: list[str]) -> Table:
+    """A row for each of the `columns`, with its time last, and a column for each row.
+
+    Of the columns before them, the first whose cells all differ names the series.
+    """
+    before = map(table.column, range(columns[0]))
+    labels = next((cells for cells in before if len(set(cells)) == len(cells)), [""] * len(table.rows))
+    for index in sorted({*range(columns[0], len(table.names))} - {*columns}):
+        if table.names[index]:
+            notes.append(f"Left out column {shown(table.names[index])}, as not part of the series.")
+    rows = [tuple(table.column(index)) for index in columns]
+    names, lines = [label.strip() for label in labels], [index + 1 for index in columns]
+    looks: list[Look] = [
+        "number" if any(map(holds_number, cells)) else "gap" for cells in zip(*rows, strict=True)
+    ]
+    if times is None:
+        return Table(names, looks, rows, lines, transposed=True)
+    rows = [(*row, time) for row, time in zip(rows, times, strict=True)]
+    return Table([*names, "date"], [*looks, look(times[0])], rows, lines, transposed=True)

@@ -1,0 +1,12 @@
+"""The error for a table that a key of the command line can make readable."""
+
+
+class TableError(ValueError):
+    """`cause` holds wherever the table is read, and `advice` where there are keys under `data`."""
+
+    def __init__(self, cause: str, advice: str) -> None:
+        super().__init__(cause, advice)
+        self.cause, self.advice = cause, advice
+
+    def __str__(self) -> str:
+        return f"{self.cause} {self.advice}"

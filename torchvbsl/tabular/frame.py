@@ -1,0 +1,69 @@
+"""A file as a pandas table, for callers that know some of its columns and have no keys to set."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchvbsl.tabular.cells import GAPS, shown
+from torchvbsl.tabular.errors import TableError
+from torchvbsl.tabular.numbers import find_decimal_mark, parse_column
+from torchvbsl.tabular.rows import Rows, read_rows
+from torchvbsl.tabular.table import Table, find_table
+
+_TRUTH = {"true": 1.0, "false": 0.0}
+
+
+def read_frame(path: Path, names: Sequence[str]) -> pd.DataFrame:
+    """Parquet, or whatever `read_rows` reads, with the first row that has all the `names` as its header.
+
+    Columns of numbers are float64 with NaN for a gap, and others stay text. The row labels that pandas and
+    R write are dropped.
+    """
+    notes: list[str] = []
+    try:
+        is_parquet = path.suffix.lower() == ".parquet"
+        frame = pd.read_parquet(path) if is_parquet else _frame(read_rows(path), names, notes)
+    except TableError as error:
+        raise ValueError(
+            f"{path} cannot be read as a table: {error.cause} Save it as Parquet, or as CSV in UTF-8 with a "
+            "header, commas between the cells and points for decimals."
+        ) from None
+    except ValueError as error:
+        raise ValueError(f"{path} cannot be read as a table: {error}") from None
+    for note in notes:
+        warnings.warn(f"{path.name}: {note}", stacklevel=2)
+    frame.columns = frame.columns.astype(str).str.strip()
+    return frame.drop(columns="Unnamed: 0", errors="ignore")
+
+
+def _frame(rows: Rows, names: Sequence[str], notes: list[str]) -> pd.DataFrame:
+    headers = (
+        i for i, row in enumerate(rows.cells[:500]) if names and set(names) <= set(map(str.strip, row))
+    )
+    top = next(headers, None)
+    if top is not None and not any("".join(row).strip() for row in rows.cells[top + 1 :]):
+        return pd.DataFrame(columns=[name for name in rows.cells[top] if name.strip()], dtype=np.float64)
+    table = find_table(rows, None if top is None else rows.lines[top], list(names), GAPS, False, notes)
+    kept = [index for index, name in enumerate(table.names) if name or not _is_unasked(table, index)]
+    labels = pd.Index([table.label(index) for index in kept])
+    if labels.has_duplicates:
+        raise ValueError(f"Several columns are named {shown(labels[labels.duplicated()][0])}. Rename them.")
+    mark = find_decimal_mark(table, [], rows.separator)
+    return pd.DataFrame({table.label(index): _column(table, index, mark) for index in kept})
+
+
+def _is_unasked(table: Table, index: int) -> bool:
+    """Whether a column without a name is the row labels, or empty."""
+    return (index == 0 and any(table.names)) or not "".join(table.column(index)).strip()
+
+
+def _column(table: Table, index: int, mark: str) -> Any:
+    if table.looks[index] in ("number", "gap"):
+        return parse_column(table, index, mark, GAPS, finite=False)
+    cells = table.column(index)
+    words = [cell.strip().casefold() for cell in cells]
+    return [_TRUTH.get(word, np.nan) for word in words] if set(words) <= GAPS | set(_TRUTH) else cells
