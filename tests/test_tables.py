@@ -12,6 +12,7 @@ SAVERS = {
     "semicolons.csv": lambda path: TABLE.to_csv(path, sep=";", decimal=","),
     "unicode.csv": lambda path: TABLE.to_csv(path, sep="\t", index=False, encoding="utf-16"),
     "titled.csv": lambda path: path.write_bytes(f"Résultats\n\n{TABLE.to_csv()}".encode("cp1252")),
+    "capitals.csv": TABLE.rename(columns={"a": "A", "b": "B"}).to_csv,
     "packed.csv.gz": TABLE.to_csv,
     "packed.zip": TABLE.to_csv,
     "book.xlsx": TABLE.to_excel,

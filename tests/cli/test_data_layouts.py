@@ -146,7 +146,7 @@ def test_a_matrix_is_transposed_only_when_that_is_asked(read):
     assert read(content, Arrays, transpose=False)[1] == []
     assert_close(read(content.split("\n", 1)[1], transpose=True)[0])
     for columns_of_series in (
-        "From,2024-01-01,2024-03-01\nUnit,,\n" + table(),
+        "From,2024-01-01,2024-03-01\nRows,6\n" + table(),
         table().replace("USD,JPY", "2024-06,2024-09"),
     ):
         assert [len(series) for series in read(columns_of_series)[0].values()] == [5, 5]

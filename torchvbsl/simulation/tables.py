@@ -50,4 +50,7 @@ def _numbers(column: "pd.Series[Any]", path: Path) -> NDArray[np.float64]:
             return np.stack(column.tolist()).astype(np.float64)
         return pd.to_numeric(column).to_numpy(np.float64, na_value=np.nan)
     except (ValueError, TypeError) as error:
-        raise ValueError(f"The column {column.name} of {path} must hold numbers: {error}") from None
+        raise ValueError(
+            f"The column {column.name} of {path} must hold numbers: {error}. "
+            "Remove it, if it is not simulated data."
+        ) from None

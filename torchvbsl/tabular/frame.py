@@ -21,7 +21,7 @@ def read_frame(path: Path, names: Sequence[str]) -> pd.DataFrame:
     """Parquet, or whatever `read_rows` reads, with the first row that has all the `names` as its header.
 
     Columns of numbers are float64 with NaN for a gap, and others stay text. The row labels that pandas and
-    R write are dropped.
+    R write are dropped. A name that is missing is looked for in any letter case.
     """
     notes: list[str] = []
     try:
@@ -29,22 +29,26 @@ def read_frame(path: Path, names: Sequence[str]) -> pd.DataFrame:
         frame = pd.read_parquet(path) if is_parquet else _frame(read_rows(path), names, notes)
     except TableError as error:
         raise ValueError(
-            f"{path} cannot be read as a table: {error.cause} Save it as Parquet, or as CSV in UTF-8 with a "
-            "header, commas between the cells and points for decimals."
+            f"{path} cannot be read as a table: {error.cause} It should be Parquet, or CSV with a header, "
+            "commas between the cells, points for decimals, and nothing but a number or a gap in a cell."
         ) from None
     except ValueError as error:
         raise ValueError(f"{path} cannot be read as a table: {error}") from None
     for note in notes:
         warnings.warn(f"{path.name}: {note}", stacklevel=2)
     frame.columns = frame.columns.astype(str).str.strip()
+    for name in set(names) - set(frame.columns):
+        alike = [
+            label for label in frame.columns if label.casefold() == name.casefold() and label not in names
+        ]
+        frame = frame.rename(columns={alike[0]: name}) if len(alike) == 1 else frame
     return frame.drop(columns="Unnamed: 0", errors="ignore")
 
 
 def _frame(rows: Rows, names: Sequence[str], notes: list[str]) -> pd.DataFrame:
-    headers = (
-        i for i, row in enumerate(rows.cells[:500]) if names and set(names) <= set(map(str.strip, row))
-    )
-    top = next(headers, None)
+    wanted = {name.casefold() for name in names}
+    heads = ({cell.strip().casefold() for cell in row} for row in rows.cells[:500])
+    top = next((index for index, cells in enumerate(heads) if wanted <= cells), None)
     if top is not None and not any("".join(row).strip() for row in rows.cells[top + 1 :]):
         return pd.DataFrame(columns=[name for name in rows.cells[top] if name.strip()], dtype=np.float64)
     table = find_table(rows, None if top is None else rows.lines[top], list(names), GAPS, False, notes)

@@ -6,7 +6,6 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, field
-from itertools import accumulate
 
 from torchvbsl.tabular.cells import Look, holds_number, look, shown
 from torchvbsl.tabular.errors import TableError
@@ -96,17 +95,11 @@ def find_table(
     else:
         body = filled
     body = [index for index in body if start <= index <= last]
-    levels = _levels([rows.cells[index] for index in stack], len(shape.looks))
-    if top is None:
-        names = [""] * len(shape.looks)
-    elif top in stack:  # a name that several columns share gives way to all of its levels
-        own = _spread(rows.cells[top], len(levels)) if top != stack[-1] else _names(rows.cells[top], shape)
-        counts = Counter(own)
-        names = [
-            "_".join(whole) if counts[name] > 1 else name for name, whole in zip(own, levels, strict=False)
-        ]
+    levels = _levels([rows.cells[index] for index in stack], shape)
+    if top is not None and top in stack:
+        names = _stacked_names(rows.cells[top], stack.index(top), levels, shape)
     else:
-        names = _names(rows.cells[top], shape)
+        names = [""] * len(shape.looks) if top is None else _names(rows.cells[top], shape)
     looks: list[Look] = [shape.looks[i] if i < len(shape.looks) else "gap" for i in range(len(names))]
     table = Table(names, looks, [rows.cells[i] for i in body], [rows.lines[i] for i in body], levels)
     _check_widths(table, rows.separator, notes)
@@ -196,33 +189,41 @@ def _find_header(
 def _header_stack(rows: Rows, above: list[int], shape: _Shape) -> list[int]:
     """The rows of a header that has several, such as field and ticker. Empty for any other header."""
     stack: list[int] = []
+    count = shape.looks.count("number")
     for index in reversed(above):
-        named = any(cell.strip() for cell in shape.cells(rows.cells[index], "number"))
-        if stack and not (named and index == stack[0] - 1):
-            break
-        if named:  # pandas ends the header with a row that names the dates' column alone
+        named = sum(bool(cell.strip()) for cell in shape.cells(rows.cells[index], "number"))
+        # The lowest row names every column, and a title only one.
+        if named == count or (stack and named > 1):
             stack.insert(0, index)
-    levels = _levels([rows.cells[index] for index in stack], len(shape.looks))
-    own = [level for level, kind in zip(levels, shape.looks, strict=False) if kind == "number"]
-    if len(stack) < 2 or len(set(own)) < len(own):
+        elif stack or named:  # pandas ends the header with a row that names the dates' column alone
+            break
+    own = [level for level in _levels([rows.cells[index] for index in stack], shape) if level]
+    if len(stack) < 2 or stack[-1] - stack[0] >= len(stack) or len(set(own)) < len(own):
         return []
     # Beneath names that all differ, a second row is units or a remark.
-    return stack if stack[-1] != above[-1] or len({level[:1] for level in own}) < len(own) else []
+    return stack if stack[-1] != above[-1] or len({level[0] for level in own}) < len(own) else []
 
 
-def _levels(header: list[Row], width: int) -> list[Row]:
-    """Each column's names in the header's rows, from the top."""
-    padded = [_spread(row, width) for row in header[:-1]] + [_padded(row, width) for row in header[-1:]]
-    return [tuple(filter(None, cells)) for cells in zip(*padded, strict=True)]
+def _levels(header: list[Row], shape: _Shape) -> list[Row]:
+    """Each column's names from the top, or `()` if it holds no numbers. A blank is a merged cell."""
+    numbers = [index for index, kind in enumerate(shape.looks) if kind == "number"]
+    levels: dict[int, Row] = dict.fromkeys(numbers, ())
+    for row in header:
+        name = ""
+        for index in numbers:
+            name = "".join(row[index : index + 1]).strip() or name
+            levels[index] += (name,)
+    return [levels.get(index, ()) for index in range(len(shape.looks))] if header else []
 
 
-def _spread(row: Row, width: int) -> list[str]:
-    """The cells, where a blank one repeats its left neighbour, as merged cells do."""
-    return list(accumulate(_padded(row, width), lambda left, cell: cell or left))
-
-
-def _padded(row: Row, width: int) -> list[str]:
-    return [*map(str.strip, row), *[""] * width][:width]
+def _stacked_names(header: Row, depth: int, levels: list[Row], shape: _Shape) -> list[str]:
+    """The names in one row of a stack. One that several columns share gives way to all its levels."""
+    names = _names(header + ("",) * (len(levels) - len(header)), shape)
+    counts = Counter(level[depth] for level in levels if level)
+    for index, level in enumerate(levels):
+        if level and counts[level[depth]] > 1:
+            names[index] = "_".join(level)
+    return names
 
 
 def _names(header: Row, shape: _Shape) -> list[str]:

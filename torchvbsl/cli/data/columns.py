@@ -37,7 +37,7 @@ def _by_levels(table: Table, name: str) -> dict[int, str]:
     return {
         index: "_".join(levels)
         for index, levels in enumerate(table.levels)
-        if table.looks[index] in ("number", "gap") and _words(name) in spellings(index, levels)
+        if levels and _words(name) in spellings(index, levels)
     }
 
 

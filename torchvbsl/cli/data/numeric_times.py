@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 _FEWEST = 4
-"""Distinct values, below which even steps or a steady rise say nothing."""
+"""Distinct values, below which even steps say nothing. A steady rise takes twice as many."""
 _COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S", 6: "%Y%m"}
 """By the number of digits."""
 _UNIX_UNITS = {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
@@ -40,7 +40,7 @@ def judge_times(values: NDArray[np.float64]) -> Verdict | None:
     if len(distinct) < (2 if in_order else _FEWEST):
         return None
     found = _compact_dates(distinct) or _unix_time(distinct) or _small_scale(distinct, len(times))
-    if found is None:
+    if found is None or (found.evidence == Evidence.RANGE and len(distinct) < 2 * _FEWEST):
         return None
     doubtful = found._replace(evidence=Evidence.RANGE)
     if in_order:
@@ -82,7 +82,7 @@ def _unix_time(distinct: NDArray[np.float64]) -> Verdict | None:
             on_ticks = not (seconds % (60 if len(seconds) >= 10 else 3600)).any()
             if on_ticks or (len(distinct) >= _FEWEST and _is_even(seconds) and seconds.min() <= 3600):
                 return Verdict(f"Unix {unit}", Evidence.CALENDAR)
-            return Verdict(f"Unix {unit}", Evidence.RANGE) if len(distinct) >= _FEWEST else None
+            return Verdict(f"Unix {unit}", Evidence.RANGE)
     return None
 
 

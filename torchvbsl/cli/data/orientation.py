@@ -1,5 +1,6 @@
 """Tables that have their dates across the header, and a series a row."""
 
+from collections import Counter
 from typing import NamedTuple
 
 from torchvbsl.cli.data.dates import as_numbers
@@ -54,21 +55,30 @@ def read_across(
 
 
 def _find_time_header(rows: Rows, header: int | None, gaps: frozenset[str]) -> _TimeHeader | None:
-    """The row of times that has the first numbers beneath it, and no dates beside those numbers."""
+    """The row of times above the first numbers, if it is their header."""
     top = zip(rows.lines[: 50 + (header or 0)], rows.cells, strict=False)
     filled = [(line, row) for line, row in top if "".join(row).strip()]
     for place, (line, row) in enumerate(filled):
         columns = _time_cells(row) if header in (None, line) else []
-        for _, below in filled[place + 1 :] if columns else []:
-            looks = [look(cell, gaps) for cell in below]
-            beneath = [looks[index] for index in columns if index < len(looks)]
-            if "date" in looks or beneath.count("text") > beneath.count("number"):
-                break
-            if "number" in beneath:
-                return _TimeHeader(line, columns, "text" in looks[: columns[0]])
+        below = [[look(cell, gaps) for cell in cells] for _, cells in filled[place + 1 :]] if columns else []
+        if (first := _first_series(below, columns)) is not None:
+            return _TimeHeader(line, columns, "text" in first[: columns[0]])
         if header is None and sum(holds_number(cell, gaps) for cell in row) > 1:
             break
     return None
+
+
+def _first_series(below: list[list[Look]], columns: list[int]) -> list[Look] | None:
+    """The first row with numbers in those columns. None if a table with its own header or dates follows."""
+    first, has_header = None, False
+    for looks in below:
+        counts = Counter(looks[index] for index in columns if index < len(looks))
+        if counts["number"] > counts["text"] and not has_header and "date" not in looks:
+            first = first or looks
+        elif "number" in looks and (has_header or "date" in looks):
+            return None
+        has_header |= counts["text"] > counts["number"]
+    return first
 
 
 def _time_cells(row: Row) -> list[int]:
