@@ -114,7 +114,7 @@ def test_a_vbsl_iteration_waits_at_most_ten_times(settings, fake):
         **settings,
     )
     worst = int(np.diff(marks).argmax())
-    assert 0 < marks[worst + 1] - marks[worst] <= 10, fake.waits[marks[worst] : marks[worst + 1]]
+    assert 0 < marks[worst + 1] - marks[worst] <= 10, " ".join(fake.waits[marks[worst] : marks[worst + 1]])
 
 
 @pytest.mark.parametrize(

@@ -165,7 +165,7 @@ class Run(Stateful):
         if self.dashboard is not None:
             self.dashboard.curves(step, figures)
             if draws is not None and step % (1 + step // 20) == 0:
-                self.dashboard.histograms(step, list(self._curves.names), draws())
+                self.dashboard.histograms(step, list(self._curves.names), draws().cpu())
         self.history.append({"iteration": step, **figures})
         bound = f", bound {figures['lower_bound']:.5g}" if "lower_bound" in figures else ""
         self._bar.set_postfix_str(f"iteration {step}{bound}", refresh=False)

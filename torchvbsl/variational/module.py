@@ -45,7 +45,8 @@ class Iterations(LightningModule):
                 figures["step"] = logged
             for tag, value in figures.items():
                 shown = tag in ("lower_bound", "simulations")
-                self.log(tag, value, prog_bar=shown, on_step=False, on_epoch=True, batch_size=1)
+                on_host = torch.tensor(float(value), device="cpu")  # Lightning would copy a number to the GPU
+                self.log(tag, on_host, prog_bar=shown, on_step=False, on_epoch=True, batch_size=1)
 
     def _step(self) -> None:
         """Lightning counts the steps of its wrapper, which passes a closure that some optimizers refuse."""

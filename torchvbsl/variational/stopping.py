@@ -16,6 +16,7 @@ from torch.nn.utils import parameters_to_vector
 
 from torchvbsl.devices import to_host
 from torchvbsl.families import Family
+from torchvbsl.families.memo import fixed_parameters
 from torchvbsl.stateful import Stateful
 
 _RECORDED = ("values", "direction", "coordinates", "position", "shift", "bound")
@@ -100,11 +101,12 @@ class AveragedSteps(StoppingRule):
     def observe(self, q: Family, elbo: float, tolerance: float | None = None) -> None:
         """A `tolerance` holds from now on."""
         self.tolerance = self.tolerance if tolerance is None else tolerance
-        direction = ascent_direction(q)
-        coordinates = q.fisher_coordinates(direction)
+        with fixed_parameters():
+            direction = ascent_direction(q)
+            coordinates = q.fisher_coordinates(direction)
         length = coordinates.norm()
         step = _NUDGE / length.clamp_min(_NUDGE)
-        nudged = q.moved([step * part for part in direction], 1.0)
+        nudged = q.moved(direction, step)
         # Rounding can put even a nudge outside a family that is nearly singular.
         usable = length.isfinite() & q.validity(nudged)
         nudged = [new.where(usable, old) for new, old in zip(nudged, q.parameters(), strict=True)]
