@@ -55,6 +55,7 @@ def simulators():
     return {
         "per_draw": per_draw(lambda theta, rng: rng.normal(theta, NOISE)),
         "numpy": lambda theta: np.random.normal(theta.cpu().numpy(), NOISE),
+        "cpu only": lambda theta: np.random.normal(theta.numpy(), NOISE),
         "torch": lambda theta: theta + NOISE * torch.randn_like(theta),
     }
 
@@ -99,9 +100,12 @@ def test_a_reply_from_a_gpu_loads_with_and_without_one(dtype, without_gpu):
     assert there == repr(torch.ones(2, 1, dtype=dtype))
 
 
-def test_a_worker_without_a_gpu_is_still_checked(without_gpu):
+@pytest.mark.parametrize("name", ["torch", "cpu only"])
+def test_a_worker_without_a_gpu_is_still_checked(name, without_gpu):
+    plain = simulators()[name]
+
     def simulator(theta):
-        return theta + NOISE * torch.randn_like(theta) + 5 * torch.cuda.is_available()
+        return plain(theta) + 5 * torch.cuda.is_available()
 
     with pytest.raises(ValueError, match="A worker computed other results"):
         fit(simulator, workers=without_gpu, **SHORT)

@@ -30,8 +30,11 @@ def check_workers(job: Job, finished: list[tuple[Chunk, Outcome]], workers: Work
                 return True
             repeatable = same(ours, job(chunk).values)
             far = not (repeatable and workers.same_machine) and _far_apart(job, made)
-    except Exception:  # the simulator may need what only the workers have
-        return True
+    except Exception:
+        if chunk.theta.is_cpu or not theirs.is_cpu:  # the simulator may need what only the workers have
+            return True
+        # It may take only the CPU tensors that workers without a GPU give it.
+        return check_workers(job, [(c._replace(theta=c.theta.cpu()), o) for c, o in finished], workers, run)
     sentence = (
         f"A worker computed other results than this process does from the same theta and seed. {_CAUSE}"
     )
