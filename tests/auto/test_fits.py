@@ -47,6 +47,11 @@ def test_accurate_from_the_prior_with_nothing_tuned(name):
     assert posterior.mc_error.max() <= 0.07
 
 
+def test_a_posterior_nine_prior_sds_out_is_reached_on_every_seed():
+    for seed in range(1, 5):
+        assert MODELS["far_out"].accurate(MODELS["far_out"].fit(seed=seed, max_simulations=5000))
+
+
 @pytest.mark.parametrize(
     ("name", "build", "budget"),
     [

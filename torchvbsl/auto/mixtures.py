@@ -27,6 +27,10 @@ class Mixture:
     def __iter__(self) -> Iterator[Tensor]:
         return iter((self.log_weights, self.locs, self.scale_trils))
 
+    @property
+    def mean(self) -> Tensor:
+        return self.log_weights.exp() @ self.locs
+
     def joint(self, free: Tensor) -> Tensor:
         """`[B, p]` to `[K, B]`: the log density of each component and point together."""
         whiteners, heights = self._constants
@@ -60,20 +64,28 @@ class Mixture:
         """With its sds times `factor`, and its weights to the power `flattening`."""
         return Mixture((flattening * self.log_weights).log_softmax(0), self.locs, factor * self.scale_trils)
 
+    def stretched(self, direction: Tensor) -> "Mixture":
+        """With the outer product of a `[p]` direction added to each covariance."""
+        roots = torch.cat([self.scale_trils.mT, direction.expand(len(self.locs), 1, -1)], 1)
+        return Mixture(self.log_weights, self.locs, _factor_of(roots))
+
     def beside(self, other: "Mixture") -> "Mixture":
         """Half of each."""
         log_weights, locs, scale_trils = (torch.cat(pair) for pair in zip(self, other, strict=True))
         return Mixture(log_weights - math.log(2), locs, scale_trils)
 
     def region(self) -> Region:
-        """With its mean and covariance. By QR, since forming the covariance squares the condition number."""
-        weights = self.log_weights.exp()
-        mean = weights @ self.locs
-        roots = (
-            torch.cat([self.scale_trils.mT, (self.locs - mean)[:, None]], 1) * weights.sqrt()[:, None, None]
+        """The one with its mean and covariance."""
+        roots = torch.cat([self.scale_trils.mT, (self.locs - self.mean)[:, None]], 1)
+        return Region(
+            self.mean, _factor_of((roots * self.log_weights.exp().sqrt()[:, None, None]).flatten(0, 1))
         )
-        upper = torch.linalg.qr(roots.flatten(0, 1)).R
-        return Region(mean, upper.T * upper.diagonal().sign())
+
+
+def _factor_of(roots: Tensor) -> Tensor:
+    """The Cholesky factor of `rootsᵀ roots`. By QR, since forming that squares the condition number."""
+    upper = torch.linalg.qr(roots).R
+    return upper.mT * upper.diagonal(dim1=-2, dim2=-1).sign()[..., None, :]
 
 
 def single(loc: Tensor, scale_tril: Tensor) -> Mixture:

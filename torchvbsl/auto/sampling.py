@@ -25,8 +25,6 @@ class Sampled(NamedTuple):
     """The share of the way to the posterior that the particles made. They stop where the rows do."""
     posterior: Mixture
     proposal: Mixture
-    misshapen: bool = False
-    """Whether the posterior is no single ellipsoid, and no hole in the prior explains that."""
 
     @property
     def arrived(self) -> bool:
@@ -39,7 +37,7 @@ class Sampled(NamedTuple):
     @property
     def doubtful(self) -> bool:
         """Whether a local emulator may fall short: by its own rows, or by the posterior's shape."""
-        return self.emulator.local and (self.misshapen or self.emulator.doubtful)
+        return self.emulator.local and (len(self.posterior.locs) > 1 or self.emulator.doubtful)
 
     def more_draws(self, count: int) -> Tensor:
         if not self.arrived or count <= len(self.draws):
@@ -69,10 +67,10 @@ def sample_posterior(
     if emulator.local:
         particles, progress = sampler.temper(particles, _SOURCE, _POSTERIOR, reach=1.2 + dim / 4)
         posterior = fit_mixture(particles.free, _MOST_COMPONENTS, _WORTHWHILE, rows.tick)
-        misshapen = len(posterior.locs) > 1 and not prior.has_holes
-        return Sampled(
-            emulator, sampler, particles, progress, posterior, posterior.widened(widening, 0.5), misshapen
-        )
+        if progress < 1:
+            # The edge of the rows squeezes moving particles. Left so, they would stall on a long way.
+            posterior = posterior.stretched(posterior.mean - previous.mean)
+        return Sampled(emulator, sampler, particles, progress, posterior, posterior.widened(widening, 0.5))
     # The blunted posterior holds the tails and the light modes, which fresh rows must confirm or refute.
     target, stops, progress = _SOURCE, {}, 0.0
     for power in sorted({*emulator.powers, 1.0}):

@@ -55,19 +55,10 @@ class Basis:
         self.groups = torch.arange(len(sizes), device=free.device).repeat_interleave(counts)[kept]
         self.degrees = torch.tensor(degrees, device=free.device)[self.groups]
 
-    def __call__(self, free: Tensor) -> tuple[Tensor, Tensor]:
-        """`[B, p]` to `[B, F]`, twice: going on straight past the region's edge, and held level there."""
-        offset = free - self._region.loc
+    def __call__(self, free: Tensor) -> Tensor:
+        """`[B, p]` to `[B, F]`. Past the region's edge it is held level."""
         outside = (self._region.whiten(free).norm(dim=1, keepdim=True) / self._region.radius).clamp_min(1)
-        # Picking out the far points would wait for a GPU, and the others gain nothing below.
-        offset, far = offset / outside, outside[:, 0] > 1 if free.is_cpu else slice(None)
-        values = self._raw(self._region.loc + torch.cat([offset, 0.9 * offset[far]])) @ self._mixing
-        level, inner = values[: len(free)], values[len(free) :]
-        if not len(inner):
-            return level, level
-        straight = level.clone()
-        straight[far] += (outside[far] - 1) * (level[far] - inner) / 0.1
-        return straight, level
+        return self._raw(self._region.loc + (free - self._region.loc) / outside) @ self._mixing
 
     def count_up_to(self, degree: int) -> int:
         return int((self.degrees <= degree).sum())

@@ -30,8 +30,6 @@ _MOST_SHAPE_WORK = 2e10
 class Prediction(NamedTuple):
     values: Tensor
     """`[B, F]`: the basis."""
-    bounded: Tensor
-    """The same, but constant past the region's edge, since a log variance should not be extrapolated."""
     mean: Tensor
     log_variance: Tensor
     floor_share: Tensor
@@ -55,7 +53,7 @@ class Regression:
         values, groups = self.basis.values, self.basis.groups
         del self.basis.values
         summaries = summaries if valid.all() else summaries[valid]
-        self.scale_count = self._affordable(self.rows / _ROWS_A_VARIANCE_FUNCTION, max(3, 8 // region.dim))
+        self.scale_count = self._affordable(self.rows / _ROWS_A_VARIANCE_FUNCTION, 3)
         leading, weights = values[:, : self.scale_count], None
         for _ in range(1 + _REWEIGHTINGS):
             tick()
@@ -80,17 +78,17 @@ class Regression:
             self.validity_count = max(
                 self.basis.count_up_to(1), self._affordable(min(len(free) / 50, 150), 3)
             )
-            everywhere = self.basis(free)[0][:, : self.validity_count]
-            self.validity = Validity(valid, everywhere, groups[: self.validity_count])
+            everywhere = self.basis(free)[:, : self.validity_count]
+            self.validity = Validity(valid, everywhere)
 
     def predict(self, free: Tensor) -> Prediction:
-        values, bounded = self.basis(free)
-        log_variance, floor_share = self.scales.log_variance(bounded[:, : self.scale_count])
-        return Prediction(values, bounded, values @ self.means.coefficients, log_variance, floor_share)
+        values = self.basis(free)
+        log_variance, floor_share = self.scales.log_variance(values[:, : self.scale_count])
+        return Prediction(values, values @ self.means.coefficients, log_variance, floor_share)
 
     def log_prob(self, at: Prediction, summaries: Tensor) -> Tensor:
         distance = self.residuals(at, summaries).square().sum(1)
-        log_det = at.log_variance.sum(1) + self._log_det + self.shape.log_det(at.bounded)
+        log_det = at.log_variance.sum(1) + self._log_det + self.shape.log_det(at.values)
         gaussian = -0.5 * (at.mean.shape[1] * LOG_2PI + log_det + distance)
         return gaussian + self.log_chance(at)
 
@@ -105,7 +103,7 @@ class Regression:
         return self.whiten((summaries - at.mean) * (-0.5 * at.log_variance).exp(), at)
 
     def whiten(self, standardised: Tensor, at: Prediction) -> Tensor:
-        return self.shape.whiten(standardised @ self._whitener, at.bounded)
+        return self.shape.whiten(standardised @ self._whitener, at.values)
 
     def _fit_whitener(self, standardised: Tensor, log_variance: Tensor, ridge: float) -> int:
         """Whiten, and turn so that the axes likeliest to change come first. Returns how many those are.

@@ -64,12 +64,8 @@ def _from_scales(emulator: Regression, at: Prediction, slope: Tensor) -> Tensor:
     shared_count = min(len(covered), len(uncovered))
     uncovered[:shared_count] -= covered[:shared_count]
     total = slope.sum(1)
-    shared = (
-        _kernel(at.bounded, scales.shared.variance * uncovered) * total.outer(total) * scales.noise.mean()
-    )
-    return shared + _kernel(at.bounded, scales.own.variance * uncovered) * (
-        slope @ scales.own_noise @ slope.T
-    )
+    shared = _kernel(at.values, scales.shared.variance * uncovered) * total.outer(total) * scales.noise.mean()
+    return shared + _kernel(at.values, scales.own.variance * uncovered) * (slope @ scales.own_noise @ slope.T)
 
 
 def _from_shape(emulator: Regression, at: Prediction, observed: Tensor) -> Tensor:
@@ -92,5 +88,5 @@ def _from_shape(emulator: Regression, at: Prediction, observed: Tensor) -> Tenso
         slopes, shape.shrinkages, shape.noises, shape.freedoms, strict=True
     ):
         if freedom:
-            covariance += _kernel(at.bounded, shrinkage.variance * noise / (4 * freedom)) * slope
+            covariance += _kernel(at.values, shrinkage.variance * noise / (4 * freedom)) * slope
     return covariance

@@ -4,20 +4,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchvbsl.emulators.polynomial.shrinkage import Shrinkage
-
 
 class Validity:
-    def __init__(self, valid: Tensor, values: Tensor, groups: Tensor) -> None:
+    def __init__(self, valid: Tensor, values: Tensor) -> None:
         """`valid` is `[n]`, and `values` `[n, C]` with a constant first."""
         outcome = valid.to(values.dtype)
         # The faint ridge rounds off a sharp edge, over about a tenth of an sd, however large the pool.
         ridge = values.new_full((values.shape[1],), 0.02 + 3e-4 * len(values))
         ridge[0] = 0.02
-        self.coefficients, covariance = _logistic(outcome, values, ridge)
-        # Whole groups that add nothing are dropped, and the rest fitted again.
-        factor = Shrinkage(self.coefficients.square() / covariance.diagonal(), 1, groups).factor
-        ridge = ridge.where((factor > 0) | (groups <= 1), 1e8)
         self.coefficients, self.covariance = _logistic(outcome, values, ridge)
 
     def log_chance(self, values: Tensor) -> Tensor:
