@@ -142,6 +142,7 @@ def test_the_users_error_and_traceback_survive(pool):
         simulate(pool, holding_a_lock, chunk_size=16)
 
 
+@needs_fork_server  # an executor has one queue, so the job cannot be sent to the worker that asked for it
 def test_a_large_job_goes_once_to_each_worker(pool, monkeypatch):
     table, sizes, request = torch.arange(500_000.0), [], SerializedJob.request
 
