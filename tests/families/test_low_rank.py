@@ -65,6 +65,23 @@ def test_it_finds_a_target_of_its_own_rank(make):
     assert kl_divergence(q(), goal) < 0.3
 
 
+def test_more_factors_than_a_small_hierarchy_can_use_do_not_make_it_diverge():
+    """The levels are seen almost exactly, so the posterior of their log scale is known by quadrature."""
+    torch.manual_seed(0)
+    seen, q = 2 * torch.randn(7), LowRankGaussian(8)
+    optimizer = AdaptiveNaturalGradient(q)
+    for _ in range(200):
+        optimizer.zero_grad()
+        distribution = q()
+        log_sd, levels = distribution.rsample((8,)).split([1, 7], 1)
+        misfit = (levels / log_sd.exp()).square() / 2 + log_sd + (levels - seen).square() / 0.02
+        (misfit.sum(1).mean() - distribution.entropy()).backward()
+        optimizer.step()
+    grid = torch.linspace(-2, 4, 300)
+    exact = (-seen.square().sum() / 2 / (2 * grid).exp() - 7 * grid).softmax(0) @ grid
+    assert abs(q().mean[0] - exact) < 0.15 and (q().mean[1:] - seen).abs().max() < 0.15
+
+
 def test_reset_recovers_a_member():
     torch.manual_seed(0)
     goal, q = target(30, 2), LowRankGaussian(30, 2, dtype=torch.float64)

@@ -64,6 +64,21 @@ def test_fisher_rule_clips_before_it_averages():
     assert_close(sizes, clip * reference_rates(clip[:, None] * 2 * gradients, 0.9))
 
 
+def test_a_gradient_whose_square_overflows_is_clipped_like_any_other():
+    q = CholeskyGaussian(4, dtype=torch.float64)
+    step_sizes(AdaptiveNaturalGradient(q, warmup=1), q.loc, np.full((2, 4), 1e200))
+    assert_close(q.loc.detach(), -torch.ones(4).double() * math.exp(0.5))  # one sd each, and the first stride
+
+
+def test_a_step_is_halved_before_it_nears_an_infinite_variance():
+    q = NaturalGaussian(1, dtype=torch.float64)
+    optimizer = AdaptiveNaturalGradient(q, warmup=1)
+    (-0.9 * q().entropy()).backward()  # a full step would leave a tenth of the precision
+    optimizer.step()
+    optimizer.step()
+    assert q().precision_matrix.item() == pytest.approx(1 - 0.9 / 2)
+
+
 def test_adaptive_rate_has_one_rate_a_group_and_takes_sparse_gradients():
     torch.manual_seed(0)
     table, noisy = nn.Embedding(3, 2, sparse=True), nn.Parameter(torch.ones(50))

@@ -14,14 +14,21 @@ from torch.testing import assert_close
 from torchvbsl.families import CholeskyGaussian, DiagonalGaussian, NaturalGaussian
 from torchvbsl.optim import AdaptiveNaturalGradient
 
+SCRIPT = """
+import sys, torch
+before = set(sys.modules)
+import torchvbsl.optim, torchvbsl.families
+loaded = {name.split(".")[0] for name in set(sys.modules) - before} - sys.stdlib_module_names
+assert loaded - {"torch"} == {"torchvbsl"}, loaded
 
-def test_importing_loads_nothing_beyond_torch():
-    script = (
-        "import sys, torch; before = set(sys.modules); import torchvbsl.optim, torchvbsl.families; "
-        "print(*{name.split('.')[0] for name in set(sys.modules) - before} - sys.stdlib_module_names)"
-    )
-    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
-    assert set(loaded.stdout.split()) - {"torch"} == {"torchvbsl"}
+import multiprocessing, pathlib, torch._dynamo  # both ranks need the last, and forked ones share it
+from tests.optim.test_processes import train_one_rank
+folder = pathlib.Path(sys.argv[1])
+ranks = [multiprocessing.Process(target=train_one_rank, args=(i, folder), daemon=True) for i in range(2)]
+[rank.start() for rank in ranks]
+[rank.join(180) for rank in ranks]
+assert [rank.exitcode for rank in ranks] == [0, 0]
+"""
 
 
 class Bound(nn.Module):
@@ -49,21 +56,14 @@ def train_one_rank(rank, folder):
 
 
 @pytest.mark.skipif(not distributed.is_available(), reason="needs torch.distributed")
-def test_two_ranks_end_with_the_same_parameters(tmp_path):
+def test_imports_are_light_and_two_ranks_end_with_the_same_parameters(tmp_path):
     environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    ranks = [subprocess.Popen([sys.executable, __file__, rank, tmp_path], env=environment) for rank in "01"]
-    try:
-        assert [rank.wait(timeout=180) for rank in ranks] == [0, 0]
-    finally:
-        for rank in ranks:
-            rank.kill()
+    subprocess.run(
+        [sys.executable, "-c", SCRIPT, tmp_path], env=environment, cwd=Path(__file__).parents[2], check=True
+    )
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in "01")
     assert_close(first, second, rtol=0, atol=0)
     model = Bound()
     model.load_state_dict(first)
     for q in model.families:  # one rank saw 0 and the other 4
         assert_close(q().mean, torch.full((2,), 2.0), rtol=0, atol=0.15)
-
-
-if __name__ == "__main__":
-    train_one_rank(int(sys.argv[1]), Path(sys.argv[2]))

@@ -132,6 +132,22 @@ def test_a_family_of_ones_own_needs_only_the_abstract_methods(make):
     assert_close(q.rate.detach(), target.rate, rtol=0.01, atol=0)
 
 
+def test_a_subclass_that_overrides_is_valid_and_step_divergence_is_obeyed():
+    class Fenced(CholeskyGaussian):
+        def is_valid(self, values):
+            return super().is_valid(values) and values[0].item() < 1
+
+        def step_divergence(self, direction):
+            plain = super().step_divergence(direction)
+            return lambda size: 4 * plain(size)
+
+    for max_kl, loc in ((0.5, 0.5), (50.0, 0.5), (0.125, 0.25)):  # the second stops halfway to the fence
+        q = Fenced(1)
+        q.loc.grad = torch.tensor([-10.0])
+        TrustRegion(q, max_kl).step()
+        assert q.loc.item() == pytest.approx(loc, rel=1e-3)
+
+
 @pytest.mark.parametrize(("max_kl", "rate"), [(0.02, 0.8), (50.0, 0.5)])
 def test_trust_region_falls_back_on_the_fisher_norm_and_stays_clear_of_the_edge(max_kl, rate):
     q = Rates(1)

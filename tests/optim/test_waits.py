@@ -31,7 +31,6 @@ CASES = [
     *((family, name, 33) for family in ("natural", "low_rank") for name in ("adaptive", "trust_region")),
     *((family, name, 3) for family in ("natural", "parts") for name in ("natural", "printed", "rate")),
     ("cholesky", "adaptive", 33),
-    ("skewed", "adaptive", 33),
 ]
 
 

@@ -16,7 +16,7 @@ from torchvbsl.families.memo import is_same, once_a_step
 from torchvbsl.families.on_device import Scalar, add_scaled, all_finite, scalar
 
 _SMALLEST_FACTOR = 0.2
-"""A factor of zero has no gradient."""
+"""The length at which a factor starts, since one of zero has no gradient."""
 
 
 class LowRankGaussian(GaussianFamily):
@@ -53,7 +53,7 @@ class LowRankGaussian(GaussianFamily):
         return _member(self.loc.clone(), self.inverse_scale, self.factor)
 
     def moments(self) -> tuple[Tensor, Tensor]:
-        """The square root is dense."""
+        """The mean `[dim]` and a dense square root `[dim, dim]` of the covariance."""
         inner = (self.factor @ self.factor.mT).double() + torch.eye(
             self.dim, dtype=torch.float64, device=self.loc.device
         )
@@ -80,7 +80,7 @@ class LowRankGaussian(GaussianFamily):
         return [geometry.power(by_loc / inverse.abs(), 1.0) / inverse.abs(), -inverse * stretch, change]
 
     def fisher_coordinates(self, direction: Sequence[Tensor]) -> Tensor:
-        """The scales' own part is measured as if they were independent, as they are with many variables."""
+        """`[dim (2 + rank)]`. The scales count as independent, as they nearly are with many variables."""
         geometry, (shift, stretch, _) = self._geometry(), self.whitened(direction)
         between = geometry.coordinates(stretch, direction[2].double())
         return torch.cat([shift, math.sqrt(2) * stretch * geometry.own_share, between.flatten()])
@@ -149,7 +149,7 @@ def _member(loc: Tensor, inverse_scale: Tensor, factor: Tensor) -> LowRankMultiv
 
 
 def _leading_factors(root: Tensor, weakest: Tensor) -> Tensor:
-    """For the correlation matrix `root rootᵀ`, by iterated principal factors."""
+    """`U`, `[dim, rank]`, for the correlation matrix `root rootᵀ`, by iterated principal factors."""
     correlation, rank = root @ root.mT, weakest.shape[1]
     unique = (1 / torch.linalg.inv(root).square().sum(0)).clamp_min(1e-6)
     for _ in range(20):

@@ -15,6 +15,9 @@ from torchvbsl.families.spectral import eigh
 
 _MOST_ITERATIONS = 30
 _RIDGE = 1e-12
+_STRETCH_DAMPING = 10
+"""Times `damping`. With few variables a factor, `Q ∘ Q` is singular, and long steps go astray: a
+stretch that `U` undoes costs nothing to first order only."""
 
 
 class FactorGeometry:
@@ -67,7 +70,7 @@ class FactorGeometry:
 
     def _stretch(self, right: Tensor) -> Tensor:
         """Solves `(Q ∘ Q) a = right` by conjugate gradients. Damping steadies a shared variable."""
-        ridge = self._damping * self._leverage.square() + _RIDGE
+        ridge = _STRETCH_DAMPING * self._damping * self._leverage.square() + _RIDGE
         plain, diagonal = 1 - 2 * self._leverage + ridge, self.own_share.square() + ridge
         solution, residual = torch.zeros_like(right), right
         direction = residual / diagonal

@@ -6,7 +6,7 @@ from torch.distributions import Categorical, MixtureSameFamily, MultivariateNorm
 
 
 class MixtureNormal(MixtureSameFamily):
-    """From `[K]` logits of the weights, `[K, p]` means and `[K, p, p]` covariance factors."""
+    """A Gaussian mixture, from `[K]` logits, `[K, p]` means and `[K, p, p]` covariance factors."""
 
     def __init__(self, logits: Tensor, locs: Tensor, scale_trils: Tensor) -> None:
         self.arguments = logits, locs, scale_trils

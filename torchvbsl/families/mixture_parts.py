@@ -12,7 +12,7 @@ from torchvbsl.families.memo import once_a_step
 from torchvbsl.families.on_device import Scalar, add_scaled, all_finite, constant, scalar
 
 _LOG_RANGE = 30.0
-"""A component's gradient is proportional to its weight, which therefore must not underflow."""
+"""How far a logit may fall below the largest: a component's gradient would underflow with its weight."""
 
 
 class Weights(Family):

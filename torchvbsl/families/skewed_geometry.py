@@ -18,6 +18,7 @@ from torchvbsl.families.skewed_normal import KNEE, SkewedNormal
 from torchvbsl.families.spectral import symmetric_root
 
 _STIFFNESS = 2e-4
+"""The ridge on a skew or log tail, over its fourth power."""
 _NEAR = 0.25
 """The squared Fisher length a variable, of the Gaussian part of a gradient, up to which the shape is free."""
 

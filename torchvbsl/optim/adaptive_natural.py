@@ -110,14 +110,13 @@ class AdaptiveNaturalGradient(FamilyOptimizer):
         clip = lengths.reciprocal().mul_(radius).clamp_(max=1.0)
         clipped, longest = clip * coordinates, scalar(lengths.max())
         averages = observe(earlier, clipped, group["warmup"], owner.dtype) | noise
-        scalars = {name: averages[name] for name in ("power", "agreement")[: 1 + bool(noise)]}
         if averages["step"] <= group["warmup"]:
-            length, *numbers = yield [longest, *scalars.values()]
+            length, averages["power"] = yield [longest, averages["power"]]
             if not math.isfinite(length):
                 return None
             # A distributed checkpoint restores only the keys that the first step makes.
             averages["stride"] = torch.ones_like(clip, dtype=owner.dtype)
-            self.state[owner] = averages | dict(zip(scalars, numbers, strict=True))
+            self.state[owner] = averages
             return 0.0
 
         fraction = signal_fraction(squared_norm(averages["mean"]), averages["power"])
@@ -131,13 +130,12 @@ class AdaptiveNaturalGradient(FamilyOptimizer):
         if not known(scalar(stride.max()) <= 1):
             direction = family.stretch_shift(direction, stride.squeeze())
 
-        figures = [longest, fraction, clip.mean(), *scalars.values()]
-        size, values, numbers = yield from self._searched(index, direction, search, rounds, figures)
-        length, rate, mean_clip, *numbers = numbers
+        figures = [longest, fraction, clip.mean(), averages["power"]]
+        size, values, numbers = yield from self._searched(index, direction, search, rounds, *figures)
+        length, rate, mean_clip, averages["power"] = numbers
         if not math.isfinite(length):
             return None
-        averages |= dict(zip(scalars, numbers, strict=True), stride=stride.to(owner.dtype))
-        self.state[owner] = reweighted(averages, rate)
+        self.state[owner] = reweighted(averages, rate) | {"stride": stride.to(owner.dtype)}
         for _ in range(MAX_HALVINGS):
             if values is not None:
                 self._assign(index, values)
@@ -175,6 +173,7 @@ def _short_of_edge(family: Family, direction: list[Tensor], size: Scalar, length
 
 
 def _lengths(columns: Tensor) -> Tensor:
+    """The norm of each column, `[n, blocks]` to `[blocks]`."""
     lengths = columns.square().sum(0).sqrt_()
     if known(scalar(lengths.max()) < math.inf):
         return lengths

@@ -15,17 +15,13 @@ from torchvbsl.families.on_device import at_least, at_most, scalar
 
 # Up to this many variables the correlations are few, and nothing changes.
 HARMLESS_DIM = 32
-# A variable's correlations together may be as noisy as this share of its scale.
-_NOISE_SHARE = 0.3
-_MEMORY = 5
 
 
 def damp_correlations(
     family: Family, direction: list[Tensor], earlier: dict[str, Any], widening: float = 1.0
 ) -> tuple[list[Tensor], dict[str, Any]]:
-    """The direction to take, and the state to keep, whose `agreement` is still a `Scalar`.
+    """The direction to take, and the state to keep: the unit vector of its correlations' part.
 
-    `agreement` is a running average of the cosine between successive gradients of the correlations.
     `widening` grows from 1 as the steps get smaller.
     """
     whitened = None if family.dim <= HARMLESS_DIM else family.whitened(direction)
@@ -34,12 +30,13 @@ def damp_correlations(
     shift, scale, between = whitened
     unit = (between / torch.linalg.vector_norm(between)).nan_to_num_()
     cosine = scalar((unit * earlier["heading"]).sum()) if "heading" in earlier else 0.0
-    agreement = earlier.get("agreement", 0.0) + (cosine - earlier.get("agreement", 0.0)) / _MEMORY
-    trust = at_most(at_least(agreement, HARMLESS_DIM / (2 * family.dim)), 1 - 1e-9)
-    between = between * at_most(widening * at_least(trust**2, _NOISE_SHARE / between.shape[1] ** 0.5), 1.0)
+    agreement = at_most(at_least(cosine, HARMLESS_DIM / (2 * family.dim)), 1 - 1e-9)
+    between = between * at_most(widening * agreement**2, 1.0)
     squares, is_square = between.square(), between.shape[1] == family.dim
     shares = (squares.sum(0) + squares.sum(1)) / 2 if is_square else squares.sum(1)
-    clip = (widening**0.5 / (1 - trust) * (shift.square() + scale.square() + shares).rsqrt()).clamp_(max=1.0)
+    clip = (widening**0.5 / (1 - agreement) * (shift.square() + scale.square() + shares).rsqrt()).clamp_(
+        max=1.0
+    )
     between *= torch.minimum(clip, clip[:, None]) if is_square else clip[:, None]
-    state = {"heading": unit.to(next(family.parameters()).dtype), "agreement": agreement}
+    state = {"heading": unit.to(next(family.parameters()).dtype)}
     return family.from_whitened(direction, clip * shift, clip * scale, between), state

@@ -54,7 +54,7 @@ class FamilyOptimizer(GuardedOptimizer):
         return [-part for part in family.partial_natural_gradient(gradients)]
 
     def _searched(
-        self, index: int, direction: Sequence[Tensor], search: Search, rounds: int, figures: Sequence[Scalar]
+        self, index: int, direction: Sequence[Tensor], search: Search, rounds: int, *figures: Scalar
     ) -> Generator[list[Scalar], list[float], tuple[float, list[Tensor] | None, list[float]]]:
         """The size that `search` finds, the values after that step or `None` if invalid, and `figures`, read.
 

@@ -9,8 +9,8 @@ from torchvbsl.optim.guarded import Step
 class NaturalGradient(FamilyOptimizer):
     """`λ ← λ - lr F⁻¹ g`, for a family's parameters `λ`, Fisher matrix `F` and gradient `g`.
 
-    This is the update in Algorithm 1 of Ong, Nott, Tran, Sisson and Drovandi (2018). As there, a step that
-    would leave the family is rejected. It is also counted.
+    This is step 2(d) of Algorithm 1 in Ong, Nott, Tran, Sisson and Drovandi (2018). As in step 2(e), a step
+    that would leave the family is rejected. It is also counted.
 
     Args:
         q: A family, an iterable of families, or a module that contains some.

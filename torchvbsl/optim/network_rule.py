@@ -18,9 +18,8 @@ _FIRST_RATE = 0.15
 _STEPS_AT_FULL_RATE = 500
 _MOMENTUM, _POWER_MEMORY = 10, 100
 _LARGEST_GAIN = 4
-_FIRST_SCALE_RATE = 0.03
-_STEPS_AT_FULL_SCALE_RATE = 200
-"""An sd is an average of one draw a step, so its rate does fall like `1/t`."""
+_SCALE_SHARE = 0.2
+"""The rate of the sds, as a share of that of the means."""
 
 
 def network_step(
@@ -41,7 +40,7 @@ def network_step(
     if not finite:
         return None
     q.loc.addcdiv_(mean * clip, q.inverse_scale, value=-rate)
-    scale_rate = lr * _FIRST_SCALE_RATE / (1 + step / _STEPS_AT_FULL_SCALE_RATE)
-    growth = (stretch * power.clamp_min(1).rsqrt_()).clamp_(-10, 10).mul_(-scale_rate).exp_()
+    # The clamp matters when the means are frozen, and so `power` says nothing of the noise.
+    growth = (stretch * power.clamp_min(1).rsqrt_()).clamp_(-10, 10).mul_(-_SCALE_SHARE * rate).exp_()
     q.inverse_scale.mul_(growth).clamp_min_(q.least_inverse)
     return rate, {"step": step, "mean": mean, "squares": power}

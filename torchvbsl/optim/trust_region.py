@@ -50,10 +50,9 @@ class TrustRegion(FamilyOptimizer):
             float(group["lr"]),
             lambda: scalar(torch.linalg.vector_norm(family.fisher_coordinates(direction))),
         )
-        figures = [noise["agreement"]] if noise else []
-        size, values, numbers = yield from self._searched(index, direction, search, _ROUNDS, figures)
+        size, values, _ = yield from self._searched(index, direction, search, _ROUNDS)
         if noise:
-            self.state[owner] = noise | {"agreement": numbers[0]}
+            self.state[owner] = noise
         if size > 0 and values is None:
             # An approximate KL knows nothing of the family's edge, and no KL knows of rounding. The edge
             # itself is a degenerate member, so stop halfway there.

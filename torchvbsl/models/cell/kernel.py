@@ -52,7 +52,7 @@ def _pick(bits: np.uint64, count: int, width: int) -> tuple[Any, Any]:
 
 @inlined
 def _move(lattice: Integers, sites: Integers, cell: int, offset: int) -> None:
-    """No branch: whether the neighbour is free cannot be predicted."""
+    """One attempt to move. It has no branch: whether the neighbour is empty cannot be predicted."""
     source = sites[cell]
     target = np.uint32(source + offset)
     blocked = lattice[target]

@@ -7,7 +7,6 @@ rest with attempts that do nothing.
 
 import numpy as np
 import torch
-from scipy import stats
 from torch import Tensor
 
 from torchvbsl.families.on_device import constant
@@ -37,6 +36,8 @@ class _Colonies:
 
     def most_attempts(self, steps: int) -> list[tuple[int, int]]:
         """Bounds on the moves and the births that any row attempts in each of the next steps. It waits."""
+        from scipy import stats  # slow to import, and the kernel does not need it
+
         rows = torch.cat([self.count.double(), self.p_move, self.p_birth], 1).cpu().numpy()
         count, p_move, p_birth = rows[rows[:, 0] < self.capacity].max(0, initial=0)
         if count == 0:

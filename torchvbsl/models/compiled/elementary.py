@@ -1,6 +1,7 @@
 """Elementary functions without branches or calls, so that loops over them use SIMD.
 
-numba's own call the C library one number at a time. These are truncated series, good to about 1e-13.
+numba's own call the C library one number at a time. With those, a row of three g-and-k series takes 2.8 times
+as long, and a stable one 6 times. These are truncated series, good to about 1e-13.
 """
 
 import math
@@ -46,7 +47,7 @@ def clamp(x: float, low: float, high: float) -> float:
 
 @inlined
 def log(x: float) -> float:
-    """For a finite `x` of at least 1e-307."""
+    """The natural log of a finite `x` of at least 1e-307."""
     exponent = (float_bits(x) - _SQRT_HALF_BITS) >> 52
     mantissa = _from_bits(float_bits(x) - (exponent << 52))
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
@@ -55,7 +56,7 @@ def log(x: float) -> float:
 
 @inlined
 def exp(x: float) -> float:
-    """Saturates beyond ±700."""
+    """The exponential, which saturates beyond ±700."""
     x = clamp(x, -700.0, 700.0)
     exponent = np.floor(x * (1 / _LOG_2) + 0.5)
     return _polynomial(_EXP_SERIES, x - exponent * _LOG_2) * _from_bits((np.int32(exponent) + 1023) << 52)
@@ -63,13 +64,13 @@ def exp(x: float) -> float:
 
 @inlined
 def sin(x: float) -> float:
-    """For `x` in [-π, π]."""
+    """The sine of `x` in [-π, π]."""
     folded = x if abs(x) < 0.5 * math.pi else math.copysign(math.pi, x) - x
     return folded * _polynomial(_SIN_SERIES, folded * folded)
 
 
 @inlined
 def cos(x: float) -> float:
-    """For `x` in [-π, π]."""
+    """The cosine of `x` in [-π, π]."""
     shifted = 0.5 * math.pi - abs(x)
     return shifted * _polynomial(_SIN_SERIES, shifted * shifted)

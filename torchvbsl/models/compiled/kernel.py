@@ -126,7 +126,7 @@ def _blocks(rows: int, threads: int) -> Integers:
 
 
 def _note_fork() -> None:
-    """GNU OpenMP does not survive a fork, so a forked worker keeps to one thread."""
+    """Keep a forked worker to one thread, since GNU OpenMP does not survive a fork."""
     global _forked
     _forked = True
 
