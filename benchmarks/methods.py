@@ -17,7 +17,7 @@ LADDERS = {
     "abc": [1_000, 10_000, 100_000, 1_000_000],
 }
 STEPS = {
-    "The paper's algorithm (`method=vbsl`)": {},
+    "`method=vbsl`": {},
     "+ `gradient=least_squares`": {"gradient": "least_squares"},
     "+ `optimizer=trust_region family=natural`": {"optimizer": "trust_region", "family": "natural"},
     "+ `likelihood=pooled` (the polynomial emulator)": {"likelihood": "pooled"},

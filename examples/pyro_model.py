@@ -38,9 +38,9 @@ def by_name(theta):
 
 
 def log_joint(theta):
-    free = by_name(theta)
-    values = {name: maps[name](part) for name, part in free.items()}
-    stretch = sum(maps[name].log_abs_det_jacobian(free[name], values[name]).sum() for name in sites)
+    unconstrained = by_name(theta)
+    values = {name: maps[name](part) for name, part in unconstrained.items()}
+    stretch = sum(maps[name].log_abs_det_jacobian(unconstrained[name], values[name]).sum() for name in sites)
     return poutine.trace(poutine.condition(model, values)).get_trace(y).log_prob_sum() + stretch
 
 

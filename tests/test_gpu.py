@@ -122,12 +122,12 @@ def test_a_vbsl_iteration_waits_at_most_ten_times(settings, fake):
 )
 def test_an_emulator_neither_waits_at_each_step_of_training_nor_when_it_is_evaluated(settings, fake):
     torch.manual_seed(0)
-    free, ticks = torch.randn(200, 2, dtype=torch.float64, device="cuda"), []
-    region = Region(free.mean(0), torch.eye(2, dtype=torch.float64, device="cuda"))
-    near, zeros = free[:, 0].isfinite(), torch.zeros_like(free[0])
+    unconstrained, ticks = torch.randn(200, 2, dtype=torch.float64, device="cuda"), []
+    region = Region(unconstrained.mean(0), torch.eye(2, dtype=torch.float64, device="cuda"))
+    near, zeros = unconstrained[:, 0].isfinite(), torch.zeros_like(unconstrained[0])
     rows = Rows(
-        free,
-        noisy(free) + torch.randn_like(free[:, :1]) * free,
+        unconstrained,
+        noisy(unconstrained) + torch.randn_like(unconstrained[:, :1]) * unconstrained,
         near,
         lambda x: x[:, 0].isfinite(),
         region,
@@ -138,9 +138,9 @@ def test_an_emulator_neither_waits_at_each_step_of_training_nor_when_it_is_evalu
     )
     emulator = settings.fit(rows)
     assert isinstance(settings, Polynomial) or np.count_nonzero(np.diff(ticks)) < len(ticks) / 10
-    emulator.log_likelihood(free), emulator.believed(free)
+    emulator.log_likelihood(unconstrained), emulator.believed(unconstrained)
     with fake.counting() as waits:
-        assert emulator.log_likelihood(free).is_cuda and emulator.believed(free).is_cuda
+        assert emulator.log_likelihood(unconstrained).is_cuda and emulator.believed(unconstrained).is_cuda
     assert not waits
 
 

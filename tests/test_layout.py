@@ -73,6 +73,16 @@ def test_the_baselines_know_nothing_of_the_variational_methods():
         assert not {file.parent.name for file in modules_imported_by(path)} & {"variational", "auto"}, path
 
 
+def test_no_object_sets_the_attributes_of_another():
+    """But for a fresh copy of itself, and where another library's interface is an attribute."""
+    theirs = {"grad", "data", "should_stop", "benchmark", "showwarning", "columns", "args", "_validate_args"}
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "cli" / "model_file.py"}:
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+                allowed = node.attr in theirs or node.attr.startswith("__")
+                assert allowed or ast.unparse(node.value) in ("self", "other"), (path, node.lineno)
+
+
 @pytest.mark.parametrize(
     "entry", sorted({path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")})
 )

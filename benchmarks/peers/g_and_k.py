@@ -26,12 +26,12 @@ class GAndK:
         self._unit_scores = scores / np.linalg.norm(scores)
         self.observed = self._summarise(data[None])[0]
 
-    def simulate(self, free: np.ndarray, rng=np.random) -> np.ndarray:
+    def simulate(self, unconstrained: np.ndarray, rng=np.random) -> np.ndarray:
         """Unbounded parameters `[B, p]` to summaries `[B, p]`."""
         started = time.process_time()
-        marginals, factor = self._constrain(np.asarray(free, dtype=float))
-        summaries = np.empty(free.shape)
-        for first in range(0, len(free), BLOCK):
+        marginals, factor = self._constrain(np.asarray(unconstrained, dtype=float))
+        summaries = np.empty(unconstrained.shape)
+        for first in range(0, len(unconstrained), BLOCK):
             rows = slice(first, first + BLOCK)
             location, scale, g, k = np.moveaxis(marginals[rows], -1, 0)[..., None]
             z = rng.standard_normal((len(location), self.series, self.length))
@@ -42,18 +42,18 @@ class GAndK:
         self.seconds += time.process_time() - started
         return summaries
 
-    def natural(self, free: np.ndarray) -> np.ndarray:
+    def natural(self, unconstrained: np.ndarray) -> np.ndarray:
         """To the reference's parameters: `A, B, g, k` for each series, then the correlations."""
-        marginals, factor = self._constrain(np.asarray(free, dtype=float))
+        marginals, factor = self._constrain(np.asarray(unconstrained, dtype=float))
         correlations = (factor @ factor.swapaxes(1, 2))[:, *self.pairs]
-        return np.column_stack([marginals.reshape(len(free), -1), correlations])
+        return np.column_stack([marginals.reshape(len(unconstrained), -1), correlations])
 
-    def _constrain(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _constrain(self, unconstrained: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The marginals' parameters `[B, series, 4]` and the copula's Cholesky factor."""
-        a, b, g, k = np.moveaxis(free[:, : 4 * self.series].reshape(-1, self.series, 4), -1, 0)
+        a, b, g, k = np.moveaxis(unconstrained[:, : 4 * self.series].reshape(-1, self.series, 4), -1, 0)
         marginals = [0.1 * np.tanh(a / 20), 0.05 * expit(b), 2 * expit(g) - 1, 0.7 * expit(k) - 0.2]
-        angles = np.zeros((len(free), self.series, self.series))
-        angles[:, *self.pairs] = np.pi * expit(free[:, 4 * self.series :])
+        angles = np.zeros((len(unconstrained), self.series, self.series))
+        angles[:, *self.pairs] = np.pi * expit(unconstrained[:, 4 * self.series :])
         factor = np.cos(angles)
         factor[..., 1:] *= np.sin(angles[..., :-1]).cumprod(-1)
         return np.stack(marginals, -1), factor

@@ -40,8 +40,10 @@ class Stopwatch:
         self.seconds += time.process_time() - started
         self.simulator_seconds += self._problem.seconds - simulated
 
-    def rung(self, budget: str, free: np.ndarray, simulations: int) -> Rung:
-        return Rung(budget, self._problem.natural(free), simulations, self.seconds, self.simulator_seconds)
+    def rung(self, budget: str, unconstrained: np.ndarray, simulations: int) -> Rung:
+        return Rung(
+            budget, self._problem.natural(unconstrained), simulations, self.seconds, self.simulator_seconds
+        )
 
 
 def climb(rungs: Callable[[int], Iterator[Rung]], seeds: int, reference: dict, limit: float) -> dict:

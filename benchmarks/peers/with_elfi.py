@@ -42,8 +42,8 @@ def _log_likelihood(sample: np.ndarray, observed: np.ndarray) -> float:
 
 def _model(problem: GAndK) -> elfi.ElfiModel:
     def simulate(*columns: np.ndarray, batch_size: int, random_state: np.random.RandomState) -> np.ndarray:
-        free = np.broadcast_to(np.column_stack(columns), (batch_size, len(columns)))
-        return problem.simulate(free, random_state)
+        unconstrained = np.broadcast_to(np.column_stack(columns), (batch_size, len(columns)))
+        return problem.simulate(unconstrained, random_state)
 
     model = elfi.ElfiModel()
     # ELFI orders the parameters by name.

@@ -48,14 +48,14 @@ def posterior(returns: list, reference: dict, seeds: int, ladder_seeds: int) -> 
         return (fit(plain, seed, int(round(FIRST_RUNG * GROWTH**height, -1))) for height in count())
 
     # These two fits, off the clock, import Lightning and load the kernel. The first also tunes ELFI's chain.
-    free = _draws(torchvbsl.fit(**vars(plain), seed=seeds, progress=False))
+    unconstrained = _draws(torchvbsl.fit(**vars(plain), seed=seeds, progress=False))
     fit(built_in, seeds, FIRST_RUNG)
     default = by_itself(plain)
     return {
         "default": default,
         "kernel": by_itself(built_in),
         "ladder": climb(budgets, ladder_seeds, reference, limit=default["seconds"]),
-        "start": {"mean": free.mean(0).tolist(), "covariance": np.cov(free.T).tolist()},
+        "start": {"mean": unconstrained.mean(0).tolist(), "covariance": np.cov(unconstrained.T).tolist()},
     }
 
 

@@ -86,8 +86,8 @@ class Shifted(EmulatorSettings):
 
 
 class Known(Emulator):
-    def log_prob(self, free, summaries):
-        return Normal(free + self.offset, small_problems.NOISE).log_prob(summaries).sum(-1)
+    def log_prob(self, unconstrained, summaries):
+        return Normal(unconstrained + self.offset, small_problems.NOISE).log_prob(summaries).sum(-1)
 
 
 def test_an_emulator_of_ones_own_is_used_and_checked():

@@ -14,17 +14,19 @@ class Gaussian(Emulator):
     """The simulator is `theta + noise`, so it is right with no offset and an sd of 1."""
 
     def __init__(self, offset=0.0, sd=1.0):
-        free = draws(100, 0)
-        super().__init__(rows_of(free, free, [0.0, 0.0]))
+        unconstrained = draws(100, 0)
+        super().__init__(rows_of(unconstrained, unconstrained, [0.0, 0.0]))
         self.offset, self.sd = torch.tensor([offset, 0.0]), sd
 
-    def log_prob(self, free, summaries):
-        return -0.5 * ((summaries - free - self.offset) / self.sd).square().sum(-1)
+    def log_prob(self, unconstrained, summaries):
+        return -0.5 * ((summaries - unconstrained - self.offset) / self.sd).square().sum(-1)
 
 
 def judged(emulator, seed=2):
-    free = draws(2400, seed)
-    return check(emulator, free, free + torch.randn_like(free), POSTERIOR, lambda: None)
+    unconstrained = draws(2400, seed)
+    return check(
+        emulator, unconstrained, unconstrained + torch.randn_like(unconstrained), POSTERIOR, lambda: None
+    )
 
 
 def passes(found):

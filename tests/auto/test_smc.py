@@ -28,13 +28,13 @@ def tempered(reach=math.inf):
 
 def test_particles_reach_every_mode_with_its_weight():
     particles, progress = tempered()
-    shares = torch.cdist(particles.free, LOCS).argmin(1).bincount() / 4096
+    shares = torch.cdist(particles.unconstrained, LOCS).argmin(1).bincount() / 4096
     assert progress == 1 and (shares - WEIGHTS).abs().max() < 0.04
 
 
 def test_a_short_reach_stops_on_the_way():
     particles, progress = tempered(reach=0.5)
-    assert 0 < progress < 1 and (torch.cdist(particles.free, LOCS).amin(1) > 1).double().mean() > 0.2
+    assert 0 < progress < 1 and (torch.cdist(particles.unconstrained, LOCS).amin(1) > 1).double().mean() > 0.2
 
 
 def test_a_mixture_has_torchs_density_and_moments():

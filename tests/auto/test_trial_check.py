@@ -11,8 +11,8 @@ class Biased:
     def __init__(self, bias, sd):
         self.bias, self.sd = bias, sd
 
-    def log_prob(self, free, summaries):
-        return Normal(free + self.bias, self.sd).log_prob(summaries)[:, 0]
+    def log_prob(self, unconstrained, summaries):
+        return Normal(unconstrained + self.bias, self.sd).log_prob(summaries)[:, 0]
 
 
 @pytest.mark.parametrize(
@@ -26,7 +26,14 @@ class Biased:
 )
 def test_a_bias_counts_by_the_number_of_trials(count, bias, sd, shift, passes):
     torch.manual_seed(0)
-    draws, free = (torch.randn(n, 1).double() * sd / count**0.5 for n in (2000, 80_000))
-    found = check_trials(count, Biased(bias, sd), free, free + torch.randn_like(free), draws, lambda: None)
+    draws, unconstrained = (torch.randn(n, 1).double() * sd / count**0.5 for n in (2000, 80_000))
+    found = check_trials(
+        count,
+        Biased(bias, sd),
+        unconstrained,
+        unconstrained + torch.randn_like(unconstrained),
+        draws,
+        lambda: None,
+    )
     assert abs(found.shift[0] - shift) < 3 * found.shift_error[0]
     assert found.passes(torch.zeros(2), 0.07) == passes

@@ -26,9 +26,9 @@ def test_batches_keep_the_nearest_of_all_and_nothing_more():
     nearest = Nearest(40, 1, torch.zeros(2).double())
     for rows in torch.arange(5000).split(500):
         nearest.add(index[rows], summaries[rows], torch.zeros(500).double())
-        assert len(nearest.free) == 40
+        assert len(nearest.unconstrained) == 40
     expected = (summaries / nearest.scale).norm(dim=1).argsort()[:40]
-    assert nearest.accepted(40).free.flatten().long().tolist() == expected.tolist()
+    assert nearest.accepted(40).unconstrained.flatten().long().tolist() == expected.tolist()
 
 
 def test_plain_rejection_keeps_two_modes(known):

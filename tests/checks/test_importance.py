@@ -26,6 +26,8 @@ def test_k_recovers_the_shape_of_pareto_weights(shape):
 def test_smoothing_agrees_with_arviz():
     with warnings.catch_warnings(action="ignore"):
         arviz = pytest.importorskip("arviz")
+    if not hasattr(arviz, "psislw"):
+        pytest.skip("needs ArviZ 0.x")
     log_weights = 2 * normals(1000)
     expected, k = arviz.psislw(log_weights.numpy().copy())
     smoothed = pareto_smooth(log_weights + 1e4)

@@ -11,8 +11,8 @@ def draws(count, seed, dim=2, sd=1.5):
     return sd * torch.randn(count, dim, dtype=torch.float64)
 
 
-def rows_of(free, summaries, observed, resolution=0.0, shape=None):
-    dim = free.shape[1]
+def rows_of(unconstrained, summaries, observed, resolution=0.0, shape=None):
+    dim = unconstrained.shape[1]
     region = Region(torch.zeros(dim).double(), 1.5 * torch.eye(dim).double())
 
     def nearby(points):
@@ -20,7 +20,17 @@ def rows_of(free, summaries, observed, resolution=0.0, shape=None):
 
     observed = torch.as_tensor(observed).double()
     spacing = torch.full_like(observed, resolution)
-    return Rows(free, summaries.double(), nearby(free), nearby, region, observed, spacing, lambda x: x, shape)
+    return Rows(
+        unconstrained,
+        summaries.double(),
+        nearby(unconstrained),
+        nearby,
+        region,
+        observed,
+        spacing,
+        lambda x: x,
+        shape,
+    )
 
 
 def moment_gaps(emulator, exact, dim=2):

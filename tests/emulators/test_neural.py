@@ -30,15 +30,15 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_density_gives_the_exact_posterior(kind):
     model, observed, resolution = KINDS[kind]
-    free = draws(3000, 0)
-    rows = rows_of(free, model(free).sample(), observed, resolution)
+    unconstrained = draws(3000, 0)
+    rows = rows_of(unconstrained, model(unconstrained).sample(), observed, resolution)
     mean_gap, sd_gap = moment_gaps(Neural().fit(rows), lambda t: model(t).log_prob(rows.observed).sum(1))
     assert mean_gap < 0.2 and sd_gap < 0.12
 
 
 def test_the_density_is_in_the_summaries_own_units():
-    free = draws(2000, 1)
-    rows = rows_of(free, LogNormal(free + 5, 0.8).sample(), [100.0, 200.0])
+    unconstrained = draws(2000, 1)
+    rows = rows_of(unconstrained, LogNormal(unconstrained + 5, 0.8).sample(), [100.0, 200.0])
     points = draws(200, 2, sd=0.5)
     gaps = Neural().fit(rows).log_likelihood(points) - LogNormal(points + 5, 0.8).log_prob(rows.observed).sum(
         1
@@ -48,10 +48,10 @@ def test_the_density_is_in_the_summaries_own_units():
 
 @pytest.mark.parametrize("settings", [Neural(), LearnedSummaries()])
 def test_an_atom_and_failures_are_factors_of_the_likelihood(settings):
-    free = draws(3000, 3)
-    summaries = (free[:, :1] + torch.randn(3000, 1)).relu()
-    summaries[torch.rand(3000) > (2 * free[:, 1]).sigmoid()] = math.nan
-    emulator = settings.fit(rows_of(free, summaries, [0.0]))
+    unconstrained = draws(3000, 3)
+    summaries = (unconstrained[:, :1] + torch.randn(3000, 1)).relu()
+    summaries[torch.rand(3000) > (2 * unconstrained[:, 1]).sigmoid()] = math.nan
+    emulator = settings.fit(rows_of(unconstrained, summaries, [0.0]))
     gaps = moment_gaps(emulator, lambda t: torch.special.log_ndtr(-t[:, 0]) + (2 * t[:, 1]).sigmoid().log())
     assert gaps[0] < 0.2 and gaps[1] < 0.12
 
@@ -60,9 +60,9 @@ def test_learned_summaries_read_a_long_series():
     def scaled(theta):
         return Normal(0.05 * theta[:, :1], (0.04 * theta[:, 1:]).exp())
 
-    free = draws(2000, 4)
+    unconstrained = draws(2000, 4)
     observed = torch.randn(800).double()
-    rows = rows_of(free, scaled(free).sample((800,))[..., 0].T, observed, shape=(800,))
+    rows = rows_of(unconstrained, scaled(unconstrained).sample((800,))[..., 0].T, observed, shape=(800,))
     mean_gap, sd_gap = moment_gaps(
         LearnedSummaries().fit(rows), lambda t: scaled(t).log_prob(observed).sum(1)
     )
@@ -70,11 +70,11 @@ def test_learned_summaries_read_a_long_series():
 
 
 def test_screening_keeps_what_informs_alone_or_through_shared_noise():
-    free = draws(3000, 5)
+    unconstrained = draws(3000, 5)
     summaries = torch.randn(3000, 40).double()
-    summaries[:, 3] += free[:, 0] + 2 * summaries[:, 30]
-    summaries[:, 17] *= free[:, 1].exp()
-    assert informative(rows_of(free, summaries, torch.zeros(40)), 64).tolist() == [3, 17, 30]
+    summaries[:, 3] += unconstrained[:, 0] + 2 * summaries[:, 30]
+    summaries[:, 17] *= unconstrained[:, 1].exp()
+    assert informative(rows_of(unconstrained, summaries, torch.zeros(40)), 64).tolist() == [3, 17, 30]
 
 
 def test_an_output_sees_only_the_summaries_before_it_even_after_a_step():

@@ -25,22 +25,22 @@ def truth(theta):
     return MultivariateNormal(torch.stack([a + 0.1 * b.square(), b, 0.1 * a * b], 1), covariance)
 
 
-def fitted(free, summaries, observed=OBSERVED):
-    return Polynomial().fit(rows_of(free, summaries, observed))
+def fitted(unconstrained, summaries, observed=OBSERVED):
+    return Polynomial().fit(rows_of(unconstrained, summaries, observed))
 
 
 def test_it_recovers_the_exact_log_likelihood():
-    free = draws(60_000, 0)
-    emulator = fitted(free, truth(free).sample())
+    unconstrained = draws(60_000, 0)
+    emulator = fitted(unconstrained, truth(unconstrained).sample())
     assert (emulator.log_likelihood(POINTS) - truth(POINTS).log_prob(OBSERVED)).square().mean().sqrt() < 0.06
     assert not emulator.doubtful
 
 
 @pytest.mark.parametrize("lost", [math.nan, 1e6])
 def test_failures_and_wild_rows_become_a_factor_of_the_likelihood(lost):
-    free = draws(60_000, 2)
-    valid = torch.rand(len(free)) < (free[:, 0] + 4).sigmoid()
-    emulator = fitted(free, truth(free).sample().where(valid[:, None], lost))
+    unconstrained = draws(60_000, 2)
+    valid = torch.rand(len(unconstrained)) < (unconstrained[:, 0] + 4).sigmoid()
+    emulator = fitted(unconstrained, truth(unconstrained).sample().where(valid[:, None], lost))
     points = POINTS - torch.tensor([1.5, 0.0])
     exact = truth(points).log_prob(OBSERVED) + (points[:, 0] + 4).sigmoid().log()
     assert (emulator.log_likelihood(points) - exact).abs().median() < 0.04
@@ -52,18 +52,20 @@ def test_failures_and_wild_rows_become_a_factor_of_the_likelihood(lost):
     ids=["skewed", "two regimes", "rippled"],
 )
 def test_it_doubts_itself_where_it_is_wrong(noise):
-    free = draws(3000, 6)
-    assert fitted(free, free + noise(free, torch.randn_like(free)), OBSERVED[:2]).doubtful
+    unconstrained = draws(3000, 6)
+    assert fitted(
+        unconstrained, unconstrained + noise(unconstrained, torch.randn_like(unconstrained)), OBSERVED[:2]
+    ).doubtful
 
 
 @settings(derandomize=True, deadline=None, max_examples=10)
 @given(st.lists(st.floats(-8, 8), min_size=3, max_size=3), st.floats(-100, 100))
 def test_the_summaries_units_change_only_the_constant(exponents, shift):
-    free, units = draws(1500, 3), 10 ** torch.tensor(exponents).double()
-    summaries = truth(free).sample()
+    unconstrained, units = draws(1500, 3), 10 ** torch.tensor(exponents).double()
+    summaries = truth(unconstrained).sample()
     plain, scaled = (
-        fitted(free, summaries),
-        fitted(free, (summaries + shift) * units, (OBSERVED + shift) * units),
+        fitted(unconstrained, summaries),
+        fitted(unconstrained, (summaries + shift) * units, (OBSERVED + shift) * units),
     )
     assert torch.allclose(
         plain.log_likelihood(POINTS), scaled.log_likelihood(POINTS) + units.log().sum(), atol=1e-3
@@ -89,7 +91,10 @@ def test_normal_scores_tame_outliers_and_keep_a_far_observation_outside():
 @pytest.mark.parametrize("seed", range(4))
 def test_rows_with_loud_noise_do_not_drown_the_mean_where_it_is_quiet(seed):
     """Unweighted, the error of a mean would be about 0.3 everywhere."""
-    free, quiet = draws(3000, seed), POINTS[POINTS[:, 0] < 0]
-    summaries = free[:, 1:] + (1.2 * free[:, :1]).exp() * torch.randn(len(free), 3).double()
-    errors = fitted(free, summaries).regression.predict(quiet).mean - quiet[:, 1:]
+    unconstrained, quiet = draws(3000, seed), POINTS[POINTS[:, 0] < 0]
+    summaries = (
+        unconstrained[:, 1:]
+        + (1.2 * unconstrained[:, :1]).exp() * torch.randn(len(unconstrained), 3).double()
+    )
+    errors = fitted(unconstrained, summaries).regression.predict(quiet).mean - quiet[:, 1:]
     assert errors.square().mean().sqrt() < 0.05

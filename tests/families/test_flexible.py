@@ -117,13 +117,20 @@ def test_a_mixture_s_small_step_has_the_divergence_of_its_fisher_norm():
 
 @pytest.mark.parametrize(("centre", "sd"), [(0.5, 0.3), (1.0, 0.3), (1.5, 0.3), (1.0, 0.01), (0.98, 0.01)])
 def test_the_skewed_family_fits_a_gaussian_that_a_bound_cuts(centre, sd):
-    def log_joint(free):
-        return (logsigmoid(free) + logsigmoid(-free) - 0.5 * (((free / 2).tanh() - centre) / sd) ** 2).sum(1)
+    def log_joint(unconstrained):
+        return (
+            logsigmoid(unconstrained)
+            + logsigmoid(-unconstrained)
+            - 0.5 * (((unconstrained / 2).tanh() - centre) / sd) ** 2
+        ).sum(1)
 
     q = SkewedGaussian(1, dtype=torch.float64)
     climb(q, log_joint, 20)
-    free = torch.linspace(-20, 30, 5001).double()[:, None]
-    truth, fitted = log_joint(free).log_softmax(0), q().log_prob(free).detach().log_softmax(0)
+    unconstrained = torch.linspace(-20, 30, 5001).double()[:, None]
+    truth, fitted = (
+        log_joint(unconstrained).log_softmax(0),
+        q().log_prob(unconstrained).detach().log_softmax(0),
+    )
     assert fitted.exp() @ (fitted - truth) < 0.01
 
 

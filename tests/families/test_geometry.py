@@ -65,9 +65,12 @@ def test_natural_gradient_and_its_length_match_the_dense_fisher_matrix(family, d
 def test_a_frozen_parameter_restricts_the_fisher_matrix(family, frozen):
     q = member(family)
     gradient = some_gradient(q)
-    free = flatten([torch.full_like(g, index != frozen) for index, g in enumerate(gradient)]).bool()
-    expected = torch.zeros(len(free), dtype=torch.float64)
-    expected[free] = torch.linalg.pinv(dense_fisher(q)[free][:, free], rtol=1e-12) @ flatten(gradient)[free]
+    unconstrained = flatten([torch.full_like(g, index != frozen) for index, g in enumerate(gradient)]).bool()
+    expected = torch.zeros(len(unconstrained), dtype=torch.float64)
+    expected[unconstrained] = (
+        torch.linalg.pinv(dense_fisher(q)[unconstrained][:, unconstrained], rtol=1e-12)
+        @ flatten(gradient)[unconstrained]
+    )
     gradient[frozen] = None
     assert_close(flatten(q.partial_natural_gradient(gradient)), expected)
 

@@ -38,22 +38,22 @@ class Source:
     run: Run = field(default_factory=lambda: Run(0))
 
 
-def noise(free):
-    return torch.randn(len(free), 3, dtype=torch.float64).cumsum(1)
+def noise(unconstrained):
+    return torch.randn(len(unconstrained), 3, dtype=torch.float64).cumsum(1)
 
 
-def estimates(settings, source, free, size=100):
+def estimates(settings, source, unconstrained, size=100):
     """The second call's, so that whitening is in use."""
     torch.manual_seed(0)
     likelihood = settings.build(source, size)
-    likelihood(free.double())
-    return likelihood(free.double()), likelihood
+    likelihood(unconstrained.double())
+    return likelihood(unconstrained.double()), likelihood
 
 
 @EVERY_KIND
 def test_the_chance_of_a_valid_simulation_is_a_factor(settings):
-    def failing(free):
-        return noise(free).where(torch.rand(len(free), 1) < free, math.nan)
+    def failing(unconstrained):
+        return noise(unconstrained).where(torch.rand(len(unconstrained), 1) < unconstrained, math.nan)
 
     chances = torch.tensor([1.0, 0.4, 0.02, 0.0]).repeat_interleave(40)[:, None]
     values, likelihood = estimates(settings, Source(failing), chances, 300)
@@ -66,7 +66,7 @@ def test_the_chance_of_a_valid_simulation_is_a_factor(settings):
 
 @EVERY_KIND
 def test_a_batch_that_fails_entirely_leaves_the_next_one_sound(settings):
-    likelihood = settings.build(Source(lambda free: noise(free) / free), 50)
+    likelihood = settings.build(Source(lambda unconstrained: noise(unconstrained) / unconstrained), 50)
     assert likelihood(torch.zeros(8, 1).double()).isneginf().all()
     assert likelihood(torch.ones(8, 1).double()).isfinite().all()
     assert likelihood(torch.ones(1, 1).double()).isfinite().all()
@@ -74,9 +74,9 @@ def test_a_batch_that_fails_entirely_leaves_the_next_one_sound(settings):
 
 @EVERY_KIND
 def test_a_summary_that_is_stuck_away_from_the_data_repels(settings):
-    def sticking(free):
-        summaries = noise(free)
-        summaries[:, 2] = summaries[:, 2].where(free[:, 0] > 0, 4.0)
+    def sticking(unconstrained):
+        summaries = noise(unconstrained)
+        summaries[:, 2] = summaries[:, 2].where(unconstrained[:, 0] > 0, 4.0)
         return summaries
 
     values, _ = estimates(settings, Source(sticking), torch.tensor([[0.0]] * 10 + [[1.0]] * 30))
@@ -86,28 +86,34 @@ def test_a_summary_that_is_stuck_away_from_the_data_repels(settings):
 
 @EVERY_KIND
 def test_units_change_only_the_jacobian(settings):
-    units, free = torch.tensor([1e-8, 1.0, 1e8], dtype=torch.float64), torch.zeros(10, 1)
-    scaled, _ = estimates(settings, Source(lambda free: units * noise(free), units * OBSERVED), free)
-    torch.testing.assert_close(scaled, estimates(settings, Source(noise), free)[0], atol=1e-5, rtol=0)
+    units, unconstrained = torch.tensor([1e-8, 1.0, 1e8], dtype=torch.float64), torch.zeros(10, 1)
+    scaled, _ = estimates(
+        settings, Source(lambda unconstrained: units * noise(unconstrained), units * OBSERVED), unconstrained
+    )
+    torch.testing.assert_close(
+        scaled, estimates(settings, Source(noise), unconstrained)[0], atol=1e-5, rtol=0
+    )
 
 
 @EVERY_KIND
 def test_a_restored_likelihood_goes_on_exactly(settings):
-    free = torch.zeros(6, 1).double()
-    _, first = estimates(settings, Source(noise), free)
+    unconstrained = torch.zeros(6, 1).double()
+    _, first = estimates(settings, Source(noise), unconstrained)
     second = settings.build(Source(noise), 100)
     second.load_state_dict(copy.deepcopy(first.state_dict()))
     assert (first.residuals is None) == (second.residuals is None)
     results = []
     for likelihood in (first, second):
         torch.manual_seed(1)
-        results.append(([likelihood(free).tolist() for _ in range(4)], likelihood.details()))
+        results.append(([likelihood(unconstrained).tolist() for _ in range(4)], likelihood.details()))
     assert results[0] == results[1]
 
 
 def test_semiparametric_counts_get_about_their_probability():
     counts = torch.tensor([1.0, 3.0, 6.0], dtype=torch.float64)
-    source = Source(lambda free: torch.poisson(free.expand(-1, 3)), counts, torch.ones(3).double())
+    source = Source(
+        lambda unconstrained: torch.poisson(unconstrained.expand(-1, 3)), counts, torch.ones(3).double()
+    )
     values, likelihood = estimates(Semiparametric(), source, torch.full((40, 1), 3.0), 500)
     assert float(values.mean()) == pytest.approx(stats.poisson(3).logpmf(counts).sum(), abs=0.2)
     assert likelihood.residuals is None
@@ -115,7 +121,9 @@ def test_semiparametric_counts_get_about_their_probability():
 
 def test_residuals_are_standardised_at_each_draw_and_gathered_over_calls():
     torch.manual_seed(0)
-    likelihood = Unbiased().build(Source(lambda free: free * (noise(free) + 2) + OBSERVED), 100)
+    likelihood = Unbiased().build(
+        Source(lambda unconstrained: unconstrained * (noise(unconstrained) + 2) + OBSERVED), 100
+    )
     for scale in torch.logspace(-3, 3, 30):
         likelihood(scale.double().view(1, 1))
     assert likelihood.residuals.shape == (2000, 3)
@@ -126,8 +134,8 @@ def test_residuals_are_standardised_at_each_draw_and_gathered_over_calls():
 @pytest.mark.parametrize("settings", [Semiparametric(), PlugIn(rank_correlation=True)], ids=repr)
 @pytest.mark.parametrize(("spread", "fires"), [(0.02, True), (0.3, False)])
 def test_a_correlation_too_tight_for_ranks_is_reported(settings, spread, fires):
-    def tied(free):
-        return torch.randn(len(free), 1).double() + spread * noise(free)
+    def tied(unconstrained):
+        return torch.randn(len(unconstrained), 1).double() + spread * noise(unconstrained)
 
     _, likelihood = estimates(settings, Source(tied), torch.zeros(100, 1))
     assert any("than their ranks can show" in sentence for sentence in likelihood.concerns()) == fires

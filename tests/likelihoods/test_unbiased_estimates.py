@@ -23,11 +23,13 @@ class ShiftedNoise:
         self.run, self.chance, self.noise = Run(0), chance, noise
         self.observed = self.resolution = torch.zeros(dim, dtype=torch.float64)
 
-    def simulate(self, free):
+    def simulate(self, unconstrained):
         generator = self.run.generator()
-        self.run.spend(len(free))
-        values = free + self.noise(free.new_empty(len(free), len(self.observed)), generator=generator)
-        return values.where(torch.rand(len(free), 1, generator=generator) < self.chance, math.nan)
+        self.run.spend(len(unconstrained))
+        values = unconstrained + self.noise(
+            unconstrained.new_empty(len(unconstrained), len(self.observed)), generator=generator
+        )
+        return values.where(torch.rand(len(unconstrained), 1, generator=generator) < self.chance, math.nan)
 
 
 def errors_from_one(log_ratios):

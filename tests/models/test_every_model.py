@@ -29,9 +29,9 @@ def wide_draws(prior, rows, width):
     parts = []
     for distribution in prior.values():
         base = getattr(distribution, "base_dist", distribution)
-        free = width * torch.randn(rows, *base.batch_shape, *base.event_shape, dtype=torch.float64)
+        unconstrained = width * torch.randn(rows, *base.batch_shape, *base.event_shape, dtype=torch.float64)
         normal = isinstance(getattr(base, "base_dist", base), Normal)
-        value = free * base.stddev if normal else biject_to(base.support)(1.8 * free)
+        value = unconstrained * base.stddev if normal else biject_to(base.support)(1.8 * unconstrained)
         for transform in getattr(distribution, "transforms", []):
             value = transform(value)
         parts.append(value.reshape(rows, -1))

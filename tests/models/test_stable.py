@@ -71,8 +71,13 @@ def test_kernel_matches_the_torch_simulator(summaries, n, theta, summaries_at, a
 def test_prior_is_standard_normal_on_the_papers_scale():
     prior = Stable().build().prior
     alpha, beta, gamma, delta = (prior[name].sample((5000,)) for name in ("alpha", "beta", "gamma", "delta"))
-    for free in (((alpha - 1.1) / (2 - alpha)).log(), ((1 + beta) / (1 - beta)).log(), gamma.log(), delta):
-        assert stats.kstest(free, "norm").pvalue > 1e-4
+    for unconstrained in (
+        ((alpha - 1.1) / (2 - alpha)).log(),
+        ((1 + beta) / (1 - beta)).log(),
+        gamma.log(),
+        delta,
+    ):
+        assert stats.kstest(unconstrained, "norm").pvalue > 1e-4
 
 
 def test_bad_input_is_refused():

@@ -26,8 +26,8 @@ def estimates():
     start = resolve_start({"a": (0.3, 0.5)}, prior)
     source = Experiment(Job(noisy, summary), OBSERVED, prior, run, Workers())
     source.prepare(start.sample)
-    free = start.sample(8, run.generator())
-    return prior.log_prob(free) + Unbiased().build(source, 30)(free)
+    unconstrained = start.sample(8, run.generator())
+    return prior.log_prob(unconstrained) + Unbiased().build(source, 30)(unconstrained)
 
 
 def test_from_prior_to_likelihood_everything_follows_the_priors_device():

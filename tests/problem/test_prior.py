@@ -1,4 +1,4 @@
-"""Priors of every ordinary kind, as densities over free coordinates."""
+"""Priors of every ordinary kind, as densities over unconstrained coordinates."""
 
 import math
 
@@ -97,9 +97,9 @@ if hasattr(dist, "GeneralizedPareto"):  # from torch 2.8 on
 def test_the_free_density_integrates_to_the_known_distribution_function(name):
     distribution, cdf = SCALARS[name]
     prior = Prior(distribution)
-    free = torch.linspace(-20, 20, 40_001, dtype=torch.float64)[:, None]
-    mass = torch.cumulative_trapezoid(prior.log_prob(free).exp(), free[:, 0])
-    expected = cdf(prior.map.to_natural(free)[:, 0].numpy())
+    unconstrained = torch.linspace(-20, 20, 40_001, dtype=torch.float64)[:, None]
+    mass = torch.cumulative_trapezoid(prior.log_prob(unconstrained).exp(), unconstrained[:, 0])
+    expected = cdf(prior.map.to_natural(unconstrained)[:, 0].numpy())
     assert np.abs(mass.numpy() - np.abs(expected[1:] - expected[0])).max() < 2e-3
     assert mass[-1] > 0.995
     assert stats.kstest(prior.map.to_natural(prior.sample(2000, 1))[:, 0], cdf).pvalue > 1e-4
@@ -127,8 +127,11 @@ VECTORS = {
 @pytest.mark.parametrize("name", VECTORS)
 def test_vector_priors_have_their_mean_and_variance_by_quadrature(name):
     distribution, axis = VECTORS[name], torch.linspace(-10, 10, 161, dtype=torch.float64)
-    prior, free = Prior(distribution), torch.cartesian_prod(axis, axis)
-    weights, theta = prior.log_prob(free).exp() * (axis[1] - axis[0]) ** 2, prior.map.to_natural(free)
+    prior, unconstrained = Prior(distribution), torch.cartesian_prod(axis, axis)
+    weights, theta = (
+        prior.log_prob(unconstrained).exp() * (axis[1] - axis[0]) ** 2,
+        prior.map.to_natural(unconstrained),
+    )
     assert weights.sum() == pytest.approx(1, abs=1e-3)
     assert ((weights @ theta - distribution.mean) / distribution.stddev).abs().max() < 3e-3
     assert (weights @ (theta - distribution.mean).square() / distribution.variance - 1).abs().max() < 3e-3
@@ -136,8 +139,8 @@ def test_vector_priors_have_their_mean_and_variance_by_quadrature(name):
 
 def on_a_grid(prior, points=401):
     axis = torch.linspace(-7, 7, points, dtype=torch.float64)
-    free = torch.cartesian_prod(axis, axis + 1e-3)
-    return prior.log_prob(free).exp() * (axis[1] - axis[0]) ** 2, prior.map.to_natural(free)
+    unconstrained = torch.cartesian_prod(axis, axis + 1e-3)
+    return prior.log_prob(unconstrained).exp() * (axis[1] - axis[0]) ** 2, prior.map.to_natural(unconstrained)
 
 
 STACK = dist.StackTransform([dist.ExpTransform(), dist.AffineTransform(1.0, 2.0)], -1)

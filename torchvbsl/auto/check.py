@@ -50,18 +50,20 @@ def agrees(shift: Tensor, error: Tensor, tolerance: float) -> bool:
 
 
 def check(
-    emulator: Emulator, free: Tensor, summaries: Tensor, draws: Tensor, tick: Callable[[], None]
+    emulator: Emulator, unconstrained: Tensor, summaries: Tensor, draws: Tensor, tick: Callable[[], None]
 ) -> Check | None:
-    """`free` and `summaries` are the fresh rows, and `draws` the posterior's. None if too few are valid."""
-    count = int(min(len(free), _MOST_ROWS, max(1000, _MOST_NUMBERS / summaries.shape[1])))
+    """The emulator's result on these fresh rows, given the posterior's `draws`. None if too few are valid."""
+    count = int(min(len(unconstrained), _MOST_ROWS, max(1000, _MOST_NUMBERS / summaries.shape[1])))
     size = min(_GROUP, count)
-    free, summaries = (rows[: count - count % size].unflatten(0, (-1, size)) for rows in (free, summaries))
+    unconstrained, summaries = (
+        rows[: count - count % size].unflatten(0, (-1, size)) for rows in (unconstrained, summaries)
+    )
     valid = summaries[..., 0].isfinite()
     if valid.sum() < 8:
         return None
     block, logits = _PAIRS_A_BLOCK // size**2, []
     for thetas, data, usable in zip(
-        free.split(block), summaries.split(block), valid.split(block), strict=True
+        unconstrained.split(block), summaries.split(block), valid.split(block), strict=True
     ):
         tick()
         data = data.where(usable[..., None], emulator.observed)
@@ -69,11 +71,13 @@ def check(
     choices = torch.cat(logits).softmax(2)
     scores = ((1 - _GUESSING) * size * choices.diagonal(dim1=1, dim2=2) + _GUESSING).log()[valid]
 
-    observed = emulator.log_likelihood(free.flatten(0, 1)).clamp_min(-1e300).view(-1, size, 1).softmax(1)
+    observed = (
+        emulator.log_likelihood(unconstrained.flatten(0, 1)).clamp_min(-1e300).view(-1, size, 1).softmax(1)
+    )
     likeness = (choices @ observed) * valid[..., None]
     # Of each candidate against the mean of each choice, so that too wide a choice shows wherever it lies.
     sd, mean = torch.std_mean(draws, 0)
-    features = moment_weights(free[:, None], (choices @ free)[:, :, None], sd)
+    features = moment_weights(unconstrained[:, None], (choices @ unconstrained)[:, :, None], sd)
     expected = (choices[:, :, None] @ features)[:, :, 0]
     variances = (choices[:, :, None] @ features.square())[:, :, 0] - expected.square()
     misses = likeness * (features.diagonal(dim1=1, dim2=2).mT - expected)

@@ -37,11 +37,11 @@ class Design:
 
     def rows(self, count: int, proposal: Mixture, round_number: int) -> Rows:
         """The first `count` of the store, for an emulator that must hold where `proposal` lies."""
-        source, free = self._source, self.store.free[:count]
+        source, unconstrained = self._source, self.store.unconstrained[:count]
         return Rows(
-            free,
+            unconstrained,
             self.store.summaries[:count],
-            proposal.covers(free),
+            proposal.covers(unconstrained),
             proposal.covers,
             proposal.region(),
             source.observed,
@@ -76,7 +76,7 @@ class Design:
     def batch_size(self, state: State, now: Round) -> int:
         """Of the next batch. 0 if the stored rows can carry the posterior further."""
         sampled, sizes = now.sampled, self.batches
-        near, emulator = int(sampled.proposal.covers(self.store.free).sum()), sampled.emulator
+        near, emulator = int(sampled.proposal.covers(self.store.unconstrained).sum()), sampled.emulator
         if now.error is not None:
             needed = self.excess(now.error) * emulator.size * int(now.rows.near.sum()) / now.rows.useful
             return sizes.for_precision(near, needed, emulator.local, now.confirmed)
@@ -109,6 +109,6 @@ class Design:
         """Adds about `size` rows to the store, and saves it."""
         if size:
             size = self.supply.enlarged(size, self.batches.first)
-            least = max(self.batches.first, int(proposal.covers(self.store.free).sum()) // 4)
+            least = max(self.batches.first, int(proposal.covers(self.store.unconstrained).sum()) // 4)
             self.store.add(*self.supply.batch(proposal, batches.within(size, available), least))
             self._run.checkpoint.save()

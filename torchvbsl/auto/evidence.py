@@ -23,11 +23,13 @@ def estimate_evidence(sampled: Sampled, rows: Rows, prior: Prior) -> dict[str, A
         sampled.posterior.beside(sampled.posterior.widened(1 + 1 / math.sqrt(prior.dim))),
         rows.generator(),
     )
-    free = q.sample(_DRAWS, generator)
-    log_weights = (prior.log_prob(free) - q.log_prob(free)).where(sampled.emulator.believed(free), -math.inf)
-    found = sampled.emulator.log_evidence(free, log_weights, generator)
+    unconstrained = q.sample(_DRAWS, generator)
+    log_weights = (prior.log_prob(unconstrained) - q.log_prob(unconstrained)).where(
+        sampled.emulator.believed(unconstrained), -math.inf
+    )
+    found = sampled.emulator.log_evidence(unconstrained, log_weights, generator)
     if found is None and len(rows.observed) <= UNSCREENED:
-        found = Neural().fit(rows).log_evidence(free, log_weights, generator)
+        found = Neural().fit(rows).log_evidence(unconstrained, log_weights, generator)
     if found is None or not math.isfinite(found[0] + found[1]):
         return None
     mass, mass_error = (0.0, 0.0) if prior.normalised else _log_mass(prior, rows)
@@ -38,5 +40,5 @@ def _log_mass(prior: Prior, rows: Rows) -> tuple[float, float]:
     """A density of the user's own may lack its constant."""
     fitted = fit_mixture(prior.sample(4096, 0), 8, 0.05, rows.tick)
     q = fitted.beside(fitted.widened(1.5))
-    free = q.sample(_PRIOR_DRAWS, rows.generator())
-    return log_mean(prior.log_prob(free) - q.log_prob(free))
+    unconstrained = q.sample(_PRIOR_DRAWS, rows.generator())
+    return log_mean(prior.log_prob(unconstrained) - q.log_prob(unconstrained))

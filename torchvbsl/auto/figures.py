@@ -10,15 +10,15 @@ from torchvbsl.problem.prior import Prior
 
 def figures_of(sampled: Sampled, error: Tensor | None, state: State, prior: Prior) -> dict[str, float]:
     emulator, q = sampled.emulator, sampled.posterior
-    free = q.fixed_draws(256)
-    gaps = prior.log_prob(free) + emulator.log_likelihood(free) - q.log_prob(free)
+    unconstrained = q.fixed_draws(256)
+    gaps = prior.log_prob(unconstrained) + emulator.log_likelihood(unconstrained) - q.log_prob(unconstrained)
     figures = {
         "lower_bound": float(gaps[gaps.isfinite()].mean()),
         "step_size": sampled.progress,
         "rejected_steps": 0,
         "pool/size": float(state.fitted),
         "pool/rejections": float(state.rejections),
-        **emulator.figures(free),
+        **emulator.figures(unconstrained),
     }
     if error is not None:
         figures["pool/mc_error"] = float(error.chunk(2)[0].max())

@@ -93,7 +93,7 @@ class Loop:
             state = self.state
             rows = design.rows(state.fitted or len(design.store), state.proposal, state.rounds)
             size = design.shortfall(state, rows, self._candidates[state.selected], 2 * size)
-            self.state = dataclasses.replace(state, fitted=0 if size else len(rows.free))
+            self.state = dataclasses.replace(state, fitted=0 if size else len(rows.unconstrained))
             if not size:
                 return rows
             design.simulate(state.proposal, size, design.supply.available(state.proposal))

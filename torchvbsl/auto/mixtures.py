@@ -18,7 +18,7 @@ _MOST_STEPS = 30
 
 @dataclass(frozen=True)
 class Mixture:
-    """`[K]` log weights, `[K, p]` means and `[K, p, p]` covariance factors, in free coordinates."""
+    """`[K]` log weights, `[K, p]` means and `[K, p, p]` covariance factors, in unconstrained coordinates."""
 
     log_weights: Tensor
     locs: Tensor
@@ -31,10 +31,10 @@ class Mixture:
     def mean(self) -> Tensor:
         return self.log_weights.exp() @ self.locs
 
-    def joint(self, free: Tensor) -> Tensor:
+    def joint(self, unconstrained: Tensor) -> Tensor:
         """`[B, p]` to `[K, B]`: the log density of each component and point together."""
         whiteners, heights = self._constants
-        z = whiteners.bmm(free.T.contiguous() - self.locs[..., None])
+        z = whiteners.bmm(unconstrained.T.contiguous() - self.locs[..., None])
         return (z * z).sum(1).mul_(-0.5).add_(heights[:, None])
 
     @cached_property
@@ -42,8 +42,8 @@ class Mixture:
         log_det = self.scale_trils.diagonal(dim1=1, dim2=2).log().sum(1) + self.locs.shape[1] * LOG_2PI / 2
         return torch.linalg.inv(self.scale_trils), self.log_weights - log_det
 
-    def log_prob(self, free: Tensor) -> Tensor:
-        return torch.cat([self.joint(part).logsumexp(0) for part in free.split(4096)])
+    def log_prob(self, unconstrained: Tensor) -> Tensor:
+        return torch.cat([self.joint(part).logsumexp(0) for part in unconstrained.split(4096)])
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         z = standard_normal(count, 1 + self.locs.shape[1], True, generator)
@@ -52,9 +52,9 @@ class Mixture:
     def fixed_draws(self, count: int) -> Tensor:
         return MixtureNormal(*self).color(fixed_normals(count, 1 + self.locs.shape[1]).to(self.locs.device))
 
-    def covers(self, free: Tensor) -> Tensor:
+    def covers(self, unconstrained: Tensor) -> Tensor:
         """`[B, p]` to `[B]`: whether each point lies where nearly all of its draws do."""
-        return self.log_prob(free) >= self._edge
+        return self.log_prob(unconstrained) >= self._edge
 
     @cached_property
     def _edge(self) -> Tensor:

@@ -32,7 +32,7 @@ class Sampled(NamedTuple):
 
     @property
     def draws(self) -> Tensor:
-        return self.particles.free
+        return self.particles.unconstrained
 
     @property
     def doubtful(self) -> bool:
@@ -43,12 +43,12 @@ class Sampled(NamedTuple):
         if not self.arrived or count <= len(self.draws):
             return self.draws
         copies = self.sampler.resample(self.particles, torch.ones_like(self.draws[:, 0]), count)
-        return self.sampler.move(copies, self.draws.new_tensor(_POSTERIOR), 3).free
+        return self.sampler.move(copies, self.draws.new_tensor(_POSTERIOR), 3).unconstrained
 
 
-def log_likelihood(emulator: Emulator, free: Tensor) -> Tensor:
+def log_likelihood(emulator: Emulator, unconstrained: Tensor) -> Tensor:
     """`[B, p]` to `[B]`. An emulator invents modes where it has no rows, so it is zero there."""
-    return emulator.log_likelihood(free).where(emulator.believed(free), -math.inf)
+    return emulator.log_likelihood(unconstrained).where(emulator.believed(unconstrained), -math.inf)
 
 
 def sample_posterior(
@@ -58,15 +58,22 @@ def sample_posterior(
     source = previous if emulator.local else start.beside(previous.widened(widening))
     generator, dim = rows.generator(), prior.dim
 
-    def terms(free: Tensor) -> Tensor:
+    def terms(unconstrained: Tensor) -> Tensor:
         rows.tick()
-        return torch.stack([source.log_prob(free), prior.log_prob(free), log_likelihood(emulator, free)], 1)
+        return torch.stack(
+            [
+                source.log_prob(unconstrained),
+                prior.log_prob(unconstrained),
+                log_likelihood(emulator, unconstrained),
+            ],
+            1,
+        )
 
     sampler = Sampler(terms, generator)
     particles = sampler.start(source.sample(max(emulator.particles, 64 * dim), generator))
     if emulator.local:
         particles, progress = sampler.temper(particles, _SOURCE, _POSTERIOR, reach=1.2 + dim / 4)
-        posterior = fit_mixture(particles.free, _MOST_COMPONENTS, _WORTHWHILE, rows.tick)
+        posterior = fit_mixture(particles.unconstrained, _MOST_COMPONENTS, _WORTHWHILE, rows.tick)
         if progress < 1:
             # The edge of the rows squeezes moving particles. Left so, they would stall on a long way.
             posterior = posterior.stretched(posterior.mean - previous.mean)
@@ -76,6 +83,6 @@ def sample_posterior(
     for power in sorted({*emulator.powers, 1.0}):
         previous_target, target = target, (0.0, 1.0, power)
         particles, progress = sampler.temper(particles, previous_target, target)
-        stops[power] = fit_mixture(particles.free, _MOST_COMPONENTS, _WORTHWHILE, rows.tick)
+        stops[power] = fit_mixture(particles.unconstrained, _MOST_COMPONENTS, _WORTHWHILE, rows.tick)
     wide, narrow = (stops[power] for power in emulator.powers)
     return Sampled(emulator, sampler, particles, progress, stops[1.0], wide.beside(narrow).widened(1.15))

@@ -62,7 +62,7 @@ class Candidates(dict[str, EmulatorSettings]):
         checks, cheapest = {present: its_check}, self.names[0]
         for name in self.names:
             fewest = max(_FEWEST_ROWS, self[name].fewest_rows(rows.region.dim, len(rows.observed)))
-            is_due = name == cheapest or len(rows.free) >= retry_at.get(name, 0)
+            is_due = name == cheapest or len(rows.unconstrained) >= retry_at.get(name, 0)
             if name != present and is_due and rows.useful >= fewest:
                 checks[name] = test(self[name].fit(rows)) or its_check
         if len(checks) == 1:
@@ -76,5 +76,5 @@ class Candidates(dict[str, EmulatorSettings]):
         return (
             best,
             checks[best],
-            retry_at | {name: int(wait * len(rows.free)) for name, wait in waits.items()},
+            retry_at | {name: int(wait * len(rows.unconstrained)) for name, wait in waits.items()},
         )

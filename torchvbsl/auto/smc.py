@@ -13,7 +13,7 @@ _MOST_STEPS = 200
 
 
 class Particles(NamedTuple):
-    free: Tensor
+    unconstrained: Tensor
     """`[n, p]`, equally weighted."""
     terms: Tensor
     """`[n, T]`: the log densities at each, of which every target is a weighted sum."""
@@ -25,14 +25,14 @@ class Sampler:
     def __init__(self, terms: Callable[[Tensor], Tensor], generator: torch.Generator) -> None:
         self._terms, self._generator = terms, generator
 
-    def start(self, free: Tensor) -> Particles:
-        return Particles(free, self._terms(free))
+    def start(self, unconstrained: Tensor) -> Particles:
+        return Particles(unconstrained, self._terms(unconstrained))
 
     def temper(
         self, particles: Particles, source: Sequence[float], target: Sequence[float], reach: float = math.inf
     ) -> tuple[Particles, float]:
         """From `source` towards `target`, for at most `reach` nats. Also returns the share made."""
-        first, last = particles.free.new_tensor(source), particles.free.new_tensor(target)
+        first, last = particles.unconstrained.new_tensor(source), particles.unconstrained.new_tensor(target)
         done = log_normaliser = 0.0
         for _ in range(_MOST_STEPS):
             gain = _weighted(particles.terms, last - first)
@@ -63,39 +63,45 @@ class Sampler:
         offset, order = self._uniform(1, like=weights), self._order(count, weights)
         picks = torch.searchsorted(weights.cumsum(0), (order + offset) / count * weights.sum(), right=True)
         picks = picks.clamp_max(int(weights.nonzero().max()))
-        return Particles(particles.free[picks], particles.terms[picks])
+        return Particles(particles.unconstrained[picks], particles.terms[picks])
 
     def move(self, particles: Particles, powers: Tensor, effort: float) -> Particles:
         """Metropolis steps until the particles have forgotten their places, `effort` times over."""
-        (free, terms), (count, dim) = particles, particles.free.shape
-        height, mean = _weighted(terms, powers), free.mean(0)
-        covariance = (free - mean).T @ (free - mean) / count
+        (unconstrained, terms), (count, dim) = particles, particles.unconstrained.shape
+        height, mean = _weighted(terms, powers), unconstrained.mean(0)
+        covariance = (unconstrained - mean).T @ (unconstrained - mean) / count
         factor = torch.linalg.cholesky(covariance + (1e-12 * covariance.diagonal() + 1e-30).diag())
         whitener = torch.linalg.inv(factor).T
         mixed, size = 0.0, 1 / math.sqrt(dim)
         for step in range(int(effort * (9 + dim))):
             if step % 3 == 0:  # afresh from their Gaussian, which is enough for one plain mode
-                z = torch.randn(count, dim, generator=self._generator, dtype=free.dtype, device="cpu").to(
-                    free
-                )
+                z = torch.randn(
+                    count, dim, generator=self._generator, dtype=unconstrained.dtype, device="cpu"
+                ).to(unconstrained)
                 new, worth = mean + z @ factor.T, 1.0
-                bias = (z.square().sum(1) - ((free - mean) @ whitener).square().sum(1)) / 2
+                bias = (z.square().sum(1) - ((unconstrained - mean) @ whitener).square().sum(1)) / 2
             else:  # along the difference of two others: whole to jump between modes, or a part to explore one
-                u = self._uniform(count, like=free)[:, None]
+                u = self._uniform(count, like=unconstrained)[:, None]
                 gains = torch.where(u < 0.25, 1.0, 1.7 * size * 4 ** (1.2 - 2.4 * u))
-                new = free + gains * (free[self._order(count, free)] - free[self._order(count, free)])
+                new = unconstrained + gains * (
+                    unconstrained[self._order(count, unconstrained)]
+                    - unconstrained[self._order(count, unconstrained)]
+                )
                 worth, bias = min(0.7, 2 / dim), height.new_zeros(())
             new_terms = self._terms(new)
             new_height = _weighted(new_terms, powers)
-            taken = self._uniform(count, like=free).log() < new_height - height + bias
-            free, terms = new.where(taken[:, None], free), new_terms.where(taken[:, None], terms)
+            taken = self._uniform(count, like=unconstrained).log() < new_height - height + bias
+            unconstrained, terms = (
+                new.where(taken[:, None], unconstrained),
+                new_terms.where(taken[:, None], terms),
+            )
             height, rate = new_height.where(taken, height), float(taken.double().mean())
             if step % 3:
                 size *= math.exp(2 * (rate - 0.3))
             mixed += worth * -math.log1p(-min(rate, 0.99))
             if mixed > effort:
                 break
-        return Particles(free, terms)
+        return Particles(unconstrained, terms)
 
     def _uniform(self, count: int, like: Tensor) -> Tensor:
         return torch.rand(count, generator=self._generator, dtype=like.dtype, device="cpu").to(like.device)

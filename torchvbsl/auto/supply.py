@@ -61,7 +61,7 @@ class Supply(Stateful):
         return int(max(SMALLEST, min(wanted, self._run.budget.remaining / left)))
 
     def batch(self, proposal: Mixture, size: int, least: int) -> tuple[Tensor, Tensor]:
-        """Free coordinates and summaries, spread like `proposal`, in random order.
+        """Unconstrained coordinates and summaries, spread like `proposal`, in random order.
 
         They are about `size`, or as few as `least` where rows are stored.
         """
@@ -78,9 +78,9 @@ class Supply(Stateful):
         made = self._problem.source.simulate(new) if len(new) else self._no_rows
         taken = self._reserve.take(old, self._problem.source.summarize_stored) if len(old) else self._no_rows
         self.waits += bool(len(new))
-        free = torch.cat([new, self._reserve.free[old]])
-        order = _shuffled(free, generator)
-        return free[order], torch.cat([made, taken])[order]
+        unconstrained = torch.cat([new, self._reserve.unconstrained[old]])
+        order = _shuffled(unconstrained, generator)
+        return unconstrained[order], torch.cat([made, taken])[order]
 
     def covered(self, proposal: Mixture, posterior: Mixture, rows: Tensor, draws: Tensor) -> Tensor:
         """`[B]`: whether each of the posterior's draws lies among the `rows`. New ones follow `proposal`."""
@@ -90,8 +90,8 @@ class Supply(Stateful):
         surplus = self._density(rows[:: 1 + len(rows) // _MOST_FOR_A_DENSITY]).log_prob(draws)
         return inside & (surplus - posterior.log_prob(draws) > math.log(_THINNEST_COVER / len(rows)))
 
-    def _density(self, free: Tensor) -> Mixture:
-        return fit_mixture(free[:_MOST_FOR_A_DENSITY], 8, 0.1, self._run.budget.require)
+    def _density(self, unconstrained: Tensor) -> Mixture:
+        return fit_mixture(unconstrained[:_MOST_FOR_A_DENSITY], 8, 0.1, self._run.budget.require)
 
     @property
     def _affordable(self) -> float:
@@ -102,16 +102,22 @@ class Supply(Stateful):
     ) -> tuple[Tensor, Tensor]:
         """Thins the candidates where they are denser than the batch, and `new` where they can stand in."""
         stored, size, affordable = (
-            self._reserve.free[candidates],
+            self._reserve.unconstrained[candidates],
             len(new),
             int(min(len(new), self._affordable)),
         )
         density = self._density(stored[_shuffled(stored, generator)])
 
-        def surplus(free: Tensor) -> tuple[Tensor, Tensor]:
+        def surplus(unconstrained: Tensor) -> tuple[Tensor, Tensor]:
             """The log of the stored rows there over the wanted ones, and the log of a uniform draw."""
-            ratio = density.log_prob(free) - proposal.log_prob(free) + math.log(len(stored) / size)
-            return ratio, torch.rand(len(free), generator=generator, device="cpu").to(free).log()
+            ratio = (
+                density.log_prob(unconstrained)
+                - proposal.log_prob(unconstrained)
+                + math.log(len(stored) / size)
+            )
+            return ratio, torch.rand(len(unconstrained), generator=generator, device="cpu").to(
+                unconstrained
+            ).log()
 
         ratio, chance = surplus(new)
         new = new[ratio < chance]
@@ -131,7 +137,10 @@ class Supply(Stateful):
         """The numbers of the unused rows that it covers."""
         reserve = self._reserve
         if self._covered is None or self._covered[0] is not proposal:
-            self._covered = proposal, proposal.covers(reserve.free) if len(reserve.free) else reserve.used
+            self._covered = (
+                proposal,
+                proposal.covers(reserve.unconstrained) if len(reserve.unconstrained) else reserve.used,
+            )
         return (self._covered[1] & ~reserve.used).nonzero()[:, 0]
 
 

@@ -20,29 +20,35 @@ _STEP = 0.5
 
 
 def check_trials(
-    count: int, emulator: Emulator, free: Tensor, summaries: Tensor, draws: Tensor, tick: Callable[[], None]
+    count: int,
+    emulator: Emulator,
+    unconstrained: Tensor,
+    summaries: Tensor,
+    draws: Tensor,
+    tick: Callable[[], None],
 ) -> Check | None:
     """As `check`, for `count` observed trials. It takes the half of the rows that is nearer the posterior."""
-    if len(free) < 32:
+    if len(unconstrained) < 32:
         return None
     posterior = fit_mixture(draws, 8, 0.2, tick)
-    nearest = posterior.log_prob(free).topk(min(len(free) // 2, _MOST_ROWS)).indices
-    free, summaries = free[nearest], summaries[nearest]
+    nearest = posterior.log_prob(unconstrained).topk(min(len(unconstrained) // 2, _MOST_ROWS)).indices
+    unconstrained, summaries = unconstrained[nearest], summaries[nearest]
     covariance = torch.tensordot(
         posterior.log_weights.exp(), posterior.scale_trils @ posterior.scale_trils.mT, 1
     )
     # Each direction moves one parameter by its sd, and the others as they follow it.
     steps, heights = (
         _STEP * covariance / covariance.diagonal().sqrt()[:, None],
-        emulator.log_prob(free, summaries),
+        emulator.log_prob(unconstrained, summaries),
     )
     slopes, curvatures = [], []
     for step in steps:
         tick()
         up, down = (
-            (emulator.log_prob(free + side * step, summaries) - heights).clamp(-5, 5) for side in (1, -1)
+            (emulator.log_prob(unconstrained + side * step, summaries) - heights).clamp(-5, 5)
+            for side in (1, -1)
         )
         slopes.append((up - down) / (2 * _STEP))
         curvatures.append((up.expm1() + down.expm1()) / (2 * _STEP**2))
     sd, mean = torch.std_mean(count * torch.stack(slopes + curvatures), 1)
-    return Check(heights, mean, sd / len(free) ** 0.5)
+    return Check(heights, mean, sd / len(unconstrained) ** 0.5)

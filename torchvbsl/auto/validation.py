@@ -45,7 +45,7 @@ class Validation:
             confirmed = agrees(move, (state.error.square() + noise**2).sqrt(), self._tolerance)
         if confirmed:
             covered = self._design.supply.covered(
-                state.proposal, sampled.posterior, rows.free[rows.near], draws
+                state.proposal, sampled.posterior, rows.unconstrained[rows.near], draws
             )
             confirmed = float(covered.double().mean()) > _CONFIRMED_SHARE
         return Round(state.selected, rows, sampled, error, confirmed)
@@ -53,18 +53,27 @@ class Validation:
     def next_state(self, state: State, now: Round) -> State:
         """From the batch that `now` has not seen."""
         design, sampled = self._design, now.sampled
-        free, summaries = design.store.free[state.fitted :], design.store.summaries[state.fitted :]
+        unconstrained, summaries = (
+            design.store.unconstrained[state.fitted :],
+            design.store.summaries[state.fitted :],
+        )
         onward = dataclasses.replace(
             state,
             posterior=sampled.posterior,
             proposal=sampled.proposal,
             fitted=len(design.store),
             rounds=state.rounds + 1,
-            idle_rounds=0 if len(free) else state.idle_rounds + 1,
+            idle_rounds=0 if len(unconstrained) else state.idle_rounds + 1,
             passed=False,
         )
-        test = partial(self._check, free=free, summaries=summaries, draws=sampled.draws, tick=now.rows.tick)
-        found = test(sampled.emulator) if len(free) else None
+        test = partial(
+            self._check,
+            unconstrained=unconstrained,
+            summaries=summaries,
+            draws=sampled.draws,
+            tick=now.rows.tick,
+        )
+        found = test(sampled.emulator) if len(unconstrained) else None
         if state.selected == BURN_IN:
             refuted = found is not None and found.scores.mean() < 0
             over = sampled.arrived or refuted or design.batches.plenty(2 * now.rows.useful)
@@ -78,7 +87,7 @@ class Validation:
             selected, found, retry_at = self._candidates.select(selected, found, retry_at, rows, test)
         agreed = found.passes(error, self._tolerance)
         # The last scraps of a budget are too few to confirm anything.
-        enough = state.passed or len(free) >= sampled.emulator.size / 5
+        enough = state.passed or len(unconstrained) >= sampled.emulator.size / 5
         return dataclasses.replace(
             onward,
             selected=selected,

@@ -99,7 +99,7 @@ class Rejection(Stateful):
                 self._narrow()
             self._simulate_batch()
             self.run.checkpoint.save()
-        if self.predictive is None and self._checks and len(self.nearest.free):
+        if self.predictive is None and self._checks and len(self.nearest.unconstrained):
             self.predictive = self.source.simulate(self._resampled(self._accepted(), self._checks))
             self.run.checkpoint.save()
         if self._wanted and self.simulated < self._wanted:
@@ -112,19 +112,19 @@ class Rejection(Stateful):
         largest = max(1, _NUMBERS_A_BATCH // max(len(self.source.observed), 4 * self.prior.dim))
         count = min(max(_FIRST_BATCH, self.simulated // 2), largest, left, self.total - self.simulated)
         if self.proposal is None:
-            free = self.prior.sample(count, self.run.next_seed())
-            log_weights = free.new_zeros(count)
+            unconstrained = self.prior.sample(count, self.run.next_seed())
+            log_weights = unconstrained.new_zeros(count)
         else:
-            free = Student(*self.proposal).sample(count, self.run.generator())
-            log_weights = self.prior.log_prob(free) - Student(*self.proposal).log_prob(free)
-        self.nearest.add(free, self.source.simulate(free), log_weights)
+            unconstrained = Student(*self.proposal).sample(count, self.run.generator())
+            log_weights = self.prior.log_prob(unconstrained) - Student(*self.proposal).log_prob(unconstrained)
+        self.nearest.add(unconstrained, self.source.simulate(unconstrained), log_weights)
         self.simulated += count
         figures: dict[str, float] = {"round": self.round}
-        if len(self.nearest.free):
+        if len(self.nearest.unconstrained):
             accepted = self._accepted()
             figures |= {"tolerance": accepted.tolerance, "effective_size": effective_count(accepted.weights)}
             figures |= moment_figures(self.prior.map, adjust(*accepted[:3])[0], accepted.weights)
-        self.run.record(figures, self._natural_draws if len(self.nearest.free) >= 4 else None)
+        self.run.record(figures, self._natural_draws if len(self.nearest.unconstrained) >= 4 else None)
 
     def _natural_draws(self) -> Tensor:
         return self.prior.map.to_natural(self._resampled(self._accepted(), 1000))
@@ -132,7 +132,7 @@ class Rejection(Stateful):
     def _narrow(self) -> None:
         """Begin a round around the adjusted draws, unless that would gain little."""
         self.rounds_left -= 1
-        if len(self.nearest.free) < self._fewest:
+        if len(self.nearest.unconstrained) < self._fewest:
             self.rounds_left = 0
             return
         accepted = self._accepted()
@@ -141,7 +141,9 @@ class Rejection(Stateful):
         weights = accepted.weights
         while effective_count(weights) < min(self._fewest, int((weights > 0).sum())) / 4:
             weights = weights.sqrt()
-        loc, scale_tril = present.refitted(adjust(accepted.free, accepted.offsets, weights)[0], weights, 1e-6)
+        loc, scale_tril = present.refitted(
+            adjust(accepted.unconstrained, accepted.offsets, weights)[0], weights, 1e-6
+        )
         scale_tril = _PROPOSAL_WIDTH * scale_tril
         shrinkage = float((present.scale_tril.diagonal() / scale_tril.diagonal()).log().sum())
         misplaced = self.proposal is not None and (
@@ -165,14 +167,14 @@ class Rejection(Stateful):
 
     def _resampled(self, accepted: Accepted, count: int) -> Tensor:
         generator = torch.Generator().manual_seed(0)  # no seed of the run, which a resume would then skip
-        free = adjust(*accepted[:3])[0]
+        unconstrained = adjust(*accepted[:3])[0]
         # The adjustment knows nothing of the prior's holes.
-        free = free.where(self.prior.allows(free)[:, None], accepted.free)
-        return free[systematic_sample(accepted.weights, count, generator)]
+        unconstrained = unconstrained.where(self.prior.allows(unconstrained)[:, None], accepted.unconstrained)
+        return unconstrained[systematic_sample(accepted.weights, count, generator)]
 
     def estimate(self, unfinished: str | None) -> Estimate:
         mapping = self.prior.map
-        if len(self.nearest.free) < 4:
+        if len(self.nearest.unconstrained) < 4:
             loc, scale_tril = self._region()
             rough = within_prior(MultivariateNormal(loc, scale_tril=scale_tril), self.prior)
             return Estimate(rough, False, unfinished or "The simulations ran out, with too few valid ones,")
@@ -181,7 +183,7 @@ class Rejection(Stateful):
         concerns = []
         if holds is None:
             concerns.append(
-                f"{len(accepted.free)} accepted draws are too few to test the ABC tolerance with "
+                f"{len(accepted.weights)} accepted draws are too few to test the ABC tolerance with "
                 f"{len(self.source.observed)} summaries. Use fewer summaries, or a synthetic likelihood."
             )
         elif not holds:
@@ -193,7 +195,7 @@ class Rejection(Stateful):
             unfinished = f"The {self.simulated} simulations ran out"
         details = {
             "abc_tolerance": accepted.tolerance,
-            "accepted": len(accepted.free),
+            "accepted": len(accepted.unconstrained),
             "effective_size": effective_count(accepted.weights),
             "rounds": self.round,
         }

@@ -47,21 +47,21 @@ def regress(targets: Tensor, features: Tensor, weights: Tensor) -> Regression:
     return Regression(influence @ targets, residuals, (influence.square().sum() * variance).sqrt(), variance)
 
 
-def adjust(free: Tensor, offsets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def adjust(unconstrained: Tensor, offsets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """Each draw as if its summaries had been the observed ones, and each mean's error in sds.
 
     `offsets` are the summaries less the observed ones. With too few draws to regress, none is moved.
     """
     if effective_count(weights) < 2 * offsets.shape[1] + 4:
         offsets = offsets[:, :0]
-    fit = regress(free, offsets, weights)
+    fit = regress(unconstrained, offsets, weights)
     # Least squares leaves the residuals a little too small.
     plain = (weights @ fit.residuals.square() / weights.sum()).clamp_min(1e-300)
     adjusted = fit.at_observed + fit.residuals * (fit.variance / plain).sqrt()
     return adjusted, (fit.error / fit.variance.sqrt()).nan_to_num(1.0)
 
 
-def adjustment_holds(free: Tensor, offsets: Tensor, weights: Tensor) -> bool | None:
+def adjustment_holds(unconstrained: Tensor, offsets: Tensor, weights: Tensor) -> bool | None:
     """Whether the tolerance is small enough, or None if there are too few draws to tell.
 
     The adjustment assumes that the mean is linear in the summaries and the spread constant. Quadratics
@@ -72,7 +72,7 @@ def adjustment_holds(free: Tensor, offsets: Tensor, weights: Tensor) -> bool | N
         return None
     rows, columns = torch.tril_indices(dim, dim, device=offsets.device)
     features = torch.cat([offsets, offsets[:, rows] * offsets[:, columns]], 1)
-    linear, curved = regress(free, offsets, weights), regress(free, features, weights)
+    linear, curved = regress(unconstrained, offsets, weights), regress(unconstrained, features, weights)
     sd = curved.variance.sqrt()
     shift = (curved.at_observed - linear.at_observed).abs()
     shift_noise = (curved.error.square() - linear.error.square()).clamp_min(0).sqrt()

@@ -136,8 +136,10 @@ class BSLMCMC(Method):
             approximation = within_prior(MultivariateNormal(loc, scale_tril=scale_tril), chains.prior)
             concern = "The chains were still warming up, so this is only the Gaussian that fits them."
             return Estimate(approximation, False, unfinished, concerns=[concern], details=details)
-        free, (r_hat, size) = sampler.free_draws(), mixing
-        approximation = Draws(mapping.to_user(free.flatten(0, 1)).unflatten(0, free.shape[:2]), mapping.names)
+        unconstrained, (r_hat, size) = sampler.unconstrained_draws(), mixing
+        approximation = Draws(
+            mapping.to_user(unconstrained.flatten(0, 1)).unflatten(0, unconstrained.shape[:2]), mapping.names
+        )
         details |= {
             "acceptance": sampler.accepted / sampler.sweeps,
             "r_hat": float(r_hat.max()),

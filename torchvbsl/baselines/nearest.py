@@ -1,5 +1,6 @@
 """The simulations nearest to the observation, kept in bounded memory."""
 
+from types import MappingProxyType
 from typing import NamedTuple
 
 import torch
@@ -10,7 +11,7 @@ from torchvbsl.stateful import Stateful
 
 
 class Accepted(NamedTuple):
-    free: Tensor
+    unconstrained: Tensor
     offsets: Tensor
     """The summaries less the observed ones, in units of their spread."""
     weights: Tensor
@@ -20,11 +21,12 @@ class Accepted(NamedTuple):
 class Nearest(Stateful):
     """Failed simulations are never near, so the chance of a valid one is a factor of the likelihood."""
 
-    saved = ("capacity", "free", "offsets", "log_weights", "scale", "seen")
+    saved = ("capacity", "unconstrained", "offsets", "log_weights", "scale", "seen")
+    stored_as = MappingProxyType({"unconstrained": "free"})
 
     def __init__(self, capacity: int, dim: int, observed: Tensor) -> None:
         self.capacity, self._observed = capacity, observed
-        self.free, self.offsets = observed.new_zeros(0, dim), observed.new_zeros(0, len(observed))
+        self.unconstrained, self.offsets = observed.new_zeros(0, dim), observed.new_zeros(0, len(observed))
         self.log_weights = observed.new_zeros(0)
         self.scale: Tensor | None = None
         """Fixed when the first simulation is discarded, so that all are judged alike."""
@@ -33,10 +35,10 @@ class Nearest(Stateful):
     def grow(self, capacity: int) -> None:
         self.capacity = max(self.capacity, capacity)
 
-    def add(self, free: Tensor, summaries: Tensor, log_weights: Tensor) -> None:
+    def add(self, unconstrained: Tensor, summaries: Tensor, log_weights: Tensor) -> None:
         valid = summaries.isfinite().all(1) & log_weights.isfinite()
         rows = (
-            torch.cat([self.free, free[valid]]),
+            torch.cat([self.unconstrained, unconstrained[valid]]),
             torch.cat([self.offsets, summaries[valid] - self._observed]),
             torch.cat([self.log_weights, log_weights[valid]]),
         )
@@ -44,14 +46,14 @@ class Nearest(Stateful):
         if len(order) > self.capacity:
             self.scale = _spread(rows[1]) if self.scale is None else self.scale
             order = (rows[1] / self.scale).norm(dim=1).argsort(stable=True)[: self.capacity]
-        self.free, self.offsets, self.log_weights = (values[order] for values in rows)
-        self.seen += len(free)
+        self.unconstrained, self.offsets, self.log_weights = (values[order] for values in rows)
+        self.seen += len(unconstrained)
 
     def accepted(self, count: int) -> Accepted:
         offsets = self.offsets / (_spread(self.offsets) if self.scale is None else self.scale)
         distances, order = (part[:count] for part in offsets.norm(dim=1).sort(stable=True))
         weights = (epanechnikov(distances).log() + self.log_weights[order]).softmax(0)
-        return Accepted(self.free[order], offsets[order], weights, float(distances[-1]))
+        return Accepted(self.unconstrained[order], offsets[order], weights, float(distances[-1]))
 
 
 def _spread(offsets: Tensor) -> Tensor:

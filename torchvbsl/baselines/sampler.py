@@ -69,12 +69,12 @@ class Sampler(Stateful):
             "simulations_per_draw": self.size,
             "log_likelihood_variance": chains.noise,
         }
-        return figures | moment_figures(chains.prior.map, self.free_draws().flatten(0, 1))
+        return figures | moment_figures(chains.prior.map, self.unconstrained_draws().flatten(0, 1))
 
     def natural_draws(self) -> Tensor:
-        return self.chains.prior.map.to_natural(self.free_draws().flatten(0, 1))
+        return self.chains.prior.map.to_natural(self.unconstrained_draws().flatten(0, 1))
 
-    def free_draws(self) -> Tensor:
+    def unconstrained_draws(self) -> Tensor:
         return self.chains.points[:, None] if self.draws is None else self.draws
 
     def mixing(self) -> tuple[Tensor, Tensor] | None:
@@ -113,7 +113,7 @@ class Sampler(Stateful):
         chains = self.chains
         chains.sweep(adapt=True)
         self._keep()
-        recent = self.free_draws()[:, self.sweeps // 3 :].flatten(0, 1)
+        recent = self.unconstrained_draws()[:, self.sweeps // 3 :].flatten(0, 1)
         chains.proposal.fit(recent, recent.new_ones(len(recent)))
         if self.sweeps >= self.plan.warmup:
             order = torch.randperm(len(chains.points), generator=chains.run.generator(), device="cpu")

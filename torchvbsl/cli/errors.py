@@ -9,6 +9,7 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from torchvbsl.cli.model_file import MODULE_NAME
+from torchvbsl.simulation.blame import raised_by_simulator
 
 _CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
 _TERMS = {
@@ -46,8 +47,7 @@ def in_command_terms(message: str) -> str:
 
 def _is_bad_input(error: BaseException) -> bool:
     modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
-    blamed = any(note.startswith("The simulator raised") for note in getattr(error, "__notes__", []))
-    if blamed or MODULE_NAME in modules:
+    if raised_by_simulator(error) or MODULE_NAME in modules:
         return False
     if isinstance(error, ValueError | TypeError) and not isinstance(error, _CONFIG_ERRORS):
         # Input is checked before it reaches these libraries, so their complaints point to a fault here.

@@ -46,8 +46,8 @@ def measure_calibration(
 
     Each data set gets the observation's `gaps`.
     """
-    free_prior = Prior(prior, settings.get("device"))
-    truths = free_prior.map.to_user(free_prior.sample(fits, run.next_seed()))
+    known_prior = Prior(prior, settings.get("device"))
+    truths = known_prior.map.to_user(known_prior.sample(fits, run.next_seed()))
     calls = Calls(Job(simulator), run, Workers(), 1)
     made = [(truth, o.values) for truth, o in zip(truths, calls.run(calls.cut(truths)), strict=True)]
     # Each posterior is conditional on a valid data set, so leaving the others out biases no rank.
@@ -80,7 +80,7 @@ def measure_calibration(
         ).sum(0)
         ranks.append(((draws < truth.cpu()).sum(0) + ties.double() + 0.5) / (len(draws) + 1))
         unconverged += not posterior.converged
-    names = free_prior.map.names
+    names = known_prior.map.names
     return Calibration(torch.stack(ranks) if ranks else torch.zeros(0, len(names)), names, unconverged)
 
 

@@ -83,22 +83,22 @@ def diagnose(
     if likelihood is None and direct is not None and posterior is not None:
         simulations_per_draw = simulations_per_draw or posterior.details.get("simulations_per_draw")
 
-    free_prior = Prior(prior, device)
-    _check_same_prior(posterior, free_prior)
+    known_prior = Prior(prior, device)
+    _check_same_prior(posterior, known_prior)
     if posterior is not None and posterior.inputs.trials:
         raise ValueError("diagnose judges summaries of whole data sets. For trials, use plot_predictive.")
     named = (posterior is not None and posterior.inputs.layout is not None) if named is None else named
-    plain = as_plain(simulator, observed, summary, free_prior.layout if named else None)
+    plain = as_plain(simulator, observed, summary, known_prior.layout if named else None)
     simulator, data, summary = plain.simulator or simulator, plain.observed, plain.summary
     job, summary_names, results = Job(simulator, summary), summary_names or plain.summary_names, {}
     most_screened = (
         MOST_FOR_A_COVARIANCE if direct is None and posterior and is_beyond_gaussian(posterior) else math.inf
     )
-    with Run(seed, budget, progress=progress) as run, globals_preserved(free_prior.device):
+    with Run(seed, budget, progress=progress) as run, globals_preserved(known_prior.device):
         if names:
             with open_workers(workers, job) as pool:
-                experiment = Experiment(job, data, free_prior, run, pool, chunk_size, summary_names)
-                experiment.prepare(lambda count, _: free_prior.sample(count, run.next_seed()), most_screened)
+                experiment = Experiment(job, data, known_prior, run, pool, chunk_size, summary_names)
+                experiment.prepare(lambda count, _: known_prior.sample(count, run.next_seed()), most_screened)
                 settings, dim = direct or Unbiased(), len(experiment.observed)
                 size = int(simulations_per_draw or settings.default_simulations(dim))
                 settings.check_simulations(size, dim)

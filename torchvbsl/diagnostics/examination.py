@@ -76,8 +76,8 @@ class Examination:
         return judge_noise(self._noise(self.likelihood, self.size), self.size)
 
     def posterior_predictive(self) -> Check:
-        free, _ = self._draws(min(_PREDICTIVE_ROWS, self.allowance // 5))
-        return judge_posterior_predictive(measure_predictive(self.source, free))
+        unconstrained, _ = self._draws(min(_PREDICTIVE_ROWS, self.allowance // 5))
+        return judge_posterior_predictive(measure_predictive(self.source, unconstrained))
 
     def importance(self) -> Check:
         assert self.posterior is not None
@@ -103,10 +103,14 @@ class Examination:
                 None, f"Reweighting needs about {fewest * size:,} simulations: raise max_simulations."
             )
         size = min(size, left // fewest)
-        free, theta = self._draws(min(importance.MOST_DRAWS, left // size - importance.REPEATS))
-        log_q = self.posterior.approximation.log_prob(theta).to(free) + self.prior.map.log_abs_det(free)
-        log_ratio = (self.prior.log_prob(free) - log_q).where(log_q.isfinite(), -torch.inf)
-        measured = importance.measure_importance(settings.build(self.source, size), free, theta, log_ratio)
+        unconstrained, theta = self._draws(min(importance.MOST_DRAWS, left // size - importance.REPEATS))
+        log_q = self.posterior.approximation.log_prob(theta).to(unconstrained) + self.prior.map.log_abs_det(
+            unconstrained
+        )
+        log_ratio = (self.prior.log_prob(unconstrained) - log_q).where(log_q.isfinite(), -torch.inf)
+        measured = importance.measure_importance(
+            settings.build(self.source, size), unconstrained, theta, log_ratio
+        )
         return importance.judge_importance(measured, self.posterior.names)
 
     @property
@@ -122,13 +126,13 @@ class Examination:
         return judge_normality(self._pool, self.source.observed, self.source.labels, True).passed is not False
 
     def _draws(self, count: int) -> tuple[Tensor, Tensor]:
-        """From the posterior: in free coordinates, and in the user's units."""
+        """From the posterior: in unconstrained coordinates, and in the user's units."""
         assert self.posterior is not None
         theta = self.posterior.reference_draws
-        free = self.prior.map.to_free(theta.to(self.prior.device))
-        usable = free.isfinite().all(1).cpu().nonzero().flatten()  # a draw can round onto a bound
+        unconstrained = self.prior.map.to_unconstrained(theta.to(self.prior.device))
+        usable = unconstrained.isfinite().all(1).cpu().nonzero().flatten()  # a draw can round onto a bound
         chosen = usable[torch.randperm(max(count, len(usable)), generator=self.run.generator()) % len(usable)]
-        return free[chosen[:count]], theta[chosen[:count]]
+        return unconstrained[chosen[:count]], theta[chosen[:count]]
 
     @cached_property
     def _from_prior(self) -> Predictive:
@@ -140,10 +144,12 @@ class Examination:
         """Always an actual draw, since the mean of several modes may lie where none is."""
         if self.posterior is None:
             found = self._from_prior
-            return found.closest() if len(found.free) else found.free.new_zeros(self.prior.dim)
-        free, _ = self._draws(500)
-        standardised = free / free.std(0).clamp_min(1e-300)
-        return free[torch.cdist(standardised, standardised).sum(1).argmin()]
+            return (
+                found.closest() if len(found.unconstrained) else found.unconstrained.new_zeros(self.prior.dim)
+            )
+        unconstrained, _ = self._draws(500)
+        standardised = unconstrained / unconstrained.std(0).clamp_min(1e-300)
+        return unconstrained[torch.cdist(standardised, standardised).sum(1).argmin()]
 
     @cached_property
     def _pool(self) -> Tensor:

@@ -27,9 +27,11 @@ class Importance(NamedTuple):
     """None if the likelihood was zero at nearly every draw."""
 
 
-def measure_importance(likelihood: Likelihood, free: Tensor, theta: Tensor, log_ratio: Tensor) -> Importance:
+def measure_importance(
+    likelihood: Likelihood, unconstrained: Tensor, theta: Tensor, log_ratio: Tensor
+) -> Importance:
     """`log_ratio` is `[n]`: the log of the prior over the fitted density, at each draw."""
-    again, estimates = likelihood(free[:REPEATS]), likelihood(free)
+    again, estimates = likelihood(unconstrained[:REPEATS]), likelihood(unconstrained)
     differences = estimates[:REPEATS] - again
     differences = differences[differences.isfinite()]
     if len(differences) < 10:

@@ -61,11 +61,11 @@ def measure_noise(
     sds = []
     for n in sizes:
         replay: Any = _Replay(source, pool, observed, Run(source.run.next_seed()), n)
-        likelihood, free = settings.build(replay, n), centre.expand(_REPEATS, -1)
+        likelihood, unconstrained = settings.build(replay, n), centre.expand(_REPEATS, -1)
         if getattr(settings, "shrinkage", None):
-            likelihood(free)  # to learn the whitening and the penalty
+            likelihood(unconstrained)  # to learn the whitening and the penalty
         # Samples from one pool overlap, and so vary less than fresh ones.
-        sd = float(likelihood(free).std()) / math.sqrt(1 - n / len(pool))
+        sd = float(likelihood(unconstrained).std()) / math.sqrt(1 - n / len(pool))
         sds.append(sd if math.isfinite(sd) else math.inf)
     return Noise(sizes, sds)
 

@@ -20,7 +20,7 @@ _FALSE_ALARMS = 0.002
 class Predictive(NamedTuple):
     """Valid simulations, one at each draw."""
 
-    free: Tensor
+    unconstrained: Tensor
     summaries: Tensor
     observed: Tensor
     resolution: Tensor
@@ -37,13 +37,15 @@ class Predictive(NamedTuple):
     def closest(self) -> Tensor:
         """The draw whose simulation came nearest to the observation."""
         scores = self.scores()
-        return self.free[(scores[:-1] - scores[-1]).norm(dim=1).argmin()]
+        return self.unconstrained[(scores[:-1] - scores[-1]).norm(dim=1).argmin()]
 
 
-def measure_predictive(source: Source, free: Tensor) -> Predictive:
-    summaries = source.simulate(free)
+def measure_predictive(source: Source, unconstrained: Tensor) -> Predictive:
+    summaries = source.simulate(unconstrained)
     valid = summaries.isfinite().all(1)
-    return Predictive(free[valid], summaries[valid], source.observed, source.resolution, source.labels)
+    return Predictive(
+        unconstrained[valid], summaries[valid], source.observed, source.resolution, source.labels
+    )
 
 
 def judge_prior_predictive(found: Predictive) -> Check:

@@ -17,9 +17,9 @@ _CANDIDATES = 20_000
 
 @dataclass(frozen=True)
 class Rows:
-    """What an emulator is fitted to. Parameters are in free coordinates, and all is float64."""
+    """What an emulator is fitted to. Parameters are in unconstrained coordinates, and all is float64."""
 
-    free: Tensor
+    unconstrained: Tensor
     """`[n, p]`."""
     summaries: Tensor
     """`[n, d]`. A failed simulation's row is all NaN."""
@@ -34,7 +34,7 @@ class Rows:
     resolution: Tensor
     """`[d]`: the spacing of each summary that lives on a grid, else 0."""
     natural: Callable[[Tensor], Tensor]
-    """From free coordinates to the user's units."""
+    """From unconstrained coordinates to the user's units."""
     shape: tuple[int, ...] | None = None
     """Of one data set, if the summaries are the flattened data."""
     seed: int = 0
@@ -67,13 +67,13 @@ class Emulator(ABC):
         self.observed, self.region = rows.observed, rows.region
         self.size = rows.useful
         """The number of rows that it rests on."""
-        low, high = rows.free.aminmax(dim=0)
+        low, high = rows.unconstrained.aminmax(dim=0)
         self._box = low - 2 * rows.region.sd, high + 2 * rows.region.sd
         recent = rows.valid.nonzero()[-_CANDIDATES:, 0]
-        self._examples = rows.region.whiten(rows.free[recent]), recent, rows.summaries
+        self._examples = rows.region.whiten(rows.unconstrained[recent]), recent, rows.summaries
 
     @abstractmethod
-    def log_prob(self, free: Tensor, summaries: Tensor) -> Tensor:
+    def log_prob(self, unconstrained: Tensor, summaries: Tensor) -> Tensor:
         """`[..., p]` and valid `[..., d]`, which broadcast, to `[...]`, with the chance of a valid result.
 
         A term that depends on the summaries alone may be left out.
@@ -84,13 +84,13 @@ class Emulator(ABC):
         """Whether its own rows show that it lacks something, so that others should be tried."""
         return False
 
-    def believed(self, free: Tensor) -> Tensor:
+    def believed(self, unconstrained: Tensor) -> Tensor:
         """`[B, p]` to `[B]`: whether there are rows enough to believe it."""
-        return ((free > self._box[0]) & (free < self._box[1])).all(1)
+        return ((unconstrained > self._box[0]) & (unconstrained < self._box[1])).all(1)
 
-    def log_likelihood(self, free: Tensor) -> Tensor:
+    def log_likelihood(self, unconstrained: Tensor) -> Tensor:
         """`[B, p]` to `[B]`, for the observation."""
-        return self.log_prob(free, self.observed).nan_to_num(-math.inf, -math.inf, -math.inf)
+        return self.log_prob(unconstrained, self.observed).nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def error(self, draws: Tensor) -> Tensor:
         """From `[B, p]` posterior draws to `[2p]`: its own error in each mean, in sds, and in each log sd."""
@@ -98,9 +98,9 @@ class Emulator(ABC):
         return draws.new_full((2 * dim,), math.sqrt((10 + 3 * dim) / max(self.size, 1)))
 
     def log_evidence(
-        self, free: Tensor, log_weights: Tensor, generator: torch.Generator
+        self, unconstrained: Tensor, log_weights: Tensor, generator: torch.Generator
     ) -> tuple[float, float] | None:
-        """The log of the weighted mean, over `free`, of the observed summaries' density; and its error.
+        """The log of a weighted mean, over these points, of the observed summaries' density, and its error.
 
         None unless it has a normalised density of all summaries, in their own units.
         """
@@ -114,10 +114,12 @@ class Emulator(ABC):
         """Curves of its own, by TensorBoard tag."""
         return {}
 
-    def sample(self, free: Tensor) -> Tensor:
+    def sample(self, unconstrained: Tensor) -> Tensor:
         """`[B, p]` to at most `[B, d]`: the valid simulations that were made nearest to those points."""
         places, indices, summaries = self._examples
-        nearest = [torch.cdist(part, places).argmin(1) for part in self.region.whiten(free).split(256)]
+        nearest = [
+            torch.cdist(part, places).argmin(1) for part in self.region.whiten(unconstrained).split(256)
+        ]
         return summaries[indices[torch.cat(nearest).unique()]]
 
 

@@ -15,10 +15,10 @@ from torchvbsl.emulators.base import Emulator, EmulatorSettings, Rows
 class OnGrid(EmulatorSettings):
     inner: EmulatorSettings
     centred: Callable[[Tensor], Tensor]
-    """From `[B, p]` free coordinates to those of their cells' centres."""
+    """From `[B, p]` unconstrained coordinates to those of their cells' centres."""
 
     def fit(self, rows: Rows) -> Emulator:
-        inner = self.inner.fit(dataclasses.replace(rows, free=self.centred(rows.free)))
+        inner = self.inner.fit(dataclasses.replace(rows, unconstrained=self.centred(rows.unconstrained)))
         return _Centred(rows, inner, self.centred)
 
     def fewest_rows(self, dim: int, summary_count: int) -> int:
@@ -30,25 +30,27 @@ class _Centred(Emulator):
         super().__init__(rows)
         self._inner, self.local, self.size, self.powers = inner, inner.local, inner.size, inner.powers
         self.particles = inner.particles
-        self._centred = lambda free: centred(free.reshape(-1, free.shape[-1])).reshape(free.shape)
+        self._centred = lambda unconstrained: centred(
+            unconstrained.reshape(-1, unconstrained.shape[-1])
+        ).reshape(unconstrained.shape)
 
-    def log_prob(self, free: Tensor, summaries: Tensor) -> Tensor:
-        return self._inner.log_prob(self._centred(free), summaries)
+    def log_prob(self, unconstrained: Tensor, summaries: Tensor) -> Tensor:
+        return self._inner.log_prob(self._centred(unconstrained), summaries)
 
-    def log_likelihood(self, free: Tensor) -> Tensor:
-        return self._inner.log_likelihood(self._centred(free))
+    def log_likelihood(self, unconstrained: Tensor) -> Tensor:
+        return self._inner.log_likelihood(self._centred(unconstrained))
 
     def log_evidence(
-        self, free: Tensor, log_weights: Tensor, generator: torch.Generator
+        self, unconstrained: Tensor, log_weights: Tensor, generator: torch.Generator
     ) -> tuple[float, float] | None:
-        return self._inner.log_evidence(self._centred(free), log_weights, generator)
+        return self._inner.log_evidence(self._centred(unconstrained), log_weights, generator)
 
     @cached_property
     def doubtful(self) -> bool:
         return self._inner.doubtful
 
-    def believed(self, free: Tensor) -> Tensor:
-        return self._inner.believed(self._centred(free)) | self._inner.believed(free)
+    def believed(self, unconstrained: Tensor) -> Tensor:
+        return self._inner.believed(self._centred(unconstrained)) | self._inner.believed(unconstrained)
 
     def error(self, draws: Tensor) -> Tensor:
         """A parameter that is known exactly has no error of its own."""
@@ -57,8 +59,8 @@ class _Centred(Emulator):
     def figures(self, draws: Tensor) -> dict[str, float]:
         return self._inner.figures(self._centred(draws))
 
-    def sample(self, free: Tensor) -> Tensor:
-        return self._inner.sample(self._centred(free))
+    def sample(self, unconstrained: Tensor) -> Tensor:
+        return self._inner.sample(self._centred(unconstrained))
 
     def misspecified(self, draws: Tensor) -> list[int]:
         return self._inner.misspecified(self._centred(draws))

@@ -28,8 +28,8 @@ class Region:
         """In `z`, of the ball that holds about 99.9% of the mass."""
         return math.sqrt(self.dim * chi_square_ratio(self.dim, 3.1))
 
-    def whiten(self, free: Tensor) -> Tensor:
-        return (free - self.loc) @ self._whitener
+    def whiten(self, unconstrained: Tensor) -> Tensor:
+        return (unconstrained - self.loc) @ self._whitener
 
 
 def chi_square_ratio(freedom: float, score: float) -> float:

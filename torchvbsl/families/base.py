@@ -10,7 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchvbsl.families.on_device import Scalar, add_scaled, at_most, constant, known, scalar, where
+from torchvbsl.devices import Scalar, add_scaled, at_most, constant, known, scalar, where
+from torchvbsl.families.whitening import SkewedWhitening, Whitening
 
 Whitened = tuple[Tensor, Tensor, Tensor]
 """`[dim]`, `[dim]`, and `[dim, dim]` or `[dim, factors]`."""
@@ -69,6 +70,10 @@ class Family(nn.Module, ABC):
     @abstractmethod
     def reset(self, loc: Tensor, scale_tril: Tensor) -> None:
         """Become, in place, the Gaussian with this mean and covariance factor, or the nearest member."""
+
+    def whitening(self) -> Whitening | SkewedWhitening | None:
+        """The present member as a map of a standard normal, if it is a known one."""
+        return None
 
     def as_mixture(self) -> Any:
         """Itself, if it is a `GaussianMixture`, whose components can be fitted one by one. Else None."""

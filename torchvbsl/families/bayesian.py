@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
+from torchvbsl.devices import Scalar
 from torchvbsl.families.diagonal import DiagonalGaussian
-from torchvbsl.families.on_device import Scalar
 
 Part = nn.Module | nn.Parameter | str
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Independent, Normal
 
+from torchvbsl.devices import Scalar, all_finite, scalar
 from torchvbsl.families.base import StepKL, within_edge
 from torchvbsl.families.gaussian import Device, GaussianFamily, prototype
-from torchvbsl.families.on_device import Scalar, all_finite, scalar
 
 
 class _Normal(Normal):

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchvbsl.devices import Scalar, scalar
 from torchvbsl.families.base import Whitened
 from torchvbsl.families.gaussian import GaussianFamily
 from torchvbsl.families.memo import remember
-from torchvbsl.families.on_device import Scalar, scalar
 
 
 class FullCovarianceGaussian(GaussianFamily):

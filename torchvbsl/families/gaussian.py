@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchvbsl.devices import all_finite
 from torchvbsl.families.base import Family
-from torchvbsl.families.on_device import all_finite
+from torchvbsl.families.whitening import Whitening
 
 Device = torch.device | str | int | None
 
@@ -22,6 +23,9 @@ class GaussianFamily(Family):
         `loc + z @ scale.T` is a draw if `z` is standard normal, and `fisher_coordinates` measures in that
         same `z`. A diagonal family gives its sds, `[dim]`, in place of the matrix.
         """
+
+    def whitening(self) -> Whitening:
+        return Whitening(*self.moments())
 
     def _vector(self, name: str, value: Tensor) -> Tensor:
         return self._checked(name, value, (self.dim,))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchvbsl.families.on_device import constant
+from torchvbsl.devices import constant
 
 ORDERS = 24
 _SPACING = 0.25

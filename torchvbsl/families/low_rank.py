@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, LowRankMultivariateNormal, kl_divergence
 
+from torchvbsl.devices import Scalar, add_scaled, all_finite, scalar
 from torchvbsl.families.base import StepKL, Whitened, within_edge
 from torchvbsl.families.gaussian import Device, GaussianFamily, prototype
 from torchvbsl.families.low_rank_geometry import FactorGeometry
 from torchvbsl.families.memo import is_same, once_a_step
-from torchvbsl.families.on_device import Scalar, add_scaled, all_finite, scalar
 
 _SMALLEST_FACTOR = 0.2
 """The length at which a factor starts, since one of zero has no gradient."""

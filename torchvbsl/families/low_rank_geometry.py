@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchvbsl.families.on_device import add_scaled, divide, known, scalar, where
+from torchvbsl.devices import add_scaled, divide, known, scalar, where
 from torchvbsl.families.spectral import eigh
 
 _MOST_ITERATIONS = 30

@@ -9,12 +9,12 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
+from torchvbsl.devices import Scalar, scalar
 from torchvbsl.families.base import Family, StepKL
 from torchvbsl.families.cholesky import CholeskyGaussian
 from torchvbsl.families.gaussian import Device
 from torchvbsl.families.mixture_normal import MixtureNormal
 from torchvbsl.families.mixture_parts import WeightedComponent, Weights
-from torchvbsl.families.on_device import Scalar, scalar
 
 DEFAULT_COMPONENTS = 16
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Categorical, Distribution
 
+from torchvbsl.devices import Scalar, add_scaled, all_finite, constant, scalar
 from torchvbsl.families.base import Family, StepKL, Whitened
 from torchvbsl.families.memo import once_a_step
-from torchvbsl.families.on_device import Scalar, add_scaled, all_finite, constant, scalar
 
 _LOG_RANGE = 30.0
 """How far a logit may fall below the largest: a component's gradient would underflow with its weight."""

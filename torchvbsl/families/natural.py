@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import MultivariateNormal
 
+from torchvbsl.devices import Scalar, add_scaled, all_finite, known, where
 from torchvbsl.families.base import StepKL
 from torchvbsl.families.full_covariance import FullCovarianceGaussian, covariance_kl
 from torchvbsl.families.gaussian import Device, prototype
 from torchvbsl.families.memo import once_a_step
-from torchvbsl.families.on_device import Scalar, add_scaled, all_finite, known, where
 from torchvbsl.families.precision_normal import PrecisionNormal, invert_tril
 
 

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from torchvbsl.devices import Scalar, add_scaled, all_finite, scalar
 from torchvbsl.families.base import Family, StepKL, Whitened, within_edge
 from torchvbsl.families.cholesky import CholeskyGaussian
 from torchvbsl.families.gaussian import Device
 from torchvbsl.families.memo import is_same, once_a_step
-from torchvbsl.families.on_device import Scalar, add_scaled, all_finite, scalar
 from torchvbsl.families.skewed_geometry import SkewedGeometry
 from torchvbsl.families.skewed_normal import SkewedNormal
+from torchvbsl.families.whitening import SkewedWhitening
 
 _LARGEST_SKEW = 4.0
 _LOG_TAILS = (-2.0, 1.6)
@@ -49,6 +50,9 @@ class SkewedGaussian(Family):
         self.gaussian.reset(loc, scale_tril)
         self.skew.zero_()
         self.log_tail.zero_()
+
+    def whitening(self) -> SkewedWhitening:
+        return SkewedWhitening(*self().arguments)
 
     def natural_gradient(self, gradients: Sequence[Tensor]) -> list[Tensor]:
         return self._geometry().solve([gradient.double() for gradient in gradients])

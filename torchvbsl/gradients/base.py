@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchvbsl.devices import to_device
 from torchvbsl.families import Family
-from torchvbsl.gradients.whitening import whitening_of
 from torchvbsl.stateful import Stateful
 
 _KEPT_NORMALS = 4096
@@ -33,7 +32,7 @@ class GradientEstimator(Stateful, ABC):
 
     def draw(self, q: Family, count: int, generator: torch.Generator | None = None) -> Tensor:
         """`[count, p]` draws from `q`, without a graph. `generator` lives on the CPU."""
-        if (whitening := whitening_of(q)) is not None:
+        if (whitening := q.whitening()) is not None:
             z = standard_normal(count, q.dim, self.quasi_random, generator)
             return whitening.color(to_device(z, whitening.loc.device)).to(next(q.parameters()).dtype)
         if (mixture := q.as_mixture()) is not None:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchvbsl.families import Family
+from torchvbsl.families.whitening import SkewedWhitening, Whitening
 from torchvbsl.gradients.base import GradientEstimator, checked_values, fixed_normals
-from torchvbsl.gradients.whitening import SkewedWhitening, Whitening, whitening_of
 
 MAX_DIM = 100
 
@@ -52,7 +52,7 @@ class LeastSquares(GradientEstimator):
         return max(64, 2 * _terms(dim))
 
     def draw(self, q: Family, count: int, generator: torch.Generator | None = None) -> Tensor:
-        whitening = whitening_of(q) if self.noise_free else None
+        whitening = q.whitening() if self.noise_free else None
         if whitening is None:
             return super().draw(q, count, generator)
         # The same mirrored points each time make the steps deterministic, so that they come to rest.
@@ -65,7 +65,7 @@ class LeastSquares(GradientEstimator):
         return whitening.color(self._fixed)
 
     def loss(self, q: Family, theta: Tensor, log_joint: Tensor) -> Tensor:
-        whitening = whitening_of(q)
+        whitening = q.whitening()
         if whitening is None:
             raise ValueError(
                 f"The least-squares gradient fits a quadratic, which cannot guide {type(q).__name__}. "

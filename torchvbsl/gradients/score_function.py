@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchvbsl.families import Family
+from torchvbsl.families.whitening import SkewedWhitening, Whitening
 from torchvbsl.gradients.base import GradientEstimator, checked_values
-from torchvbsl.gradients.whitening import SkewedWhitening, Whitening, whitening_of
 
 
 class ScoreFunction(GradientEstimator):
@@ -32,7 +32,7 @@ class ScoreFunction(GradientEstimator):
         log_joint = checked_values(theta, log_joint)
         if len(theta) < self.fewest_draws(q.dim):
             raise ValueError(f"The score function needs at least {self.fewest_draws(q.dim)} draws.")
-        if (whitening := whitening_of(q)) is not None:
+        if (whitening := q.whitening()) is not None:
             return self._whitened_loss(whitening, theta, log_joint)
         log_q, scores = parameter_scores(q, theta.detach())
         return loss_with_gradient(q, (log_joint - log_q).mean(), self._estimate(log_joint - log_q, scores))

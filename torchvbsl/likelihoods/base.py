@@ -14,7 +14,7 @@ from torchvbsl.stateful import Stateful
 
 
 class Source(Protocol):
-    """Where a likelihood gets simulations. Parameters are in free coordinates, and all is float64."""
+    """Where a likelihood gets simulations. Parameters are unconstrained, and all is float64."""
 
     run: Run
     resolution: Tensor
@@ -69,7 +69,10 @@ class Likelihood(Stateful, ABC):
 
     @abstractmethod
     def __call__(self, free: Tensor, q: Family | None = None) -> Tensor:
-        """`[S, p]` to `[S]` log-likelihood estimates. Minus infinity is allowed."""
+        """`[S, p]` unconstrained coordinates to `[S]` log-likelihood estimates. Minus infinity is allowed.
+
+        Here and in `Source` they are called `free`, since released programs may pass them by that name.
+        """
 
     def resize(self, simulations_per_draw: int) -> None:
         """Use this many from now on, if it has such a number."""

@@ -37,31 +37,33 @@ class Sizing:
                 return sizes, too_noisy
             most = max(self.fewest, most * 3 // 4)
 
-    def grown(self, likelihood: PseudoMarginalLikelihood, free: Tensor) -> tuple[Tensor, Tensor]:
+    def grown(self, likelihood: PseudoMarginalLikelihood, unconstrained: Tensor) -> tuple[Tensor, Tensor]:
         """By simulating until the variance meets the target. It stops early by luck, and so misses that."""
-        sizes = torch.zeros(len(free), dtype=torch.long)
-        total, squares = free.new_full((2, len(free)), -math.inf)
-        growing, size = torch.arange(len(free), device=free.device), 0
+        sizes = torch.zeros(len(unconstrained), dtype=torch.long)
+        total, squares = unconstrained.new_full((2, len(unconstrained)), -math.inf)
+        growing, size = torch.arange(len(unconstrained), device=unconstrained.device), 0
         while len(growing) and size < self.most and (size == 0 or sizes.sum() < self.allowance):
             step = min(max(self.fewest, size // 10), self.most - size)
             steps = torch.full((len(growing),), step)
-            for rows, summaries in simulated_in_groups(likelihood.source, free[growing], steps):
+            for rows, summaries in simulated_in_groups(likelihood.source, unconstrained[growing], steps):
                 terms, draws = likelihood.terms(summaries), growing[rows]
                 total[draws] = total[draws].logaddexp(terms.logsumexp(1))
                 squares[draws] = squares[draws].logaddexp((2 * terms).logsumexp(1))
             size += step
             sizes[growing.cpu()] = size
             growing = growing[(squares - 2 * total)[growing].exp() - 1 / size > self.target]
-        return sizes, torch.zeros(len(free), dtype=torch.bool)
+        return sizes, torch.zeros(len(unconstrained), dtype=torch.bool)
 
 
-def simulated_in_groups(source: Source, free: Tensor, sizes: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+def simulated_in_groups(
+    source: Source, unconstrained: Tensor, sizes: Tensor
+) -> Iterator[tuple[Tensor, Tensor]]:
     """Indices of draws that share a size, with their summaries `[k, size, d]`, in bounded memory."""
     dim = len(source.observed)
-    sizes, order = sizes.to(free.device).sort(descending=True, stable=True)
+    sizes, order = sizes.to(unconstrained.device).sort(descending=True, stable=True)
     blocks = (sizes.cumsum(0) * dim // _NUMBERS_A_BLOCK).unique_consecutive(return_counts=True)[1].tolist()
     for rows, block in zip(order.split(blocks), sizes.split(blocks), strict=True):
-        summaries = source.simulate(free[rows].repeat_interleave(block, 0))
+        summaries = source.simulate(unconstrained[rows].repeat_interleave(block, 0))
         shared, counts = block.unique_consecutive(return_counts=True)
         groups = summaries.split((shared * counts).tolist())
         for members, group in zip(rows.split(counts.tolist()), groups, strict=True):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchvbsl.families.on_device import constant
+from torchvbsl.devices import constant
 
 
 def quantiles(values: Tensor, levels: Sequence[float]) -> Tensor:

@@ -6,9 +6,9 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from torchvbsl.devices import Scalar, at_most, divide, known, scalar, where
 from torchvbsl.families import Family
 from torchvbsl.families.bayesian import NetworkWeights
-from torchvbsl.families.on_device import Scalar, at_most, divide, known, scalar, where
 from torchvbsl.optim.correlation_noise import damp_correlations
 from torchvbsl.optim.family_optimizer import Families, FamilyOptimizer
 from torchvbsl.optim.guarded import Group, Step, check_number

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchvbsl.families.on_device import Scalar, add_scaled, all_finite
+from torchvbsl.devices import Scalar, add_scaled, all_finite
 from torchvbsl.optim.guarded import Group, GuardedOptimizer, Step
 from torchvbsl.optim.signal_to_noise import check_warmup, observe, reweighted, signal_fraction, squared_norm
 

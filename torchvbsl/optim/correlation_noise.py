@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchvbsl.devices import at_least, at_most, scalar
 from torchvbsl.families import Family
-from torchvbsl.families.on_device import at_least, at_most, scalar
 
 # Up to this many variables the correlations are few, and nothing changes.
 HARMLESS_DIM = 32

@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torchvbsl.devices import Scalar
 from torchvbsl.families import Family
-from torchvbsl.families.on_device import Scalar
 from torchvbsl.optim.guarded import Group, GuardedOptimizer
 from torchvbsl.optim.search import Search, advance
 

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torchvbsl.devices import Scalar, all_finite, known, read
 from torchvbsl.families.memo import fixed_parameters
-from torchvbsl.families.on_device import Scalar, all_finite, known, read
 
 Group = dict[str, Any]
 Step = Generator[list[Scalar], list[float], float | None]

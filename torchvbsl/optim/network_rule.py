@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchvbsl.devices import Scalar, all_finite
 from torchvbsl.families.bayesian import NetworkWeights
-from torchvbsl.families.on_device import Scalar, all_finite
 
 _FIRST_RATE = 0.15
 _STEPS_AT_FULL_RATE = 500

@@ -8,8 +8,8 @@ import math
 from collections.abc import Callable, Iterator
 from itertools import count, islice
 
+from torchvbsl.devices import Flag, Scalar, at_least, at_most, divide, known, where
 from torchvbsl.families.base import StepKL
-from torchvbsl.families.on_device import Flag, Scalar, at_least, at_most, divide, known, where
 
 Search = Iterator[tuple[Scalar, Flag]]
 

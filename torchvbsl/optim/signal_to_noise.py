@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchvbsl.families.on_device import Scalar, at_most, divide, scalar, where
+from torchvbsl.devices import Scalar, at_most, divide, scalar, where
 
 Averages = dict[str, Any]
 

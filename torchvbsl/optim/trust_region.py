@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchvbsl.families.on_device import scalar
+from torchvbsl.devices import scalar
 from torchvbsl.optim.correlation_noise import damp_correlations
 from torchvbsl.optim.family_optimizer import Families, FamilyOptimizer
 from torchvbsl.optim.guarded import Group, Step, check_number

@@ -1,4 +1,4 @@
-"""The forms of a posterior: a density over free coordinates, whole or truncated, or a set of draws."""
+"""The forms of a posterior: a density over unconstrained coordinates, whole or truncated, or draws."""
 
 import math
 from abc import ABC, abstractmethod
@@ -51,7 +51,7 @@ class Approximation(ABC):
 
 
 class Density(Approximation):
-    """A distribution over free coordinates, seen through the parameter map."""
+    """A distribution over unconstrained coordinates, seen through the parameter map."""
 
     def __init__(self, distribution: Distribution, mapping: ParameterMap) -> None:
         if isinstance(distribution, LowRankMultivariateNormal):
@@ -88,8 +88,8 @@ class Density(Approximation):
         """`[B, p]` within the support to `[B]`. The density of a whole number is averaged over its cell."""
         count, means = 1 if self.map.whole is None else _POINTS_IN_A_CELL, []
         for part in theta.split(2**16 // count):
-            free = self.map.spread(part.repeat_interleave(count, 0))
-            values = self.distribution.log_prob(free) - self.map.log_abs_det(free)
+            unconstrained = self.map.spread(part.repeat_interleave(count, 0))
+            values = self.distribution.log_prob(unconstrained) - self.map.log_abs_det(unconstrained)
             means.append(values.view(-1, count).logsumexp(1) - math.log(count))
         return torch.cat(means)
 
@@ -98,7 +98,7 @@ class Density(Approximation):
 
 
 class Truncated(Density):
-    """A density without the places where the prior is zero. `allows` maps free coordinates to `[B]`.
+    """A density without the places where the prior is zero. `allows` maps unconstrained coordinates to `[B]`.
 
     A file holds no code, and so no prior. It holds `probes`: fixed draws, and whether each is allowed.
     """
@@ -113,8 +113,8 @@ class Truncated(Density):
         super().__init__(distribution, mapping)
         self._allows = allows
         if probes is None:
-            free = self._fixed_free()
-            probes = free, self._allowed(self.map.to_user(free))
+            unconstrained = self._fixed_free()
+            probes = unconstrained, self._allowed(self.map.to_user(unconstrained))
         self.probes = probes
 
     def sample(self, count: int) -> Tensor:
@@ -147,16 +147,18 @@ class Truncated(Density):
         return len(self._inside) / len(self.probes[0])
 
     def _allowed(self, theta: Tensor) -> Tensor:
-        free = self.map.to_free(theta.detach())
+        unconstrained = self.map.to_unconstrained(theta.detach())
         if self._allows is not None:
-            return self._allows(free)
+            return self._allows(unconstrained)
         places, allowed = self.probes
         sd = places.std(0)
-        return torch.cat([allowed[torch.cdist(part / sd, places / sd).argmin(1)] for part in free.split(512)])
+        return torch.cat(
+            [allowed[torch.cdist(part / sd, places / sd).argmin(1)] for part in unconstrained.split(512)]
+        )
 
 
 def within_prior(distribution: Distribution, prior: Prior) -> Density:
-    """The posterior that a distribution over `prior`'s free coordinates stands for."""
+    """The posterior that a distribution over `prior`'s unconstrained coordinates stands for."""
     if prior.has_holes:
         truncated = Truncated(distribution, prior.map, prior.allows)
         if truncated.probes[1].sum() > 1:

@@ -32,7 +32,7 @@ class NotStorable(Exception):
 
 
 def on_cpu(mapping: ParameterMap) -> ParameterMap:
-    blocks = [Block(b.free_size, b.size, converted(b.transforms, "cpu")) for b in mapping.blocks]
+    blocks = [Block(b.unconstrained_size, b.size, converted(b.transforms, "cpu")) for b in mapping.blocks]
     tensors = (t.cpu() for t in (mapping.loc, mapping.scale, mapping.lower, mapping.upper))
     warp = None if mapping.warp is None else Warp(*(t.cpu() for t in mapping.warp))
     whole = None if mapping.whole is None else mapping.whole.cpu()
@@ -41,7 +41,7 @@ def on_cpu(mapping: ParameterMap) -> ParameterMap:
 
 def encode_map(mapping: ParameterMap) -> dict[str, Any]:
     blocks = [
-        {"free_size": b.free_size, "size": b.size, "transforms": [_encode(t) for t in b.transforms]}
+        {"free_size": b.unconstrained_size, "size": b.size, "transforms": [_encode(t) for t in b.transforms]}
         for b in mapping.blocks
     ]
     return {**vars(mapping), "blocks": blocks, "warp": mapping.warp and list(mapping.warp)}

@@ -217,10 +217,7 @@ def _is_floats(value: Any) -> bool:
 
 
 def _of_one_shape(form: Form, advice: str, output: Any, count: int | None) -> Tensor:
-    try:
-        return form.numbers(output, count)
-    except ValueError as error:
-        raise ValueError(f"{str(error).partition('. ')[0]}. {advice}") from None
+    return form.numbers(output, count, advice)
 
 
 def _of_rows(function: Function, form: Form, of_summaries: Form, data: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The simulator and the observation as methods see them: free coordinates in, screened summaries out."""
+"""The simulator and the observation as methods see them: unconstrained θ in, screened summaries out."""
 
 import dataclasses
 import math
@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvbsl.devices import possibly, to_device
+from torchvbsl.devices import constant, possibly
 from torchvbsl.emulators.neural.trials import Trials
 from torchvbsl.problem import grids, observation
 from torchvbsl.problem.pilot import Draw, run_pilot
@@ -83,7 +83,7 @@ class Experiment(Stateful):
         self.kept: list[int] = []
         self.constant: list[int] = []
         self.pilot: tuple[Tensor, Tensor] | None = None
-        """Free coordinates and summaries, which a likelihood may reuse."""
+        """Unconstrained coordinates and summaries, which a likelihood may reuse."""
         self.failures = 0
         self.reference_call: dict[str, Any] = {}
         """One call and its result, by which a resumed run tells whether the simulator is still the same."""
@@ -105,7 +105,7 @@ class Experiment(Stateful):
         return tuple(self.row_shape) if len(self.kept) == len(self._raw_observed) else (len(self.kept),)
 
     def prepare(self, draw: Draw, most_screened: float = math.inf) -> None:
-        """`draw(count, generator)` gives the pilot's free coordinates. See `Method.most_screened`."""
+        """`draw(count, generator)` gives the pilot's unconstrained θ. See `Method.most_screened`."""
         if self._job.summary is None:
             self._observe(self._data.flatten().double())
         if self.run.checkpoint.track("experiment", self):
@@ -143,7 +143,7 @@ class Experiment(Stateful):
         succeeded = pilot.summaries.isfinite().all(1)
         self.failures += int((~succeeded).sum())
         self.resolution = grids.resolution(pilot.summaries[succeeded], self._all_observed)[self.kept]
-        self.pilot = (pilot.free, pilot.summaries[:, self.kept].where(succeeded[:, None], math.nan))
+        self.pilot = (pilot.unconstrained, pilot.summaries[:, self.kept].where(succeeded[:, None], math.nan))
         copied = copied_generator_warning(probes[0], probes[1], pilot.summaries[succeeded])
         if copied and self._calls.parallel:
             self.run.warn(copied)
@@ -175,11 +175,11 @@ class Experiment(Stateful):
         summaries[inside] = self._simulate(free[inside])
         return summaries
 
-    def _simulate(self, free: Tensor) -> Tensor:
-        self.run.budget.require(len(free))
+    def _simulate(self, unconstrained: Tensor) -> Tensor:
+        self.run.budget.require(len(unconstrained))
         if self.reference_call["code"] != self._code:
             self._repeat_reference_call()
-        chunks = self._calls.cut(self.to_user(free.detach()))
+        chunks = self._calls.cut(self.to_user(unconstrained.detach()))
         summaries = self._joined(chunks, [outcome.values for outcome in self._calls.run(chunks)])
         self._count_failures(summaries)
         return self._screened(summaries)
@@ -229,15 +229,15 @@ class Experiment(Stateful):
         if len(self.kept) < summaries.shape[1]:
             # A rare count can pass for a constant. Discarding the rows where it differs from the observed
             # value makes the chance of a match a factor of the likelihood, so its information is kept.
-            constant = self._indices(self.constant)
-            matches = summaries[:, constant].isclose(self._all_observed[constant], 1e-5, 0.0)
+            fixed = self._indices(self.constant)
+            matches = summaries[:, fixed].isclose(self._all_observed[fixed], 1e-5, 0.0)
             valid = summaries.isfinite().all(1) & matches.all(1)
             summaries = summaries[:, self._indices(self.kept)].where(valid[:, None], math.nan)
         grids.refine_(self.resolution, summaries, self.observed)
         return summaries
 
     def _indices(self, columns: list[int]) -> Tensor:
-        return to_device(torch.tensor(columns, dtype=torch.long, device="cpu"), self.prior.device)
+        return constant(columns, self.prior.device, torch.long)
 
     def _count_failures(self, summaries: Tensor) -> None:
         if possibly(~summaries.sum().isfinite()):
@@ -246,11 +246,11 @@ class Experiment(Stateful):
     def _draw_inside(self, draw: Draw, count: int, generator: torch.Generator) -> Tensor:
         if not self.prior.has_holes:
             return draw(count, generator)
-        free = draw(100 * (count + 10), generator)
-        free = free[self.prior.allows(free)][:count]
-        if len(free) < count:
+        unconstrained = draw(100 * (count + 10), generator)
+        unconstrained = unconstrained[self.prior.allows(unconstrained)][:count]
+        if len(unconstrained) < count:
             raise ValueError("The prior is zero around its centre. Pass a `start` inside its support.")
-        return free
+        return unconstrained
 
     def _probe(self, draw: Draw, placement: Placement) -> tuple[list[Chunk], list[Tensor]]:
         """Twin calls' raw data sets. Those that are bare NaNs have no shape, so it looks further."""

@@ -68,7 +68,7 @@ class Form:
         if is_table(observed):
             self.shape = (*first, len(self.shapes))
 
-    def numbers(self, value: Any, count: int | None = None) -> Tensor:
+    def numbers(self, value: Any, count: int | None = None, advice: str = _VARYING) -> Tensor:
         """`shape`, or `[count, *shape]`. A data set that has failed is all NaN."""
         if count is None and has_failed(value):
             return torch.full(self.shape, math.nan, dtype=torch.float64, device="cpu")
@@ -79,7 +79,7 @@ class Form:
             if leaf.squeeze().shape != tuple(n for n in (*lead, *self.shapes[name]) if n != 1):
                 raise ValueError(
                     f"The simulator returned {name or 'data'} of shape {tuple(leaf.shape)}, where the "
-                    f"observed data ask for {(*lead, *self.shapes[name])}. {_VARYING}"
+                    f"observed data ask for {(*lead, *self.shapes[name])}. {advice}"
                 )
             pieces.append(leaf.reshape(*lead, -1))
         joined = torch.stack(pieces, -1) if is_table(self.observed) else torch.cat(pieces, -1)

@@ -1,4 +1,4 @@
-"""The bijection between the free coordinates that methods work in and the user's own parameters."""
+"""The bijection between the unconstrained coordinates that methods work in and the user's own parameters."""
 
 from dataclasses import dataclass
 
@@ -11,9 +11,9 @@ from torchvbsl.problem.warp import Warp
 
 @dataclass(frozen=True)
 class Block:
-    """A run of free coordinates, and the transforms that make a run of parameters from them."""
+    """A run of unconstrained coordinates, and the transforms that make a run of parameters from them."""
 
-    free_size: int
+    unconstrained_size: int
     size: int
     transforms: list[Transform]
 
@@ -28,7 +28,7 @@ class Block:
         return y
 
     def log_abs_det(self, x: Tensor) -> Tensor:
-        """`[B, free_size]` to `[B]`."""
+        """`[B, unconstrained_size]` to `[B]`."""
         total = x.new_zeros(len(x))
         for transform in self.transforms:
             y = transform(x)
@@ -39,7 +39,7 @@ class Block:
 
 @dataclass(frozen=True)
 class ParameterMap:
-    """Free coordinates are unbounded, and the prior has about zero mean and unit spread in each."""
+    """Unconstrained coordinates are unbounded, and the prior has about zero mean and unit spread in each."""
 
     names: list[str]
     blocks: list[Block]
@@ -53,63 +53,73 @@ class ParameterMap:
     whole: Tensor | None = None
     """`[p]`: which parameters are rounded to whole numbers, if any are."""
 
-    def unscaled(self, free: Tensor) -> tuple[Tensor, ...]:
+    def unscaled(self, unconstrained: Tensor) -> tuple[Tensor, ...]:
         """Each block's input."""
-        free = free if self.warp is None else self.warp.forward(free)
-        return (self.loc + self.scale * free).split([block.free_size for block in self.blocks], -1)
+        unconstrained = unconstrained if self.warp is None else self.warp.forward(unconstrained)
+        return (self.loc + self.scale * unconstrained).split(
+            [block.unconstrained_size for block in self.blocks], -1
+        )
 
-    def unrounded(self, free: Tensor) -> Tensor:
-        return torch.cat([b.forward(x) for b, x in zip(self.blocks, self.unscaled(free), strict=True)], -1)
+    def unrounded(self, unconstrained: Tensor) -> Tensor:
+        return torch.cat(
+            [b.forward(x) for b, x in zip(self.blocks, self.unscaled(unconstrained), strict=True)], -1
+        )
 
-    def to_natural(self, free: Tensor) -> Tensor:
-        """`[B, free]` to `[B, p]`, in float64."""
-        theta = self.unrounded(free)
+    def to_natural(self, unconstrained: Tensor) -> Tensor:
+        """`[B, dim]` to `[B, p]`, in float64."""
+        theta = self.unrounded(unconstrained)
         if self.whole is None:
             return theta
         return (strictly_inside(theta, self.lower + 0.01, self.upper - 0.01).round() + 0.0).where(
             self.whole, theta
         )
 
-    def centred(self, free: Tensor) -> Tensor:
+    def centred(self, unconstrained: Tensor) -> Tensor:
         """The same θ, with each whole number at the centre of its cell."""
         if self.whole is None:
-            return free
-        sizes = free.new_tensor([block.free_size for block in self.blocks]).long()
-        firsts = free.new_tensor([0, *(block.size for block in self.blocks[:-1])]).long().cumsum(0)
-        return self.to_free(self.to_natural(free)).where(self.whole[firsts].repeat_interleave(sizes), free)
+            return unconstrained
+        sizes = unconstrained.new_tensor([block.unconstrained_size for block in self.blocks]).long()
+        firsts = unconstrained.new_tensor([0, *(block.size for block in self.blocks[:-1])]).long().cumsum(0)
+        return self.to_unconstrained(self.to_natural(unconstrained)).where(
+            self.whole[firsts].repeat_interleave(sizes), unconstrained
+        )
 
     def spread(self, theta: Tensor) -> Tensor:
-        """As `to_free`, with the whole numbers spread evenly over their cells."""
+        """As `to_unconstrained`, with the whole numbers spread evenly over their cells."""
         if self.whole is None:
-            return self.to_free(theta)
+            return self.to_unconstrained(theta)
         points = torch.quasirandom.SobolEngine(len(self.whole), True, 0).draw(len(theta), dtype=torch.float64)
-        return self.to_free(theta + 0.999 * (points.to(theta.device) - 0.5) * self.whole)
+        return self.to_unconstrained(theta + 0.999 * (points.to(theta.device) - 0.5) * self.whole)
 
-    def to_user(self, free: Tensor) -> Tensor:
+    def to_user(self, unconstrained: Tensor) -> Tensor:
         """As `to_natural`, but in the prior's dtype and strictly inside its support."""
-        return strictly_inside(self.to_natural(free).to(self.dtype), self.lower, self.upper)
+        return strictly_inside(self.to_natural(unconstrained).to(self.dtype), self.lower, self.upper)
 
-    def to_free(self, theta: Tensor) -> Tensor:
+    def to_unconstrained(self, theta: Tensor) -> Tensor:
         pieces = theta.double().split([block.size for block in self.blocks], -1)
         unscaled = torch.cat([b.inverse(y) for b, y in zip(self.blocks, pieces, strict=True)], -1)
-        free = (unscaled - self.loc) / self.scale
-        return free if self.warp is None else self.warp.inverse(free)
+        unconstrained = (unscaled - self.loc) / self.scale
+        return unconstrained if self.warp is None else self.warp.inverse(unconstrained)
 
-    def log_abs_det(self, free: Tensor) -> Tensor:
-        terms = [b.log_abs_det(x) for b, x in zip(self.blocks, self.unscaled(free), strict=True)]
-        return torch.stack(terms).sum(0) + self.log_stretch(free)
+    def log_abs_det(self, unconstrained: Tensor) -> Tensor:
+        terms = [b.log_abs_det(x) for b, x in zip(self.blocks, self.unscaled(unconstrained), strict=True)]
+        return torch.stack(terms).sum(0) + self.log_stretch(unconstrained)
 
-    def log_stretch(self, free: Tensor) -> Tensor:
+    def log_stretch(self, unconstrained: Tensor) -> Tensor:
         """The log determinant of `unscaled`."""
-        return self.scale.log().sum() + (0.0 if self.warp is None else self.warp.log_abs_det(free))
+        return self.scale.log().sum() + (0.0 if self.warp is None else self.warp.log_abs_det(unconstrained))
 
     def contains(self, theta: Tensor) -> Tensor:
         """`[B, p]` to `[B]`: inside the bounds, and on the image of each joint transform."""
         theta = theta.double()
         inside = ((theta > self.lower) & (theta < self.upper)).all(-1)
-        free = self.to_free(theta)
-        slack = 1e-5 * (theta.abs() + self.to_natural(torch.zeros_like(free[:1])).abs()) + 1e-12
-        return inside & free.isfinite().all(-1) & ((self.to_natural(free) - theta).abs() <= slack).all(-1)
+        unconstrained = self.to_unconstrained(theta)
+        slack = 1e-5 * (theta.abs() + self.to_natural(torch.zeros_like(unconstrained[:1])).abs()) + 1e-12
+        return (
+            inside
+            & unconstrained.isfinite().all(-1)
+            & ((self.to_natural(unconstrained) - theta).abs() <= slack).all(-1)
+        )
 
 
 def strictly_inside(values: Tensor, lower: Tensor, upper: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ Draw = Callable[[int, torch.Generator], Tensor]
 
 
 class Pilot(NamedTuple):
-    free: Tensor
+    unconstrained: Tensor
     summaries: Tensor
     """Every summary, failed rows included."""
     kept: list[int]
@@ -44,7 +44,7 @@ def run_pilot(
     affordable = int(min(max(_MOST_PAIRS, 2 * len(observed)), max(2, remaining / 6)))
     # Finding the mixes among the summaries takes a pair for each.
     wanted, valid_pairs = len(observed) + 12 if len(observed) <= most_screened else _FEW_PAIRS, 0
-    free: list[Tensor] = []
+    unconstrained: list[Tensor] = []
     first = second = observed.new_zeros(0, len(observed))
     findings = Findings([], [], [])
     fixed_seed: str | None = None
@@ -59,8 +59,8 @@ def run_pilot(
 
     while valid_pairs < wanted and len(first) < affordable:
         count = min(max(wanted - valid_pairs, len(first) // 2), affordable - len(first))
-        free.append(draw(count, run.generator()))
-        one, other = simulate_twice(free[-1])
+        unconstrained.append(draw(count, run.generator()))
+        one, other = simulate_twice(unconstrained[-1])
         first, second = torch.cat([first, one]), torch.cat([second, other])
         valid = first.isfinite().all(1) & second.isfinite().all(1)
         valid_pairs = int(valid.sum())
@@ -70,7 +70,7 @@ def run_pilot(
                 wanted = max(wanted, int(min(_CONFIRMING_PAIRS, max(32, remaining / 20))))
     if findings.noiseless and takes_few_values(first[valid])[findings.noiseless].all():
         column = findings.noiseless[0]
-        ends = torch.cat(free)[valid][first[valid, column].argsort()[[0, -1]]]
+        ends = torch.cat(unconstrained)[valid][first[valid, column].argsort()[[0, -1]]]
         if _noisy_between(ends, column, simulate_twice, min(8, int(min(remaining, 1e6)) // 128)):
             findings = findings._replace(noiseless=[])
     summaries = torch.cat([first, second])
@@ -79,7 +79,7 @@ def run_pilot(
     for sentence in (fixed_seed, *left_out(findings, labels)):
         if sentence:
             run.warn(sentence)
-    return Pilot(torch.cat(free * 2), summaries, kept, findings.constant)
+    return Pilot(torch.cat(unconstrained * 2), summaries, kept, findings.constant)
 
 
 def _noisy_between(

@@ -1,4 +1,4 @@
-"""The user's prior, as a density over free coordinates."""
+"""The user's prior, as a density over unconstrained coordinates."""
 
 import copy
 import dataclasses
@@ -53,7 +53,7 @@ class Prior:
         if any(factor.parents for factor in factors):
             correlation = _rank_correlation(draws)
         self.scale_tril = torch.linalg.cholesky(correlation)
-        """With a zero mean, the Gaussian that stands for the prior in free coordinates."""
+        """With a zero mean, the Gaussian that stands for the prior in unconstrained coordinates."""
         self.map = self._build_map(loc, scale, dtype)
         generator = torch.Generator().manual_seed(0)
         around = torch.randn(8192, self.dim, dtype=torch.float64, generator=generator, device="cpu")
@@ -66,23 +66,25 @@ class Prior:
 
     @property
     def dim(self) -> int:
-        """The number of free coordinates: one fewer than the parameters for a simplex."""
+        """The number of unconstrained coordinates: one fewer than the parameters for a simplex."""
         return len(self.map.loc)
 
-    def log_prob(self, free: Tensor) -> Tensor:
+    def log_prob(self, unconstrained: Tensor) -> Tensor:
         """`[B, dim]` to `[B]`, Jacobian included."""
         factors = self._factors.values()
-        known = self.layout.batch(self.map.to_natural(free)) if any(f.parents for f in factors) else {}
-        terms = [f.log_prob(x, known) for f, x in zip(factors, self.map.unscaled(free), strict=True)]
+        known = (
+            self.layout.batch(self.map.to_natural(unconstrained)) if any(f.parents for f in factors) else {}
+        )
+        terms = [f.log_prob(x, known) for f, x in zip(factors, self.map.unscaled(unconstrained), strict=True)]
         if self._sharp is not None:
-            theta = self.map.unrounded(free)[:, self._sharp]
+            theta = self.map.unrounded(unconstrained)[:, self._sharp]
             offsets = (theta - theta.round()) / _SHARP_SD
             terms.append(-(offsets.square() / 2 + math.log(_SHARP_SD * math.sqrt(2 * math.pi))).sum(1))
-        return torch.stack(terms).sum(0) + self.map.log_stretch(free)
+        return torch.stack(terms).sum(0) + self.map.log_stretch(unconstrained)
 
-    def allows(self, free: Tensor) -> Tensor:
+    def allows(self, unconstrained: Tensor) -> Tensor:
         """`[B, dim]` on any device to `[B]`: whether the density is above zero."""
-        return (self.log_prob(free.to(self.device)) > -math.inf).to(free.device)
+        return (self.log_prob(unconstrained.to(self.device)) > -math.inf).to(unconstrained.device)
 
     def warped(self, warp: Warp | None) -> "Prior":
         """The same density over bent coordinates, for `log_prob` and `map`."""
@@ -103,10 +105,10 @@ class Prior:
         noise = torch.randn(theta.shape, generator=generator, dtype=torch.float64, device="cpu").to(theta)
         theta = (theta + (_SHARP_SD * noise).clamp(-0.49, 0.49)).where(sharp, self.map.unrounded(draws))
         cells = theta.round().where(sharp, 0.0).unique(dim=0, return_inverse=True)[1]
-        return other, self.map.to_free(theta), cells
+        return other, self.map.to_unconstrained(theta), cells
 
     def sample(self, count: int, seed: int) -> Tensor:
-        """`[count, dim]` exact draws, in free coordinates."""
+        """`[count, dim]` exact draws, in unconstrained coordinates."""
         with globals_preserved(self.device):
             seed_globals(seed, self.device)
             known, pieces = self._fixed(count), []
@@ -118,9 +120,9 @@ class Prior:
     def fingerprint(self) -> Tensor:
         """Numbers that differ between priors, for recognising a checkpoint."""
         steps = torch.arange(8 * self.dim, dtype=torch.float64, device=self.device).view(8, self.dim)
-        free = 2 * (steps.square() + 1).sin()
+        unconstrained = 2 * (steps.square() + 1).sin()
         fixed = [value[0].flatten() for value in self._fixed(1).values() if isinstance(value, Tensor)]
-        return torch.cat([self.map.to_natural(free).flatten(), self.log_prob(free), *fixed])
+        return torch.cat([self.map.to_natural(unconstrained).flatten(), self.log_prob(unconstrained), *fixed])
 
     def _fixed(self, count: int) -> dict[str, Any]:
         return self.layout.fixed_batch(torch.zeros(count, dtype=torch.float64, device=self.device))

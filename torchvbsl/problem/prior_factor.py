@@ -59,12 +59,12 @@ class PriorFactor:
                 "such as Categorical, and look the value up in the simulator."
             )
         to_support = self._to_support(ends)
-        free_size = math.prod(to_support.inverse_shape(self._base_shape))
-        self._to_base = Block(free_size, math.prod(self._base_shape), flattened(to_support))
-        line = draws.new_tensor([[-math.inf], [math.inf]]).expand(2, free_size)
+        unconstrained_size = math.prod(to_support.inverse_shape(self._base_shape))
+        self._to_base = Block(unconstrained_size, math.prod(self._base_shape), flattened(to_support))
+        line = draws.new_tensor([[-math.inf], [math.inf]]).expand(2, unconstrained_size)
         self._base_bounds = pushed(line, self._to_base.transforms)
         transforms = self._to_base.transforms + [part for t in own for part in flattened(t)]
-        self.block = Block(free_size, math.prod(self.shape), transforms)
+        self.block = Block(unconstrained_size, math.prod(self.shape), transforms)
         self.bounds = pushed(line, transforms)
         stock = type(self.base).__module__.startswith("torch.") and self._make is None
         self.plain = stock and not isinstance(self.base, dist.MixtureSameFamily)
@@ -73,7 +73,7 @@ class PriorFactor:
         self.wraps = not own and (is_stock(self.base, dist.VonMises) or getattr(self.base, "wraps", False))
 
     def log_prob(self, x: Tensor, known: Known) -> Tensor:
-        """The density of the block's input: `[B, free_size]` to `[B]`."""
+        """The density of the block's input: `[B, unconstrained_size]` to `[B]`."""
         if not self._to_base.transforms:
             return self._base_log_prob(x, known)
         value = strictly_inside(self._to_base.forward(x), *self._base_bounds)
@@ -100,7 +100,7 @@ class PriorFactor:
 
     def moments(self, dtype: torch.dtype, known: Known) -> tuple[Tensor, Tensor]:
         """The centre and covariance of the block's input: exact for a normal, else from quantiles."""
-        size, base = self.block.free_size, self.base
+        size, base = self.block.unconstrained_size, self.base
         if self.plain and isinstance(base, dist.MultivariateNormal | dist.LowRankMultivariateNormal):
             return base.mean.reshape(size), base.covariance_matrix.reshape(size, size)
         if self.plain and isinstance(base, dist.Normal):

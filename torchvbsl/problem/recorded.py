@@ -28,10 +28,11 @@ class Recorded(Experiment):
         self.row_shape, self.dtype = tuple(self._data.shape), reuse.store.dtype
         if reuse.store.keep == "data":
             reuse.store.require_shape(self.row_shape)
-            if len(reuse.free):
+            if len(reuse.unconstrained):
                 self._settle_gaps(
                     reuse.read(
-                        torch.arange(min(len(reuse.free), 16), device=reuse.free.device), lambda data, _: data
+                        torch.arange(min(len(reuse.unconstrained), 16), device=reuse.unconstrained.device),
+                        lambda data, _: data,
                     )
                 )
             self.row_shape = (
@@ -44,10 +45,12 @@ class Recorded(Experiment):
         self._summarize_observed()
         dim = len(self._all_observed)
         wanted = max(_SCREENED_ROWS, 2 * dim + 24) if dim <= most_screened else 64
-        numbers = torch.randperm(len(reuse.free), generator=self.run.generator(), device="cpu")[:wanted]
+        numbers = torch.randperm(len(reuse.unconstrained), generator=self.run.generator(), device="cpu")[
+            :wanted
+        ]
         rows = self._all_observed.new_zeros(0, dim)
         if len(numbers):
-            rows = reuse.read(numbers.to(reuse.free.device), self._summarize_stored)
+            rows = reuse.read(numbers.to(reuse.unconstrained.device), self._summarize_stored)
         rows = rows[rows.isfinite().all(1)]
         if len(rows) < _FEWEST_ROWS:
             raise BudgetExhausted(self.run.budget.exhausted)
@@ -63,7 +66,7 @@ class Recorded(Experiment):
         for sentence in left_out(found, self._all_labels):
             self.run.warn(sentence)
         self.resolution = grids.resolution(rows, self._all_observed)[self.kept]
-        self.pilot = reuse.free[:0], rows[:0, self.kept]
+        self.pilot = reuse.unconstrained[:0], rows[:0, self.kept]
 
     def simulate(self, free: Tensor) -> Tensor:
         raise BudgetExhausted(self.run.budget.exhausted)

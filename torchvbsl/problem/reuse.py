@@ -47,7 +47,7 @@ class Reuse:
         for owner in np.unique(owners).tolist():
             for data in self._parts[owner].data(places[owners == owner] - self._edges[owner]):
                 self._run.budget.require()
-                theta = self._prior.map.to_user(self.free[rising[done : done + len(data)]])
+                theta = self._prior.map.to_user(self.unconstrained[rising[done : done + len(data)]])
                 blocks.append(convert(torch.from_numpy(data), theta))
                 done += len(data)
         return torch.cat(blocks)[order.argsort().to(blocks[0].device)]
@@ -103,13 +103,17 @@ class Reuse:
                 reference_call, theta
             ):
                 raise self._refusal("the same theta and seed now give another result")
-        if len(self.free) and self._run.budget.remaining >= 4 * REPEATS and self._differs(calls):
+        if len(self.unconstrained) and self._run.budget.remaining >= 4 * REPEATS and self._differs(calls):
             raise self._refusal("at the same theta, its results are unlike the stored ones")
 
     def _differs(self, calls: Calls) -> bool:
-        numbers = torch.linspace(0, len(self.free) - 1, REPEATS, device="cpu").long().to(self.free.device)
+        numbers = (
+            torch.linspace(0, len(self.unconstrained) - 1, REPEATS, device="cpu")
+            .long()
+            .to(self.unconstrained.device)
+        )
         stored = self.read(numbers, lambda data, _: data)
-        theta, twins = self._prior.map.to_user(self.free[numbers]), []
+        theta, twins = self._prior.map.to_user(self.unconstrained[numbers]), []
         for _ in range(2):
             chunks = calls.cut(theta)
             outcomes = calls.run(chunks, kept=False)
@@ -154,8 +158,10 @@ class Reuse:
         if len(values):
             usable &= mapping.contains(values)
         self._places = usable.nonzero()[:, 0].cpu().numpy()
-        self.free = mapping.spread(values[usable]) if usable.any() else values.new_zeros(0, self._prior.dim)
-        self.used = torch.zeros(len(self.free), dtype=torch.bool, device=values.device)
+        self.unconstrained = (
+            mapping.spread(values[usable]) if usable.any() else values.new_zeros(0, self._prior.dim)
+        )
+        self.used = torch.zeros(len(self.unconstrained), dtype=torch.bool, device=values.device)
 
     def state_dict(self) -> dict[str, Any]:
         places = torch.from_numpy(self._places[self.used.cpu().numpy()])
@@ -170,7 +176,9 @@ class Reuse:
             )
         earlier = [parts.pop(name) for name in names if name]
         self._index(earlier + list(parts.values()) * self._grows)
-        self.used = torch.from_numpy(np.isin(self._places, state["used"].cpu().numpy())).to(self.free.device)
+        self.used = torch.from_numpy(np.isin(self._places, state["used"].cpu().numpy())).to(
+            self.unconstrained.device
+        )
 
 
 def _has_shape(result: Tensor | None) -> bool:

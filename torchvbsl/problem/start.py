@@ -1,4 +1,4 @@
-"""Where `q` starts, in free coordinates."""
+"""Where `q` starts, in unconstrained coordinates."""
 
 import dataclasses
 import math
@@ -41,7 +41,7 @@ def resolve_start(start: Any, prior: Prior) -> Start:
             if not prior.map.lower[i] < theta[0, i] < prior.map.upper[i]
         ]
         raise ValueError(f"start puts {', '.join(outside or names)} outside the prior's support.")
-    loc = prior.map.to_free(theta)
+    loc = prior.map.to_unconstrained(theta)
     jacobian = torch.autograd.functional.jacobian(prior.map.unrounded, loc)[0, given, 0]
     # The delta method, on rows of unit length so that the parameters' units do not matter.
     lengths = jacobian.norm(dim=1)

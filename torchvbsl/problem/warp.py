@@ -1,4 +1,4 @@
-"""A bend of each free coordinate, which lets a Gaussian follow skew and heavy tails."""
+"""A bend of each unconstrained coordinate, which lets a Gaussian follow skew and heavy tails."""
 
 from typing import NamedTuple
 

@@ -31,7 +31,7 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
         numbers, dim = _first_copies(rows), pilot[0].shape[1]
         rows = rows[numbers[numbers >= len(pilot[0])]]
         unused = rows.new_zeros(len(rows), dtype=torch.bool)
-        kept["auto.reserve"] = {"free": rows[:, :dim], "summaries": rows[:, dim:], "used": unused}
+        kept["auto.reserve"] = {"unconstrained": rows[:, :dim], "summaries": rows[:, dim:], "used": unused}
     # The default parts are others now, and stored rows suit any.
     facts = {name: value for name, value in identity.items() if name.partition(".")[0] not in _PARTS}
     return {"identity": facts, "states": kept}

@@ -14,12 +14,12 @@ from torch import Tensor
 
 from torchvbsl.devices import possibly, to_device
 from torchvbsl.simulation.arrays import as_numbers
+from torchvbsl.simulation.blame import blame, raised_by_simulator
 from torchvbsl.simulation.placement import Placement, call_placed
 from torchvbsl.simulation.seed_watch import Seedings, watching_seeds
 from torchvbsl.simulation.seeded import SeededSimulator, as_rows
 from torchvbsl.simulation.seeds import peek_globals, seed_globals
 
-BLAME = "The simulator raised"
 _UNWATCHED = nullcontext()
 
 
@@ -95,8 +95,8 @@ class Job:
         except torch.OutOfMemoryError:
             raise
         except Exception as error:
-            if self.compiled or not self.seeded:  # `per_draw` names the row itself
-                error.add_note(self._blame(chunk, type(error)))
+            if not raised_by_simulator(error):
+                blame(error, self._culprit(chunk, type(error)))
             raise
         data = as_numbers(output, "The simulator's output")
         if data.ndim == 0 or data.shape[0] != len(chunk.seeds):
@@ -127,7 +127,7 @@ class Job:
         try:
             summaries = self.apply_summary(data)
         except Exception as error:
-            error.add_note(f"{BLAME} this in its summary, {describe(theta)}.")
+            blame(error, f"in its summary, {describe(theta)}")
             raise
         values = as_rows_of_summaries(summaries, data.shape[0])
         return (
@@ -154,8 +154,8 @@ class Job:
         # A call that started CUDA drew from a generator that did not yet exist to be seeded.
         return output if cuda_was_seeded or not torch.cuda.is_initialized() else self._simulate(chunk)
 
-    def _blame(self, chunk: Chunk, kind: type[Exception]) -> str:
-        """Halve the chunk for as long as one half raises the same kind of error."""
+    def _culprit(self, chunk: Chunk, kind: type[Exception]) -> str:
+        """Where the error is: the chunk, halved for as long as one half raises the same kind."""
 
         def raises(half: Chunk) -> bool:
             try:
@@ -166,7 +166,7 @@ class Job:
 
         while len(chunk.theta) > 1 and (guilty := next(filter(raises, chunk.halves()), None)) is not None:
             chunk = guilty
-        return f"{BLAME} this {describe(chunk.theta)}."
+        return describe(chunk.theta)
 
 
 def _failed_rows(data: Tensor) -> Tensor | None:

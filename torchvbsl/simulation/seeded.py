@@ -9,6 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchvbsl.simulation.blame import blame
+
 
 class SeededSimulator(ABC):
     """A simulator whose row `i` is a function of `theta[i]` and `seeds[i]` alone."""
@@ -41,7 +43,7 @@ class PerDraw(SeededSimulator):
             try:
                 results.append(np.array(self.function(row.copy(), np.random.default_rng(seed))))
             except Exception as error:
-                error.add_note(f"The simulator raised this at theta = {row.tolist()}.")
+                blame(error, f"at theta = {row.tolist()}")
                 raise
         return _stack(results)
 

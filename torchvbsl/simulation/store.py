@@ -9,31 +9,34 @@ from torchvbsl.stateful import Stateful
 
 
 class Store(Stateful):
-    """Append-only `[n, p]` free coordinates and `[n, d]` summaries. A failed simulation's row is all NaN."""
+    """Append-only `[n, p]` unconstrained θ and `[n, d]` summaries. A failed simulation's row is all NaN."""
 
-    saved = ("free", "summaries")
+    saved = ("unconstrained", "summaries")
 
-    def __init__(self, free: Tensor, summaries: Tensor) -> None:
-        self.free, self.summaries = free[:0], summaries[:0]
-        self.add(free, summaries)
+    def __init__(self, unconstrained: Tensor, summaries: Tensor) -> None:
+        self.unconstrained, self.summaries = unconstrained[:0], summaries[:0]
+        self.add(unconstrained, summaries)
 
     def __len__(self) -> int:
-        return len(self.free)
+        return len(self.unconstrained)
 
-    def add(self, free: Tensor, summaries: Tensor) -> None:
+    def add(self, unconstrained: Tensor, summaries: Tensor) -> None:
         failed = ~summaries.isfinite().all(1)
-        self.free, self.summaries = torch.cat([self.free, free]), torch.cat([self.summaries, summaries])
-        self.summaries[len(self) - len(free) :][failed] = math.nan
+        self.unconstrained, self.summaries = (
+            torch.cat([self.unconstrained, unconstrained]),
+            torch.cat([self.summaries, summaries]),
+        )
+        self.summaries[len(self) - len(unconstrained) :][failed] = math.nan
 
 
 class Reserve(Stateful):
     """Rows like a `Store`'s that were paid for earlier. A fit takes each at most once, where it needs it."""
 
-    saved = ("free", "summaries", "used")
+    saved = ("unconstrained", "summaries", "used")
 
-    def __init__(self, free: Tensor, summaries: Tensor) -> None:
-        self.free, self.summaries = free, summaries
-        self.used = torch.zeros(len(free), dtype=torch.bool, device=free.device)
+    def __init__(self, unconstrained: Tensor, summaries: Tensor) -> None:
+        self.unconstrained, self.summaries = unconstrained, summaries
+        self.used = torch.zeros(len(unconstrained), dtype=torch.bool, device=unconstrained.device)
 
     def take(self, numbers: Tensor, summarize: object) -> Tensor:
         """The summaries of those rows. Only a store of raw data needs to `summarize`."""

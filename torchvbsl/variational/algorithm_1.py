@@ -33,7 +33,7 @@ from torchvbsl.likelihoods import Likelihood
 class Iteration(NamedTuple):
     """What one iteration saw, on the CPU."""
 
-    free: Tensor
+    unconstrained: Tensor
     """`[S, p]`: the draws."""
     log_joint: Tensor
     """`[S]`: the paper's h."""
@@ -52,19 +52,19 @@ def iterate(
 ) -> Iteration:
     """`update(loss, elbo)` calls `loss.backward()`, if there is a loss, and steps the optimizer."""
     # 2(a): draw θ from q, simulate at each, and estimate h. See `likelihoods.gaussian.unbiased`.
-    free = gradient.draw(q, draws, generator)
-    log_joint = log_prior(free) + likelihood(free, q)
+    unconstrained = gradient.draw(q, draws, generator)
+    log_joint = log_prior(unconstrained) + likelihood(unconstrained, q)
 
     # 1(b), 2(b) and 2(c): a loss whose gradient is -H. The estimator keeps c for the next iteration.
-    loss = gradient.loss(q, free, _floored(log_joint))
+    loss = gradient.loss(q, unconstrained, _floored(log_joint))
 
     # 2(f): the loss has the value of minus the lower bound.
-    free, log_joint, value = to_host(free, log_joint, loss)
+    unconstrained, log_joint, value = to_host(unconstrained, log_joint, loss)
     elbo = -float(value) if log_joint.isfinite().any() else -math.inf
 
     # 2(d) and 2(e): the natural-gradient step. See `optim.AdaptiveNaturalGradient`.
     update(loss if loss.requires_grad and elbo != -math.inf else None, elbo)
-    return Iteration(free, log_joint, elbo)
+    return Iteration(unconstrained, log_joint, elbo)
 
 
 def _floored(log_joint: Tensor) -> Tensor:

@@ -6,7 +6,6 @@ from torch import Tensor
 from torchvbsl.families import Family
 from torchvbsl.gradients import ScoreFunction
 from torchvbsl.gradients.base import fixed_normals
-from torchvbsl.gradients.whitening import whitening_of
 from torchvbsl.problem.parameter_map import ParameterMap
 
 
@@ -24,11 +23,11 @@ class Marginals:
 
     @torch.no_grad()
     def draws(self, q: Family) -> Tensor:
-        if (whitening := whitening_of(q)) is not None:
-            free = whitening.color(self._z)
+        if (whitening := q.whitening()) is not None:
+            unconstrained = whitening.color(self._z)
         else:
-            free = ScoreFunction(quasi_random=True).draw(q, 1024, torch.Generator().manual_seed(0))
-        return self._map.to_natural(free)
+            unconstrained = ScoreFunction(quasi_random=True).draw(q, 1024, torch.Generator().manual_seed(0))
+        return self._map.to_natural(unconstrained)
 
     def figures(self, draws: Tensor) -> dict[str, float]:
         sds, means = torch.stack(torch.std_mean(draws, 0, correction=0)).tolist()

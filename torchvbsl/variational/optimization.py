@@ -106,7 +106,7 @@ class Optimization(Stateful):
         with torch.no_grad():
             approximation = within_prior(final(), self.prior)
             if self.resumable and mc_error is not None:
-                concerns += filter(None, [self.shape.warning(final(), self.prior.map)])
+                concerns += filter(None, [self.shape.warning(final, self.prior.map)])
         details: dict[str, Any] = {"lower_bound": elbo, "iterations": self.iteration, "draws": self.draws}
         return Estimate(
             approximation,
@@ -136,7 +136,7 @@ class Optimization(Stateful):
     def _record(self, seen: algorithm_1.Iteration) -> None:
         self.iteration += 1
         if self.stopping.settled_steps:
-            self.shape.add(seen.free, seen.log_joint, self.stopping.settled_steps)
+            self.shape.add(seen.unconstrained, seen.log_joint, self.stopping.settled_steps)
         impossible = 1 - float(seen.log_joint.isfinite().double().mean())
         self.impossible += max(0.2, 1 / self.iteration) * (impossible - self.impossible)
         draws = self._marginals.draws(self.q)

@@ -2,8 +2,8 @@
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, MultivariateNormal
 
+from torchvbsl.families import Family
 from torchvbsl.problem.parameter_map import ParameterMap
 from torchvbsl.stateful import Stateful
 
@@ -19,22 +19,24 @@ class ShapeRecord(Stateful):
     def __init__(self) -> None:
         self.rows: Tensor | None = None
 
-    def add(self, free: Tensor, log_joint: Tensor, iterations: int) -> None:
+    def add(self, unconstrained: Tensor, log_joint: Tensor, iterations: int) -> None:
         """Keeps at most the last `iterations` batches. Both are on the CPU."""
-        rows = torch.cat([free, log_joint[:, None]], 1)[log_joint.isfinite()]
+        rows = torch.cat([unconstrained, log_joint[:, None]], 1)[log_joint.isfinite()]
         rows = rows if self.rows is None else torch.cat([self.rows.cpu(), rows])
-        self.rows = rows[-min(_ROWS, iterations * len(free)) :].clone()
+        self.rows = rows[-min(_ROWS, iterations * len(unconstrained)) :].clone()
 
-    def warning(self, q: Distribution, mapping: ParameterMap) -> str | None:
-        if self.rows is None or not isinstance(q, MultivariateNormal):
+    def warning(self, family: Family, mapping: ParameterMap) -> str | None:
+        """A sentence if `family` is a Gaussian with correlations, and the posterior has another shape."""
+        whitening, q = family.whitening(), family()
+        if self.rows is None or whitening is None or whitening.diagonal or whitening.remainder is not None:
             return None
         rows = self.rows.to(q.mean.device)
         z = (rows[:, :-1] - q.mean) / q.stddev
         near = z.abs().amax(1) < 4.5
-        free, z, dim = rows[near, :-1], z[near], z.shape[1]
+        unconstrained, z, dim = rows[near, :-1], z[near], z.shape[1]
         if len(z) < 50 * dim:
             return None
-        values = rows[near, -1] - q.log_prob(free)
+        values = rows[near, -1] - q.log_prob(unconstrained)
         # The fit has matched the first two powers, so the third and fourth are what a Gaussian misses.
         basis = torch.linalg.qr(torch.cat([z.new_ones(len(z), 1), z, z**2, z**3, z**4], 1)).Q
         coefficients = values @ basis

@@ -58,14 +58,14 @@ class Neural(EmulatorSettings):
 class DensityEmulator(EnsembleEmulator):
     def __init__(self, rows: Rows, settings: Neural) -> None:
         super().__init__(rows)
-        generator, device = rows.generator(), rows.free.device
+        generator, device = rows.generator(), rows.unconstrained.device
         self.columns = torch.arange(len(rows.observed), device=device)
         if len(self.columns) > UNSCREENED:
             self.columns = informative(rows, _MOST_SUMMARIES)
         summaries, resolution = rows.summaries[:, self.columns], rows.resolution[self.columns]
         self._inputs = ParameterUnits(rows)
         self._outputs = SummaryUnits(typical_rows(rows)[:, self.columns], resolution)
-        z, valid = self._inputs(rows.free), rows.valid
+        z, valid = self._inputs(rows.unconstrained), rows.valid
         y = self._spread_out(summaries, resolution, generator).nan_to_num()
         self._mixture = _Mixture(z.shape[1], y.shape[1], settings, generator).to(device)
         self._log_jacobian = float(self._outputs.log_slopes(rows.observed[self.columns]).sum())
@@ -84,8 +84,10 @@ class DensityEmulator(EnsembleEmulator):
         steps = int(min(4000, 18 * math.sqrt(int(rows.near.sum()))))
         train(self._mixture, loss, Folds(rows.near, generator), rows, steps, _BATCH, generator)
 
-    def members(self, free: Tensor, summaries: Tensor) -> Tensor:
-        z = self._inputs(free.reshape(-1, free.shape[-1])).reshape(*free.shape[:-1], -1)
+    def members(self, unconstrained: Tensor, summaries: Tensor) -> Tensor:
+        z = self._inputs(unconstrained.reshape(-1, unconstrained.shape[-1])).reshape(
+            *unconstrained.shape[:-1], -1
+        )
         y = self._outputs(summaries[..., self.columns])
         log_density, logit = self._mixture(for_members(z), for_members(y[(None,) * (z.ndim - y.ndim)]))
         log_density += self._log_jacobian
@@ -93,15 +95,17 @@ class DensityEmulator(EnsembleEmulator):
 
     @torch.no_grad()
     def log_evidence(
-        self, free: Tensor, log_weights: Tensor, generator: torch.Generator
+        self, unconstrained: Tensor, log_weights: Tensor, generator: torch.Generator
     ) -> tuple[float, float] | None:
         """A count's density is averaged over its cell."""
         dim = len(self.observed)
         if len(self.columns) < dim or self._at_an_atom:
             return None
-        noise = torch.rand(len(free), dim, generator=generator, dtype=torch.float64, device="cpu") - 0.5
-        summaries = self.observed + self._resolution * noise.to(free.device)
-        values = self.members(free, summaries) + log_weights
+        noise = (
+            torch.rand(len(unconstrained), dim, generator=generator, dtype=torch.float64, device="cpu") - 0.5
+        )
+        summaries = self.observed + self._resolution * noise.to(unconstrained.device)
+        values = self.members(unconstrained, summaries) + log_weights
         values += self._outputs.log_slopes(summaries).sum(1) - self._log_jacobian
         value, sampling = log_mean(values.logsumexp(0) - math.log(MEMBERS))
         shared = (5 + dim * (dim + 4)) / self.size

@@ -75,15 +75,17 @@ class EnsembleEmulator(Emulator):
     """The mean of its members' log-likelihoods, so that a mode which one of them invents does not count."""
 
     @abstractmethod
-    def members(self, free: Tensor, summaries: Tensor) -> Tensor:
+    def members(self, unconstrained: Tensor, summaries: Tensor) -> Tensor:
         """As `log_prob`, with the members on a new first axis."""
 
     @torch.no_grad()
-    def log_prob(self, free: Tensor, summaries: Tensor) -> Tensor:
-        return self.members(free, summaries).mean(0).double()
+    def log_prob(self, unconstrained: Tensor, summaries: Tensor) -> Tensor:
+        return self.members(unconstrained, summaries).mean(0).double()
 
-    def log_likelihood(self, free: Tensor) -> Tensor:
-        return torch.cat([Emulator.log_likelihood(self, part) for part in free.split(_ROWS_IN_CACHE)])
+    def log_likelihood(self, unconstrained: Tensor) -> Tensor:
+        return torch.cat(
+            [Emulator.log_likelihood(self, part) for part in unconstrained.split(_ROWS_IN_CACHE)]
+        )
 
     @torch.no_grad()
     def error(self, draws: Tensor) -> Tensor:
@@ -121,7 +123,7 @@ def train(
     generator: torch.Generator,
 ) -> None:
     """`loss` maps row numbers `[MEMBERS, B]` to `[MEMBERS, B]`. Each member keeps its best state."""
-    device, parameters = rows.free.device, list(network.parameters())
+    device, parameters = rows.unconstrained.device, list(network.parameters())
     batches = torch.multinomial(folds.weights, steps * batch, True, generator=generator).to(device)
     held_out, weights = folds.held_out.to(device), _joined(parameters)
     optimizer = torch.optim.AdamW([weights], _RATE, (0.9, 0.99), weight_decay=0.05, fused=True)

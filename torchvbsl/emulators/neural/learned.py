@@ -41,7 +41,7 @@ class LearnedEmulator(EnsembleEmulator):
         super().__init__(rows)
         generator, dim = rows.generator(), rows.region.dim
         self._inputs, self._features = ParameterUnits(rows), Features(rows, generator)
-        z, x = self._inputs(rows.free), self._encode(rows.summaries)
+        z, x = self._inputs(rows.unconstrained), self._encode(rows.summaries)
         folds = Folds(rows.near, generator)
         self._critic = _Critic(z.shape[1], x.shape[1], dim, generator).to(z.device)
         self._critic.start_at_regression(z[:, :dim], x, folds, rows.near & rows.valid)
@@ -59,15 +59,15 @@ class LearnedEmulator(EnsembleEmulator):
         place = self._critic.of_theta(for_members(z[rows.near][-4000:]))[0]
         self._trend = (place - place.mean(2, keepdim=True)) @ z[rows.near][-4000:, :dim] / place.shape[2]
 
-    def members(self, free: Tensor, summaries: Tensor) -> Tensor:
-        z = self._inputs(free.reshape(-1, free.shape[-1]))
+    def members(self, unconstrained: Tensor, summaries: Tensor) -> Tensor:
+        z = self._inputs(unconstrained.reshape(-1, unconstrained.shape[-1]))
         place, bias = self._critic.of_theta(for_members(z))
         if summaries is self.observed:
-            summary = self._target.view(MEMBERS, -1, *[1] * (free.ndim - 1))
+            summary = self._target.view(MEMBERS, -1, *[1] * (unconstrained.ndim - 1))
         else:
             summary = self._summarize(summaries.reshape(-1, summaries.shape[-1]))
             summary = summary.unflatten(2, summaries.shape[:-1])
-        shape = free.shape[:-1]
+        shape = unconstrained.shape[:-1]
         return bias.unflatten(1, shape) - (place.unflatten(2, shape) - summary).square().sum(1) / 2
 
     @torch.no_grad()
@@ -140,12 +140,12 @@ class _OnLearnedSummaries(Emulator):
         )
         self.local = self._inner.local
 
-    def log_prob(self, free: Tensor, summaries: Tensor) -> Tensor:
+    def log_prob(self, unconstrained: Tensor, summaries: Tensor) -> Tensor:
         reduced = self._inner.observed if summaries is self.observed else self._learned.reduce(summaries)
-        return self._inner.log_prob(free, reduced)
+        return self._inner.log_prob(unconstrained, reduced)
 
-    def believed(self, free: Tensor) -> Tensor:
-        return self._inner.believed(free)
+    def believed(self, unconstrained: Tensor) -> Tensor:
+        return self._inner.believed(unconstrained)
 
     def error(self, draws: Tensor) -> Tensor:
         return self._inner.error(draws).maximum(self._learned.error(draws))

@@ -19,8 +19,8 @@ def informative(rows: Rows, most: int) -> Tensor:
     count = int(max(500, _MOST_NUMBERS / len(rows.observed)))
     chosen = rows.valid.nonzero()[:, 0]
     chosen = chosen[:: 1 + len(chosen) // count]
-    free, summaries = rows.free[chosen], rows.summaries[chosen]
-    z, y = NormalScores(free)(free), NormalScores(summaries)(summaries)
+    unconstrained, summaries = rows.unconstrained[chosen], rows.summaries[chosen]
+    z, y = NormalScores(unconstrained)(unconstrained), NormalScores(summaries)(summaries)
     basis = torch.linalg.qr(torch.cat([torch.ones_like(z[:, :1]), z, z.abs()], 1)).Q
     freedom, limit = basis.shape[1] - 1, -NormalDist().inv_cdf(_FALSE_ALARMS / (2 * y.shape[1]))
 

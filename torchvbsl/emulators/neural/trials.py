@@ -48,7 +48,7 @@ class TrialEmulator(Emulator):
     def __init__(self, rows: Rows, trials: Trials) -> None:
         super().__init__(rows)
         generator, self._flag = rows.generator(), trials.conditions
-        observed, values = trials.values.to(rows.free.device), self._with_failures(rows.summaries)
+        observed, values = trials.values.to(rows.unconstrained.device), self._with_failures(rows.summaries)
         can_fail = bool(values[:, self._flag].any())
         # Where the simulator never fails, a trial with a NaN is a gap.
         self._trials = observed if can_fail else observed[observed[:, self._flag] == 0]
@@ -59,7 +59,7 @@ class TrialEmulator(Emulator):
         )
         typical = values[rows.near & (values[:, self._flag] == 0)][-20_000:]
         self._inputs, self._units = ParameterUnits(rows), SummaryUnits(typical, rows.resolution)
-        seen, z = torch.cat([values[rows.near][-20_000:], self._trials]), self._inputs(rows.free)
+        seen, z = torch.cat([values[rows.near][-20_000:], self._trials]), self._inputs(rows.unconstrained)
         columns = [
             _Column.of(j, seen, rows.resolution) for j in range(self._flag + (not can_fail), values.shape[1])
         ]
@@ -84,13 +84,13 @@ class TrialEmulator(Emulator):
         ]
 
     @torch.no_grad()
-    def log_prob(self, free: Tensor, summaries: Tensor) -> Tensor:
+    def log_prob(self, unconstrained: Tensor, summaries: Tensor) -> Tensor:
         """Of one trial each, for `[B, p]` and `[B, width]`. A term in the trial alone is left out."""
         encoded = self._encode(self._with_failures(summaries))[:, None].expand(-1, MEMBERS, -1, -1)
-        return self._members(for_members(self._inputs(free)), encoded).mean(0).double()
+        return self._members(for_members(self._inputs(unconstrained)), encoded).mean(0).double()
 
-    def log_likelihood(self, free: Tensor) -> Tensor:
-        return self._of_all_trials(free).mean(0).nan_to_num(-math.inf, -math.inf, -math.inf)
+    def log_likelihood(self, unconstrained: Tensor) -> Tensor:
+        return self._of_all_trials(unconstrained).mean(0).nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def error(self, draws: Tensor) -> Tensor:
         """The members' spread, and what they all miss by sharing their rows. Both grow with the trials."""
@@ -102,10 +102,10 @@ class TrialEmulator(Emulator):
         return ((spread + pooled) / 2 + shared / moment_scales(spread).square()).sqrt()
 
     def log_evidence(
-        self, free: Tensor, log_weights: Tensor, generator: torch.Generator
+        self, unconstrained: Tensor, log_weights: Tensor, generator: torch.Generator
     ) -> tuple[float, float]:
         """A learned density falls short by about what its members differ by, in every trial."""
-        values, flag = self._of_all_trials(free), self._trials[:, self._flag]
+        values, flag = self._of_all_trials(unconstrained), self._trials[:, self._flag]
         stretches = self._units.log_slopes(self._trials[flag == 0])
         for column in self._columns:
             is_density = column.place(self._trials[flag == 0, column.index]) == len(column.atoms)
@@ -114,7 +114,7 @@ class TrialEmulator(Emulator):
         spread = float((values + log_weights).logsumexp(1).var())
         return value, math.sqrt(noise**2 + spread + (100 * self.count / self.size) ** 2)
 
-    def sample(self, free: Tensor) -> Tensor:
+    def sample(self, unconstrained: Tensor) -> Tensor:
         """One trial says nothing of a fit. `misspecified` judges them all."""
         return self.observed[None][:0]
 
@@ -168,9 +168,9 @@ class TrialEmulator(Emulator):
         return total
 
     @torch.no_grad()
-    def _of_all_trials(self, free: Tensor) -> Tensor:
+    def _of_all_trials(self, unconstrained: Tensor) -> Tensor:
         """`[B, p]` to `[MEMBERS, B]`. The networks run once for each distinct context."""
-        of_thetas, totals = self._network.theta(for_members(self._inputs(free))), []
+        of_thetas, totals = self._network.theta(for_members(self._inputs(unconstrained))), []
         of_contexts = [
             net(for_members(c.T))[:, :, None]
             for net, (c, _) in zip(self._network.contexts, self._contexts, strict=True)

@@ -49,23 +49,27 @@ class SummaryUnits:
 
 
 class ParameterUnits:
-    """Whitened free coordinates, then each parameter in the user's units where those are another curve."""
+    """Whitened coordinates, then each parameter in the user's units where those are another curve."""
 
     def __init__(self, rows: Rows) -> None:
         self._region, self._natural = rows.region, rows.natural
-        free = rows.free[rows.near][-_MOST_ROWS:]
-        theta = rows.natural(free)
+        unconstrained = rows.unconstrained[rows.near][-_MOST_ROWS:]
+        theta = rows.natural(unconstrained)
         self._centre, self._spread = theta.mean(0), theta.std(0).clamp_min(1e-300)
-        design = torch.cat([free.new_ones(len(free), 1), rows.region.whiten(free)], 1)
+        design = torch.cat(
+            [unconstrained.new_ones(len(unconstrained), 1), rows.region.whiten(unconstrained)], 1
+        )
         scaled = (theta - self._centre) / self._spread
         self._curved = ((scaled - design @ (torch.linalg.pinv(design) @ scaled)).std(0) > 0.05).nonzero()[
             :, 0
         ]
         self.size = rows.region.dim + len(self._curved)
 
-    def __call__(self, free: Tensor) -> Tensor:
+    def __call__(self, unconstrained: Tensor) -> Tensor:
         """`[B, p]` to `[B, size]`."""
-        z = self._region.whiten(free)
+        z = self._region.whiten(unconstrained)
         if len(self._curved):
-            z = torch.cat([z, ((self._natural(free) - self._centre) / self._spread)[:, self._curved]], 1)
+            z = torch.cat(
+                [z, ((self._natural(unconstrained) - self._centre) / self._spread)[:, self._curved]], 1
+            )
         return soften(z)

@@ -22,15 +22,17 @@ class Basis:
     Each function is made orthogonal to those before it, so that any of them can be shrunk or dropped alone.
     """
 
-    def __init__(self, free: Tensor, region: Region, natural: Callable[[Tensor], Tensor], spare: int) -> None:
+    def __init__(
+        self, unconstrained: Tensor, region: Region, natural: Callable[[Tensor], Tensor], spare: int
+    ) -> None:
         """`spare` rows are set aside for estimating a covariance."""
         self._region, self._natural = region, natural
-        theta = natural(free)
+        theta = natural(unconstrained)
         self._centre, self._spread = theta.mean(0), theta.std(0).clamp_min(1e-300)
-        dim, rows = region.dim, len(free)
+        dim, rows = region.dim, len(unconstrained)
         room = min((rows - spare) / _ROWS_A_FUNCTION, _MOST_NUMBERS / rows)
         # Rounding aside, a parameter that is linear in `z` adds nothing.
-        linear = torch.cat([free.new_ones(rows, 1), region.whiten(free)], 1)
+        linear = torch.cat([unconstrained.new_ones(rows, 1), region.whiten(unconstrained)], 1)
         scaled = (theta - self._centre) / self._spread
         fitted = linear @ torch.linalg.solve(linear.T @ linear, linear.T @ scaled)
         self._curved = (((scaled - fitted).std(0) > 1e-3) & (room >= 1 + 2 * dim)).nonzero()[:, 0]
@@ -44,30 +46,32 @@ class Basis:
             if 0 < mixed <= min(room, math.inf if degree == 2 else _MOST_FUNCTIONS) - sum(sizes) - dim:
                 groups.append([c for c in combinations_with_replacement(range(dim), degree) if c[0] != c[-1]])
             for group in groups:
-                self._powers.append(torch.tensor(group, device=free.device))
+                self._powers.append(torch.tensor(group, device=unconstrained.device))
                 sizes.append(len(group))
                 degrees.append(degree)
-        raw = self._raw(free)
+        raw = self._raw(unconstrained)
         self._mixing, kept = _orthonormalize(raw.T @ raw / rows)
         self.values = raw @ self._mixing
         """`[n, F]`, at the rows that it was built on."""
-        counts = torch.tensor(sizes, device=free.device)
-        self.groups = torch.arange(len(sizes), device=free.device).repeat_interleave(counts)[kept]
-        self.degrees = torch.tensor(degrees, device=free.device)[self.groups]
+        counts = torch.tensor(sizes, device=unconstrained.device)
+        self.groups = torch.arange(len(sizes), device=unconstrained.device).repeat_interleave(counts)[kept]
+        self.degrees = torch.tensor(degrees, device=unconstrained.device)[self.groups]
 
-    def __call__(self, free: Tensor) -> Tensor:
+    def __call__(self, unconstrained: Tensor) -> Tensor:
         """`[B, p]` to `[B, F]`. Past the region's edge it is held level."""
-        outside = (self._region.whiten(free).norm(dim=1, keepdim=True) / self._region.radius).clamp_min(1)
-        return self._raw(self._region.loc + (free - self._region.loc) / outside) @ self._mixing
+        outside = (
+            self._region.whiten(unconstrained).norm(dim=1, keepdim=True) / self._region.radius
+        ).clamp_min(1)
+        return self._raw(self._region.loc + (unconstrained - self._region.loc) / outside) @ self._mixing
 
     def count_up_to(self, degree: int) -> int:
         return int((self.degrees <= degree).sum())
 
-    def _raw(self, free: Tensor) -> Tensor:
-        z = self._region.whiten(free).T.contiguous()
-        columns = [z.new_ones(1, len(free)), z]
+    def _raw(self, unconstrained: Tensor) -> Tensor:
+        z = self._region.whiten(unconstrained).T.contiguous()
+        columns = [z.new_ones(1, len(unconstrained)), z]
         if len(self._curved):
-            columns.append(((self._natural(free) - self._centre) / self._spread)[:, self._curved].T)
+            columns.append(((self._natural(unconstrained) - self._centre) / self._spread)[:, self._curved].T)
         for factors in self._powers:
             product = z[factors[:, 0]]
             for index in factors.T[1:]:

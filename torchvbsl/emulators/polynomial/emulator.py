@@ -26,7 +26,7 @@ class Polynomial(EmulatorSettings):
     """Gaussian summaries near the posterior. It needs the fewest simulations where that is so."""
 
     def fit(self, rows: Rows) -> Emulator:
-        free, summaries = _inside(rows)
+        unconstrained, summaries = _inside(rows)
         # The likelihood stays exact if wild rows count as failures: their chance is a factor of it.
         low, high = summaries[-_TESTED_ROWS:].nanquantile(summaries.new_tensor([0.1, 0.9]), dim=0)
         margin = (_FENCE * (high - low + rows.resolution)).where(high > low, math.inf)
@@ -35,7 +35,9 @@ class Polynomial(EmulatorSettings):
         def tame(values: Tensor) -> Tensor:
             return values.where(((values > low) & (values < high)).all(-1, keepdim=True), math.nan)
 
-        return PolynomialEmulator(rows, free, summaries, tame, variance_floor(rows.resolution), 1e-10)
+        return PolynomialEmulator(
+            rows, unconstrained, summaries, tame, variance_floor(rows.resolution), 1e-10
+        )
 
     def fewest_rows(self, dim: int, summary_count: int) -> int:
         return 16 + 3 * dim + summary_count * 5 // 4
@@ -46,10 +48,10 @@ class RankPolynomial(Polynomial):
     """The same on normal scores, which no outlier can spoil. For the way from the start to the posterior."""
 
     def fit(self, rows: Rows) -> Emulator:
-        free, summaries = _inside(rows)
+        unconstrained, summaries = _inside(rows)
         scores = NormalScores(summaries[summaries[:, 0].isfinite()])
-        floor, ridge = torch.full_like(rows.observed, 1e-3), 0.1 * len(rows.observed) / len(free)
-        return PolynomialEmulator(rows, free, summaries, scores, floor, ridge)
+        floor, ridge = torch.full_like(rows.observed, 1e-3), 0.1 * len(rows.observed) / len(unconstrained)
+        return PolynomialEmulator(rows, unconstrained, summaries, scores, floor, ridge)
 
 
 class PolynomialEmulator(Emulator):
@@ -61,7 +63,7 @@ class PolynomialEmulator(Emulator):
     def __init__(
         self,
         rows: Rows,
-        free: Tensor,
+        unconstrained: Tensor,
         summaries: Tensor,
         prepare: Callable[[Tensor], Tensor],
         floor: Tensor,
@@ -70,24 +72,28 @@ class PolynomialEmulator(Emulator):
         super().__init__(rows)
         self._nearby, self._prepare, self._target = rows.nearby, prepare, prepare(rows.observed)
         summaries = prepare(summaries)
-        self.regression = Regression(free, summaries, rows.region, rows.natural, floor, ridge, rows.tick)
+        self.regression = Regression(
+            unconstrained, summaries, rows.region, rows.natural, floor, ridge, rows.tick
+        )
         self.size = self.regression.rows
         recent = summaries[:, 0].isfinite().nonzero()[-_TESTED_ROWS:, 0]
-        self._recent = free[recent], summaries[recent]
+        self._recent = unconstrained[recent], summaries[recent]
 
-    def log_prob(self, free: Tensor, summaries: Tensor) -> Tensor:
-        at = self.regression.predict(free.reshape(-1, free.shape[-1]))
+    def log_prob(self, unconstrained: Tensor, summaries: Tensor) -> Tensor:
+        at = self.regression.predict(unconstrained.reshape(-1, unconstrained.shape[-1]))
         if summaries is self.observed:
-            return self.regression.log_prob(at, self._target).reshape(free.shape[:-1])
-        shape = torch.broadcast_shapes(free.shape[:-1], summaries.shape[:-1])
-        at = Prediction(*(v.reshape(*free.shape[:-1], -1).expand(*shape, -1).flatten(0, -2) for v in at))
+            return self.regression.log_prob(at, self._target).reshape(unconstrained.shape[:-1])
+        shape = torch.broadcast_shapes(unconstrained.shape[:-1], summaries.shape[:-1])
+        at = Prediction(
+            *(v.reshape(*unconstrained.shape[:-1], -1).expand(*shape, -1).flatten(0, -2) for v in at)
+        )
         values = self._prepare(summaries).expand(*shape, -1).flatten(0, -2)
         tame = self.regression.log_prob(at, values.nan_to_num())
         wild = (-self.regression.log_chance(at).expm1()).clamp_min(1e-12).log()
         return tame.where(values[:, 0].isfinite(), wild).reshape(shape)
 
-    def believed(self, free: Tensor) -> Tensor:
-        return self._nearby(free)
+    def believed(self, unconstrained: Tensor) -> Tensor:
+        return self._nearby(unconstrained)
 
     def error(self, draws: Tensor) -> Tensor:
         dim = draws.shape[1]
@@ -97,12 +103,15 @@ class PolynomialEmulator(Emulator):
         return posterior_error(self.regression, draws, self._target).maximum(floor)
 
     def log_evidence(
-        self, free: Tensor, log_weights: Tensor, generator: torch.Generator
+        self, unconstrained: Tensor, log_weights: Tensor, generator: torch.Generator
     ) -> tuple[float, float] | None:
-        if self.doubtful or (self.regression.predict(free).floor_share > 0.02).double().mean() > 0.05:
+        if (
+            self.doubtful
+            or (self.regression.predict(unconstrained).floor_share > 0.02).double().mean() > 0.05
+        ):
             return None
-        values, regression = self.log_likelihood(free) + log_weights, self.regression
-        typical = free[torch.multinomial(values.softmax(0).cpu(), 64, True, generator=generator)]
+        values, regression = self.log_likelihood(unconstrained) + log_weights, self.regression
+        typical = unconstrained[torch.multinomial(values.softmax(0).cpu(), 64, True, generator=generator)]
         observed = regression.residuals(regression.predict(typical), self._target)
         at = regression.predict(self._recent[0])
         error = density_error(regression.whiten(self._residuals[1], at), observed, self.size)
@@ -114,10 +123,10 @@ class PolynomialEmulator(Emulator):
         distances = self.regression.residuals(self.regression.predict(draws), self._target).square().sum(1)
         return {"pool/shortfall": max(0.0, float(distances.min()) - len(self._target)) / 2}
 
-    def sample(self, free: Tensor) -> Tensor:
+    def sample(self, unconstrained: Tensor) -> Tensor:
         """The fitted mean and sd, with the rows' own residuals."""
-        at = self.regression.predict(free)
-        picks = torch.arange(len(free), device=free.device) % len(self._residuals[0])
+        at = self.regression.predict(unconstrained)
+        picks = torch.arange(len(unconstrained), device=unconstrained.device) % len(self._residuals[0])
         return at.mean + self._residuals[0][picks] * (0.5 * at.log_variance).exp()
 
     @cached_property
@@ -128,8 +137,8 @@ class PolynomialEmulator(Emulator):
     @cached_property
     def _residuals(self) -> tuple[Tensor, Tensor]:
         """Over their sds: as they are, and with noise that makes up a count's variance floor."""
-        free, summaries = self._recent
-        at = self.regression.predict(free)
+        unconstrained, summaries = self._recent
+        at = self.regression.predict(unconstrained)
         plain = (summaries - at.mean) * (-0.5 * at.log_variance).exp()
         return plain, standardise(summaries - at.mean, at.log_variance, at.floor_share)
 
@@ -138,4 +147,4 @@ def _inside(rows: Rows) -> tuple[Tensor, Tensor]:
     """The latest rows that are near, as many as memory allows."""
     dim = len(rows.observed)
     chosen = rows.near.nonzero()[-int(max(6 * dim, _MOST_NUMBERS / dim)) :, 0]
-    return rows.free[chosen], rows.summaries[chosen]
+    return rows.unconstrained[chosen], rows.summaries[chosen]

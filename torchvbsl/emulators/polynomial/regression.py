@@ -38,7 +38,7 @@ class Prediction(NamedTuple):
 class Regression:
     def __init__(
         self,
-        free: Tensor,
+        unconstrained: Tensor,
         summaries: Tensor,
         region: Region,
         natural: Callable[[Tensor], Tensor],
@@ -49,7 +49,7 @@ class Regression:
         """Failed rows of `summaries` hold NaN. `ridge` is added to the summaries' correlation matrix."""
         valid = summaries.isfinite().all(1)
         self.rows, dim = int(valid.sum()), summaries.shape[1]
-        self.basis = Basis(free[valid], region, natural, spare=dim)
+        self.basis = Basis(unconstrained[valid], region, natural, spare=dim)
         values, groups = self.basis.values, self.basis.groups
         del self.basis.values
         summaries = summaries if valid.all() else summaries[valid]
@@ -76,13 +76,13 @@ class Regression:
         self.validity: Validity | None = None
         if not valid.all():
             self.validity_count = max(
-                self.basis.count_up_to(1), self._affordable(min(len(free) / 50, 150), 3)
+                self.basis.count_up_to(1), self._affordable(min(len(unconstrained) / 50, 150), 3)
             )
-            everywhere = self.basis(free)[:, : self.validity_count]
+            everywhere = self.basis(unconstrained)[:, : self.validity_count]
             self.validity = Validity(valid, everywhere)
 
-    def predict(self, free: Tensor) -> Prediction:
-        values = self.basis(free)
+    def predict(self, unconstrained: Tensor) -> Prediction:
+        values = self.basis(unconstrained)
         log_variance, floor_share = self.scales.log_variance(values[:, : self.scale_count])
         return Prediction(values, values @ self.means.coefficients, log_variance, floor_share)
 

@@ -16,8 +16,8 @@ _POINTS = 256
 
 def posterior_error(emulator: Regression, draws: Tensor, observed: Tensor) -> Tensor:
     """`[2p]`: the error of each mean in sds, then of each log sd."""
-    free = draws[:_POINTS]
-    at = emulator.predict(free)
+    unconstrained = draws[:_POINTS]
+    at = emulator.predict(unconstrained)
     with torch.enable_grad():
         mean, log_variance = at.mean.clone().requires_grad_(), at.log_variance.clone().requires_grad_()
         total = emulator.log_prob(at._replace(mean=mean, log_variance=log_variance), observed).sum()
@@ -30,9 +30,9 @@ def posterior_error(emulator: Regression, draws: Tensor, observed: Tensor) -> Te
         covariance += by_logit @ emulator.validity.covariance @ by_logit.T
     # A point paired with itself would add the noise of this very integration.
     covariance.fill_diagonal_(0)
-    weights = moment_weights(free, draws.mean(0), draws.std(0))
+    weights = moment_weights(unconstrained, draws.mean(0), draws.std(0))
     weights -= weights.mean(0)
-    return ((covariance @ weights) * weights).sum(0).abs().sqrt() / len(free)
+    return ((covariance @ weights) * weights).sum(0).abs().sqrt() / len(unconstrained)
 
 
 def density_error(rows: Tensor, observed: Tensor, count: int) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvbsl.families.on_device import constant
+from torchvbsl.devices import constant
 
 STEPS_PER_IMAGE = 2
 _STRETCHES = 4

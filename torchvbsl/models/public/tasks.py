@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from torch.distributions import LogNormal, MultivariateNormal, Uniform
 
-from torchvbsl.families.on_device import constant
+from torchvbsl.devices import constant
 from torchvbsl.models.base import Model
 from torchvbsl.models.public import torch_only
 

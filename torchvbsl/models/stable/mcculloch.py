@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchvbsl.families.on_device import constant
+from torchvbsl.devices import constant
 from torchvbsl.models.stable.simulator import ALPHA_RANGE, quantile_statistics
 
 EDGE = 0.025

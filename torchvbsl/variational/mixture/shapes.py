@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchvbsl.families import CholeskyGaussian
+from torchvbsl.families.whitening import Whitening
 from torchvbsl.gradients.least_squares import quadratic_design
-from torchvbsl.gradients.whitening import Whitening
 
 _OFFSET = 0.6
 """How far each half starts from its parent's mean, in sds."""

@@ -6,7 +6,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchvbsl.families import Family, GaussianFamily, SkewedGaussian
 from torchvbsl.families.skewed_normal import SkewedNormal
 
 
@@ -79,13 +78,6 @@ class SkewedWhitening:
         """A zero whose gradient is minus the weighted sum of the draws' scores."""
         gain = weights @ SkewedNormal(*self._live).log_prob(theta.double())
         return gain.detach() - gain
-
-
-def whitening_of(q: Family) -> Whitening | SkewedWhitening | None:
-    """None for a family that is no known map of a standard normal."""
-    if isinstance(q, GaussianFamily):
-        return Whitening(*q.moments())
-    return SkewedWhitening(*q().arguments) if isinstance(q, SkewedGaussian) else None
 
 
 def _solve(matrix: Tensor, right: Tensor) -> Tensor:
