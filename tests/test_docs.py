@@ -22,7 +22,7 @@ from torchvbsl.posterior import report
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-EMULATED_BUDGET, RESUMED_BUDGET, DIRECT_BUDGET = 140, 400, 2000
+EMULATED_BUDGET, RESUMED_BUDGET, DIRECT_BUDGET = 140, 400, 1500
 
 
 def blocks(page, language):
@@ -48,7 +48,7 @@ def fits(tmp_path, monkeypatch):
         method = settings.get("method", torchvbsl.Auto())
         emulated = isinstance(method, torchvbsl.Auto) and settings.get("likelihood") is None
         most = EMULATED_BUDGET if emulated else DIRECT_BUDGET
-        if "run_dir" in settings:  # the tutorial spends 300, and resumes
+        if settings.get("run_dir") == "colony":  # the tutorial spends 300, and resumes
             most = max(most, RESUMED_BUDGET)
         budget = min(settings.get("max_simulations") or most, most)
         return settings | {"max_simulations": budget, "chunk_size": 4096, "progress": False}
