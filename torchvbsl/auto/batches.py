@@ -34,10 +34,10 @@ class Batches:
     def for_burn_in(self, stored: int) -> int:
         return max(self.first, stored // 8)
 
-    def for_precision(self, near: int, needed: float, local: bool, settled: bool) -> int:
+    def for_precision(self, near: int, needed: float, local: bool, settled: bool, rejections: int) -> int:
         """To go from `near` rows to `needed`, in a batch that is large enough to check the fit before it."""
         least, most = (0.3, 2.0) if local else (0.5, 3.0 if self.trials else 2.0 if settled else 1.0)
-        growth = min(most, max(least, 1.1 * needed / max(near, 1) - 1))
+        growth = min(most, max(least, 0.5 * rejections, 1.1 * needed / max(near, 1) - 1))
         smallest = self.first if local else max(self.first, min(_FEWEST_FOR_NETWORKS, self.budget / 6))
         return int(max(smallest, growth * near))
 

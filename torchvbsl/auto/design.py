@@ -79,7 +79,7 @@ class Design:
         near, emulator = int(sampled.proposal.covers(self.store.unconstrained).sum()), sampled.emulator
         if now.error is not None:
             needed = self.excess(now.error) * emulator.size * int(now.rows.near.sum()) / now.rows.useful
-            return sizes.for_precision(near, needed, emulator.local, now.confirmed)
+            return sizes.for_precision(near, needed, emulator.local, now.confirmed, state.rejections)
         scarce = self.supply.available(sampled.proposal) < batches.SMALLEST or self.supply.limits_rounds
         if state.idle_rounds < _MOST_IDLE_ROUNDS and near >= (
             2 * sizes.fewest if scarce else 4 * sizes.first

@@ -74,8 +74,8 @@ def sample_posterior(
     if emulator.local:
         particles, progress = sampler.temper(particles, _SOURCE, _POSTERIOR, reach=1.2 + dim / 4)
         posterior = fit_mixture(particles.unconstrained, _MOST_COMPONENTS, _WORTHWHILE, rows.tick)
-        if progress < 1:
-            # The edge of the rows squeezes moving particles. Left so, they would stall on a long way.
+        if progress < 1 and not start.covers(posterior.mean[None]):
+            # Beyond the start there are no rows ahead. That edge squeezes the particles until they stall.
             posterior = posterior.stretched(posterior.mean - previous.mean)
         return Sampled(emulator, sampler, particles, progress, posterior, posterior.widened(widening, 0.5))
     # The blunted posterior holds the tails and the light modes, which fresh rows must confirm or refute.
