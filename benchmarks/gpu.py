@@ -25,20 +25,22 @@ def timed(work: Callable[[], object]) -> tuple[float, object]:
 
 
 def rows_a_second(model: Model, theta: torch.Tensor, seconds: float) -> float:
-    """The best rate as the batch grows, until a call takes `seconds` or fills the memory."""
+    """The best rate of growing batches, until a call takes `seconds` and gains little, or fills the memory."""
 
     def call(rows: int) -> object:
         data = model.simulator(theta.repeat(rows, 1))
         return data if model.summary is None else model.summary(data)
 
     call(2)  # compiles
-    rows, best, taken = 16, 0.0, 0.0
-    while taken < seconds and rows * torch.as_tensor(model.observed).numel() <= 2**28 and rows <= 2**22:
+    rows, best = 16, 0.0
+    while rows <= min(2**22, 2**28 // torch.as_tensor(model.observed).numel()):
         try:
             taken = timed(partial(call, rows))[0]
         except torch.OutOfMemoryError:
             break
-        rows, best = 4 * rows, max(best, rows / taken)
+        gain, best, rows = rows / taken / max(best, 1e-9), max(best, rows / taken), 4 * rows
+        if taken > seconds and gain < 2:
+            break
     return best
 
 
@@ -47,7 +49,7 @@ def simulators(seconds: float) -> None:
     for name, settings in MODELS.items():
         data = THREE_CURRENCIES if name == "g_and_k" else None
         on_cpu, on_gpu = (settings().build(data, device) for device in ("cpu", "cuda"))
-        prior = torchvbsl.fit(None, on_cpu.prior, torch.zeros(1), simulations=torchvbsl.Simulations(), seed=0)
+        prior = torchvbsl.fit(None, on_cpu.prior, [0.0], simulations=torchvbsl.Simulations(), progress=False)
         theta = prior.sample(1001).median(0, keepdim=True).values
         cpu, gpu = rows_a_second(on_cpu, theta, seconds), rows_a_second(on_gpu, theta.cuda(), seconds)
         print(f"| `{name}` | {cpu:,.0f} | {gpu:,.0f} | {gpu / cpu:.1f} |", flush=True)
