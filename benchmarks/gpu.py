@@ -25,7 +25,7 @@ def timed(work: Callable[[], object]) -> tuple[float, object]:
 
 
 def rows_a_second(model: Model, theta: torch.Tensor, seconds: float) -> float:
-    """The best rate of growing batches, until a call takes `seconds` and gains little, or fills the memory."""
+    """The best rate of growing batches, until a call takes `seconds` and gains little, or memory is full."""
 
     def call(rows: int) -> object:
         data = model.simulator(theta.repeat(rows, 1))

@@ -9,6 +9,7 @@ from scipy import stats
 from torch import distributions as dist
 from torch import tensor
 
+from torchvbsl.problem.copies import converted
 from torchvbsl.problem.limits import MAX_PARAMETERS
 from torchvbsl.problem.prior import Prior
 from torchvbsl.problem.start import resolve_start
@@ -250,3 +251,11 @@ def test_a_wide_start_beside_a_bound_does_not_span_hundreds_of_decades():
 def test_unusable_starts_are_refused(start, message):
     with pytest.raises((TypeError, ValueError), match=message):
         started(start)
+
+
+def test_a_transform_that_remembers_its_inverse_is_copied(monkeypatch):
+    """Importing Pyro makes a copy keep that inverse, which points back to the original."""
+    monkeypatch.setattr(dist.Transform, "__getstate__", lambda self: dict(vars(self)))
+    transform = dist.AffineTransform(torch.tensor(1.0), 2.0)
+    assert transform.inv(torch.tensor(5.0)) == 2
+    assert converted(transform, "cpu").inv.inv.loc.dtype == torch.float64

@@ -47,7 +47,9 @@ def _rebuilt(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
     if not isinstance(value, Distribution | Transform | constraints.Constraint):
         return value
     clone = copy.copy(value)
-    vars(clone).update({name: _rebuilt(item, change) for name, item in vars(clone).items()})
+    # A transform remembers its inverse, which points back. torch's copy forgets it, but not under Pyro.
+    vars(clone).update({name: _rebuilt(item, change) for name, item in vars(clone).items() if name != "_inv"})
+    vars(clone).update({"_inv": None} if "_inv" in vars(clone) else {})
     if isinstance(clone, Distribution):
         clone._validate_args = False  # the public switch is global, and an instance may override it
         with suppress(NotImplementedError):  # `Normal(torch.tensor(0), torch.tensor(1))` holds integers
