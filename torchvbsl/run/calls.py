@@ -73,6 +73,7 @@ class Calls:
                 self._count(chunk, found, sizes[index])
         waiting = [index for index in range(len(chunks)) if index not in outcomes]
         timed = [chunks[index]._replace(timeout=self._timeout) for index in waiting]
+        results = _Results(timed, self.job)
         if not (journal and journal.pending):
             self._saved_at = time.monotonic()
         try:
@@ -81,7 +82,7 @@ class Calls:
                 budget.interruption.allowed(),
             ):
                 for place, outcome in completed:
-                    index = waiting[place]
+                    index, outcome = waiting[place], results.put(place, outcome)
                     outcomes[index] = outcome._replace(data=None) if kept else outcome
                     self._count(chunks[index], outcome, sizes[index])
                     if kept:
@@ -136,6 +137,27 @@ class Calls:
         finished, self._unsaved, self._numbers = self._unsaved, [], 0
         if self._keep and finished:
             self._keep(finished)
+
+
+class _Results:
+    """One block for the summaries of a batch's calls.
+
+    Small tensors that outlive a call split the memory that its data sets leave free, so that the next call
+    cannot reuse it: 3.5 GB in place of 0.6, for data sets of a million numbers.
+    """
+
+    def __init__(self, chunks: Sequence[Chunk], job: Job) -> None:
+        self._sizes = [len(chunk.seeds) for chunk in chunks]
+        self._wanted = len(chunks) > 1 and job.row_shape is not None
+        self._places: Sequence[Tensor] = ()
+
+    def put(self, index: int, outcome: Outcome) -> Outcome:
+        values = outcome.values
+        if values is None or not self._wanted:
+            return outcome
+        self._places = self._places or values.new_empty(sum(self._sizes), values.shape[1]).split(self._sizes)
+        place = self._places[index]
+        return outcome._replace(values=place.copy_(values)) if place.shape == values.shape else outcome
 
 
 def joined(chunks: Sequence[Chunk], values: Sequence[Tensor | None], observed: Tensor) -> Tensor:
