@@ -69,6 +69,17 @@ def test_learned_summaries_read_a_long_series():
     assert mean_gap < 0.3 and sd_gap < 0.2
 
 
+def test_learned_summaries_read_a_long_regression():
+    """Averages over time say nothing here, since neighbours have opposite signs."""
+    design = 0.15 * torch.tensor([[1.0, -1.0, 1.0, -1.0], [1.0, 1.0, -1.0, -1.0]]).double().repeat(1, 160)
+    unconstrained, observed = draws(5000, 4), torch.randn(640).double() + design[0] / 2
+    rows = rows_of(unconstrained, Normal(unconstrained @ design, 1.0).sample(), observed, shape=(640,))
+    mean_gap, sd_gap = moment_gaps(
+        LearnedSummaries().fit(rows), lambda t: Normal(t @ design, 1.0).log_prob(observed).sum(1)
+    )
+    assert mean_gap < 0.3 and sd_gap < 0.2
+
+
 def test_screening_keeps_what_informs_alone_or_through_shared_noise():
     unconstrained = draws(3000, 5)
     summaries = torch.randn(3000, 40).double()

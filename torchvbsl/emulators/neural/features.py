@@ -5,10 +5,11 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool1d
+from torch.nn.functional import adaptive_avg_pool1d, interpolate
 
 from torchvbsl.emulators.base import Rows
 from torchvbsl.emulators.neural.units import SummaryUnits, typical_rows
+from torchvbsl.emulators.region import chi_square_ratio
 
 LONG = 32
 """From this length on, an axis of the raw data is also read as a series."""
@@ -30,7 +31,7 @@ class Features:
         if rows.shape and max(rows.shape) >= LONG:
             self._series = _Series(typical, rows, generator)
         self._values = None
-        if self._series is None or len(rows.observed) <= _MOST_VALUES:
+        if self._series is None or len(rows.observed) <= _MOST_VALUES or self._series.hides_detail(rows):
             self._values = _Values(typical, rows.resolution)
         self._tick = rows.tick
         if self._series is not None:
@@ -96,6 +97,16 @@ class _Series:
         if summaries.shape[1] > _MOST_VALUES:
             parts.append(adaptive_avg_pool1d(v.mT, _BLOCKS))
         return torch.cat([part.flatten(1) for part in parts], 1)
+
+    def hides_detail(self, rows: Rows) -> bool:
+        """Whether θ moves the values within a block, as a regression's design does. Averages lose that."""
+        chosen = (rows.near & rows.valid).nonzero()[-_NUMBERS_A_BLOCK // len(rows.observed) :, 0]
+        v, z = self._units(self._by_time(rows.summaries[chosen])).nan_to_num().mT, rows.unconstrained[chosen]
+        detail = (v - interpolate(adaptive_avg_pool1d(v, _BLOCKS), v.shape[2], mode="linear")).flatten(1)
+        slopes = torch.linalg.qr(z - z.mean(0)).Q.T.float() @ detail
+        explained = (slopes.square().mean(0) / detail.var(0).clamp_min(1e-12)).mean()
+        # Neighbours may share their noise, so a block counts as one value.
+        return bool(explained > chi_square_ratio(z.shape[1] * _BLOCKS, 3.0))
 
     def _by_time(self, summaries: Tensor) -> Tensor:
         """`[n, d]` to `[n, time, channels]`."""
