@@ -20,6 +20,8 @@ class Estimate:
     converged: bool
     unfinished: str | None = None
     """Why the method stopped early, as the start of a sentence."""
+    remedy: str | None = None
+    """For that, where a larger budget is none."""
     mc_error: Tensor | None = None
     predictive: Tensor | None = None
     """`[n, d]` summaries simulated under the posterior, if the method has them."""

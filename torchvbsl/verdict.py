@@ -55,7 +55,7 @@ def _unfinished(estimate: Estimate, run: Run) -> str | None:
     advice = "Allow it more." if run.directory is None else "Allow it more, and go on with resume=True."
     if run.budget.max_simulations == 0:
         advice = "Simulate at more points from `propose`, add them to the store, and fit again."
-    advice = run.overdue or advice
+    advice = run.overdue or estimate.remedy or advice
     return f"{estimate.unfinished} before the fit converged. This is the best posterior so far. {advice}"
 
 

@@ -98,6 +98,14 @@ def test_an_emulator_of_ones_own_is_used_and_checked():
     assert not wrong.converged and wrong.details["rejected_checks"] > 0
 
 
+def test_a_fit_with_no_room_for_more_rows_gives_advice_that_works(monkeypatch):
+    monkeypatch.setattr("torchvbsl.auto.batches._MOST_ROWS", 2000)
+    full = small_problems.fit(with_outliers(0.0), PRIOR, [0.5], method=Auto(tolerance=0.01))
+    assert not full.converged and "A larger budget cannot help" in full.warnings[0]
+    looser = Auto(tolerance=2 * float(full.mc_error.max()))
+    assert small_problems.fit(with_outliers(0.0), PRIOR, [0.5], method=looser).converged
+
+
 def test_max_time_ends_a_networks_training():
     """By a clock that the emulator's own polling advances, so that no real time is measured."""
     ticks = iter(range(10**9))

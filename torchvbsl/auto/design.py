@@ -96,9 +96,10 @@ class Design:
         """The start of a sentence on why there can be no next batch, if there cannot."""
         if self.supply.available(now.sampled.proposal) < batches.SMALLEST:
             return self.supply.exhausted
-        return (
-            "The limit of useful simulations was reached" if self.available(now) < batches.SMALLEST else None
-        )
+        return "The limit of useful simulations was reached" if self.is_full(now) else None
+
+    def is_full(self, now: Round) -> bool:
+        return self.batches.room(len(self.store), now.sampled.emulator.local) < batches.SMALLEST
 
     def is_futile(self, now: Round) -> bool:
         """Whether many rows have left a large error, and the model cannot reproduce the data."""

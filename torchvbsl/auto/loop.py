@@ -48,7 +48,7 @@ class Loop:
         self.state = State(candidates.first, self._start, self._start.widened(widening))
         self.latest: Round | None = None
         self.figures: dict[str, float] = {}
-        self.converged = self.finished = False
+        self.converged = self.finished = self.full = False
         self.limit: str | None = None
         """The limit that it finished at, as the start of a sentence."""
         run.checkpoint.track("auto.state", self)
@@ -73,7 +73,7 @@ class Loop:
             # 3. Stop if the last batch confirmed the posterior and it is precise, or if more cannot help.
             self.converged = now.confirmed and design.excess(now.error) <= 1
             size = 0 if self.converged else design.batch_size(state, now)
-            self.limit = design.limit(now) if size else None
+            self.limit, self.full = (design.limit(now), design.is_full(now)) if size else (None, False)
             self.finished = self.converged or bool(size and (self.limit or design.is_futile(now)))
             if self.finished:
                 return True

@@ -30,6 +30,7 @@ _MOST_COMPONENTS = 48
 _MOST_ROUNDS = 10_000
 _MIXTURE_STEP = 0.1
 """In nats. SMC has started each component near its place."""
+_WHEN_FULL = "A larger budget cannot help. Use fewer summaries, or a `tolerance` above its `mc_error`."
 
 
 @dataclass
@@ -125,6 +126,7 @@ class Auto(Method):
             estimate,
             converged=estimate.converged and converged,
             unfinished=unfinished or estimate.unfinished,
+            remedy=_WHEN_FULL if loop.full else None,
             evidence=evidence and evidence | {"summaries": summaries.cpu()},
         )
         return _with_findings(estimate, loop, problem, chosen)
