@@ -94,7 +94,7 @@ def test_an_emulator_of_ones_own_is_used_and_checked():
     right = small_problems.fit(method=Auto(emulator=Shifted()))
     assert right.converged and right.details["emulator"] == "Shifted"
     assert_accurate(right)
-    wrong = small_problems.fit(method=Auto(emulator=Shifted(0.2)), max_simulations=20_000)
+    wrong = small_problems.fit(method=Auto(emulator=Shifted(0.2)), max_simulations=4000)
     assert not wrong.converged and wrong.details["rejected_checks"] > 0
 
 

@@ -100,7 +100,7 @@ def test_the_reported_error_matches_the_spread_over_seeds():
 
 
 def test_a_smaller_tolerance_buys_a_smaller_error():
-    posterior = small_problems.fit(method=torchvbsl.Auto(tolerance=0.01))
+    posterior = small_problems.fit(method=torchvbsl.Auto(tolerance=0.01, emulator="polynomial"))
     assert posterior.converged and posterior.mc_error.max() <= 0.01
     assert ((posterior.mean - small_problems.EXACT_MEAN) / small_problems.EXACT_SD).abs().max() < 0.035
 

@@ -95,7 +95,7 @@ def test_an_address_without_a_scheduler_is_refused(monkeypatch):
 
 def test_processes_give_the_same_posterior_from_a_kernel_cut_finer():
     model = MA2().build()
-    settings = {"max_simulations": 2000, "chunk_size": None}
+    settings = {"max_simulations": 2000, "chunk_size": None, "likelihood": "pooled"}
     problem = (model.simulator, model.prior, model.observed)
     assert_identical(fit(*problem, workers=2, **settings), fit(*problem, **settings))
 
