@@ -10,6 +10,7 @@ from tests.emulators.rows import draws, moment_gaps, rows_of
 from torchvbsl.emulators import Neural
 from torchvbsl.emulators.neural import LearnedSummaries
 from torchvbsl.emulators.neural.ensemble import Autoregressive, Networks, for_members
+from torchvbsl.emulators.neural.features import Features
 from torchvbsl.emulators.neural.screening import informative
 
 
@@ -78,6 +79,13 @@ def test_learned_summaries_read_a_long_regression():
         LearnedSummaries().fit(rows), lambda t: Normal(t @ design, 1.0).log_prob(observed).sum(1)
     )
     assert mean_gap < 0.3 and sd_gap < 0.2
+
+
+def test_noise_that_grows_with_theta_adds_no_feature_for_each_value():
+    unconstrained = draws(400, 4)
+    summaries = (0.1 + unconstrained[:, :1].square()) * torch.randn(400, 2000).double()
+    rows = rows_of(unconstrained, summaries, summaries[0], shape=(2000,))
+    assert Features(rows, torch.Generator().manual_seed(0))(summaries).shape[1] < 2000
 
 
 def test_screening_keeps_what_informs_alone_or_through_shared_noise():

@@ -103,8 +103,10 @@ class _Series:
         chosen = (rows.near & rows.valid).nonzero()[-_NUMBERS_A_BLOCK // len(rows.observed) :, 0]
         v, z = self._units(self._by_time(rows.summaries[chosen])).nan_to_num().mT, rows.unconstrained[chosen]
         detail = (v - interpolate(adaptive_avg_pool1d(v, _BLOCKS), v.shape[2], mode="linear")).flatten(1)
-        slopes = torch.linalg.qr(z - z.mean(0)).Q.T.float() @ detail
-        explained = (slopes.square().mean(0) / detail.var(0).clamp_min(1e-12)).mean()
+        directions = torch.linalg.qr(z - z.mean(0)).Q.T.float()
+        # The noise may grow with θ, so each slope's variance is taken row by row.
+        variances = directions.square() @ (detail - detail.mean(0)).square()
+        explained = ((directions @ detail).square() / variances.clamp_min(1e-12)).mean()
         # Neighbours may share their noise, so a block counts as one value.
         return bool(explained > chi_square_ratio(z.shape[1] * _BLOCKS, 3.0))
 
