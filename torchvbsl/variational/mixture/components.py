@@ -13,7 +13,6 @@ from torchvbsl.variational.mixture.progress import Progress
 from torchvbsl.variational.stopping import AveragedSteps
 
 _NEGLIGIBLE = 1e-3
-_SMALLEST_TO_SPLIT = 0.02
 
 
 class Components(Stateful):
@@ -97,7 +96,7 @@ class Components(Stateful):
         shares, logits, mixture = self.q.weights.shares().tolist(), self._logits(), self.q()
         costs: dict[int, tuple[float, Tensor]] = {}
         for slot, one in self.active().items():
-            if one.converged and one.draws is not None and shares[slot] > _SMALLEST_TO_SPLIT:
+            if one.converged and one.draws is not None:
                 theta, log_joint = one.draws
                 gaps = log_joint - mixture.log_prob(theta)
                 found = shapes.shape_error(self.q.component(slot), theta, gaps)

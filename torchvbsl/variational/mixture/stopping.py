@@ -115,9 +115,7 @@ class MixtureStopping(StoppingRule):
             one.converged for one in components.active().values()
         ):
             return
-        if components.drop(components.duplicates(_SAME_MODE)):
-            components.restart(components.q.active)
-        elif not components.split(self.tolerance / 4):
+        if not components.split(self.tolerance / 4):
             self.converged = components.weight_error() <= _WEIGHT_TOLERANCE * self.tolerance
 
     def _error_of_means(self, q: GaussianMixture, errors: list[Tensor]) -> Tensor:
