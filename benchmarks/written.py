@@ -29,7 +29,7 @@ def judged(posterior, trials):
     )
     stated = (
         "none"
-        if posterior.evidence is None
+        if posterior.log_evidence is None
         else f"{posterior.log_evidence - evidence:+.2f} ± {posterior.log_evidence_error:.2f}"
     )
     return (
@@ -87,7 +87,9 @@ def evidence(options):
             for s in range(options.seeds)
         ]
         errors = (
-            f"{p.log_evidence - exact:+.2f} ± {p.log_evidence_error:.2f}" if p.evidence else "none"
+            f"{p.log_evidence - exact:+.2f} ± {p.log_evidence_error:.2f}"
+            if p.log_evidence is not None
+            else "none"
             for p in fits
         )
         print(

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from torchvbsl.auto import Auto
-from torchvbsl.likelihoods.pooled import PoolWanted
+from torchvbsl.fit_arguments import FitArguments
 from torchvbsl.method import Estimate, Method
 from torchvbsl.posterior import Posterior
 from torchvbsl.preparation import Preparation
@@ -84,7 +84,33 @@ def fit(
         conditions: Each trial's known inputs, which the simulator gets as its second argument.
         reference: Draws, a posterior or a run's folder to measure against, in `details` and the curves.
     """
-    arguments = dict(locals())
+    arguments = FitArguments(
+        simulator=simulator,
+        prior=prior,
+        observed=observed,
+        summary=summary,
+        method=method,
+        likelihood=likelihood,
+        gradient=gradient,
+        family=family,
+        optimizer=optimizer,
+        start=start,
+        max_simulations=max_simulations,
+        max_time=max_time,
+        seed=seed,
+        workers=workers,
+        chunk_size=chunk_size,
+        device=device,
+        summary_names=summary_names,
+        trainer=trainer,
+        notes=notes,
+        simulations=simulations,
+        timeout=timeout,
+        named=named,
+        trials=trials,
+        conditions=conditions,
+        reference=reference,
+    )
     folder = None if run_dir is None else Path(run_dir).expanduser()
     with torch.inference_mode(False), torch.enable_grad():
         ready = Preparation(arguments)
@@ -109,9 +135,9 @@ def fit(
 
 def _run(method: Method, problem: Problem, parts: Parts, run: Run) -> Estimate:
     """The method's estimate. One that asks for the pooled likelihood gets the default loop for it."""
-    try:
-        return method.run(problem, parts, run)
-    except PoolWanted as wanted:
-        parts = dataclasses.replace(parts, likelihood=wanted.settings)
+    is_pooled = getattr(parts.likelihood, "pooled", False) and not isinstance(method, Auto)
+    result = parts.likelihood if is_pooled else method.run(problem, parts, run)
+    if isinstance(result, Estimate):
+        return result
     tolerance, iterations = method.when_pooled()
-    return Auto(tolerance).emulate(problem, parts, run, iterations)
+    return Auto(tolerance).emulate(problem, dataclasses.replace(parts, likelihood=result), run, iterations)

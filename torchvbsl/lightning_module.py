@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from torchvbsl.fit_arguments import FitArguments
 from torchvbsl.fitting import fit
 from torchvbsl.parts import METHODS
 from torchvbsl.posterior import Posterior
@@ -39,7 +40,7 @@ class VariationalBayes(Iterations):
         arguments = {"simulator": simulator, "prior": prior, "observed": observed} | _nested(arguments)
         for name in arguments.keys() - (inspect.signature(fit).parameters.keys() - _THE_TRAINERS):
             raise TypeError(f"VariationalBayes takes no argument {name!r}.")
-        self._preparation = ready = Preparation(arguments)
+        self._preparation = ready = Preparation(FitArguments(**arguments))
         if not isinstance(ready.method, VBSL) or reuses_simulations(arguments):
             raise ValueError(
                 "VariationalBayes runs vbsl or vbil with a direct likelihood. For any other, pass your "

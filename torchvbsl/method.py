@@ -2,11 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torch import Tensor
 
+from torchvbsl.likelihoods import Pooled
 from torchvbsl.posterior.approximations import Approximation
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.run import Run
@@ -32,8 +34,8 @@ class Estimate:
     details: dict[str, Any] = field(default_factory=dict)
     proposal: Approximation | None = None
     """Where the method would simulate next, if not at the posterior's own draws."""
-    evidence: dict[str, Any] | None = None
-    """As in `Posterior`."""
+    evidence: dict[str, Any] | Callable[[], dict[str, Any] | None] | None = None
+    """As in `Posterior`, or a function that computes it when it is asked for."""
 
     def doubted(self, sentence: str | None) -> "Estimate":
         """With this concern, if there is one, and then not converged."""
@@ -74,5 +76,8 @@ class Method(ABC):
         raise ValueError("The pooled likelihood needs a variational method.")
 
     @abstractmethod
-    def run(self, problem: Problem, parts: Any, run: Run) -> Estimate:
-        """Returns the best estimate so far when the budget ends or the user interrupts."""
+    def run(self, problem: Problem, parts: Any, run: Run) -> Estimate | Pooled:
+        """Returns the best estimate so far when the budget ends or the user interrupts.
+
+        If the user's own factory turns out to build the pooled likelihood, it may return those settings.
+        """

@@ -7,12 +7,13 @@ from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchvbsl.arguments import check_choice, check_count, check_positive
 from torchvbsl.auto.mixtures import fit_mixture, single
 from torchvbsl.checks.reference import Reference
 from torchvbsl.families.mixture_normal import MixtureNormal
+from torchvbsl.fit_arguments import FitArguments
 from torchvbsl.method import Estimate, Method
 from torchvbsl.parts import METHODS
 from torchvbsl.posterior import Posterior
@@ -43,44 +44,44 @@ _PARTS = ("likelihood", "gradient", "family", "optimizer")
 
 
 class Preparation:
-    """`arguments` are those of `fit`, by name. They are checked here, before anything is simulated."""
+    """The arguments of `fit` are checked here, before anything is simulated."""
 
-    def __init__(self, arguments: Mapping[str, Any]) -> None:
-        self._given = given = arguments.get
-        self.name, self.method, self.parts = chosen_method(arguments)
-        simulator, summary, simulations = given("simulator"), given("summary"), given("simulations")
-        most = given("max_simulations")
+    def __init__(self, given: FitArguments) -> None:
+        self._given = given
+        self.name, self.method, self.parts = chosen_method(given)
+        simulator, summary, simulations = given.simulator, given.summary, given.simulations
+        most = given.max_simulations
         if simulations is not None and most == 0:
             simulator = most = None
         simulates = self.parts.likelihood is None or self.parts.likelihood.needs_simulator
         self._recorded = simulates and simulator is None and simulations is not None
-        self.budget = _checked_budget(most, given("max_time"), self._recorded)
-        _check_plain_arguments(arguments, simulates and not self._recorded)
+        self.budget = _checked_budget(most, given.max_time, self._recorded)
+        _check_plain_arguments(given, simulates and not self._recorded)
         if simulations is not None and not (simulates and (not self._recorded or _reuses(self.parts))):
             raise ValueError(
                 "Stored simulations can stand in for a simulator only under method='auto' with its own "
                 "likelihood, and a likelihood that you estimate has no simulations to store."
             )
-        self.prior = Prior(given("prior"), given("device"))
-        self.start = resolve_start(given("start"), self.prior)
+        self.prior = Prior(given.prior, given.device)
+        self.start = resolve_start(given.start, self.prior)
         self._refuse_unsuited(simulates)
-        names, reference = self.prior.map.names, given("reference")
+        names, reference = self.prior.map.names, given.reference
         self._reference = None if reference is None else Reference(reference, names)
         self.curves = Curves(names, None if self._reference is None else self._reference.errors)
-        layout = self.prior.layout if given("named") else None
+        layout = self.prior.layout if given.named else None
         self._plain: Plain | None = None
         self._trials, self._inputs = None, Inputs(layout, device=str(self.prior.device))
-        if given("trials"):
+        if given.trials:
             self._plain, self._trials = as_plain_trials(
-                simulator, given("observed"), summary, layout, given("conditions")
+                simulator, given.observed, summary, layout, given.conditions
             )
             count = len(self._trials.values)
             self._inputs = self._inputs._replace(
-                trials=count, conditions=read_conditions(given("conditions"), count)
+                trials=count, conditions=read_conditions(given.conditions, count)
             )
         elif simulates:
             self._plain = as_plain(
-                simulator, given("observed"), summary, layout, _keeps_data(simulations, summary)
+                simulator, given.observed, summary, layout, _keeps_data(simulations, summary)
             )
         self.settings = {"method": self.name, **self.parts.names(), **_settings_of(self.method, self.parts)}
         """The plain ones of the method and its parts, under their command-line keys."""
@@ -89,25 +90,23 @@ class Preparation:
         """Starts the workers and runs the pilot. If that is cut short, the estimate is the best so far."""
         given, plain, prior = self._given, self._plain, self.prior
         self._introduce(run)
-        calling: dict[str, Any] = {"chunk_size": given("chunk_size"), "timeout": given("timeout")}
+        calling: dict[str, Any] = {"chunk_size": given.chunk_size, "timeout": given.timeout}
 
         def workers_for(job: Job) -> Workers:
-            return stack.enter_context(open_workers(given("workers", 1), job, given("timeout")))
+            return stack.enter_context(open_workers(given.workers, job, given.timeout))
 
         if plain is None:
             own = self.parts.likelihood
             pool = Workers() if own.job() is None else workers_for(own.job())
             calls_of = partial(Calls, run=run, workers=pool, **calling)
             return Problem(prior, self.start, NoSimulator(prior, run, calls_of)), None
-        reuse = None if given("simulations") is None else self._reuse(plain, run)
+        reuse = None if given.simulations is None else self._reuse(plain, run)
         job = Job(
             plain.simulator or _absent,
             plain.summary,
             keeps_data=reuse is not None and reuse.store.keep == "data",
         )
-        names = (
-            plain.summary_names if self._trials or given("summary_names") is None else given("summary_names")
-        )
+        names = plain.summary_names if self._trials or given.summary_names is None else given.summary_names
         kind, pool = (Recorded, Workers()) if self._recorded else (Experiment, workers_for(job))
         source = kind(
             job,
@@ -118,6 +117,7 @@ class Preparation:
             summary_names=names,
             reuse=reuse,
             trials=self._trials,
+            entries=plain.entries,
             **calling,
         )
         problem = Problem(prior, self.start, source)
@@ -125,7 +125,7 @@ class Preparation:
             source.prepare(self.start.sample, 0 if self._trials else self.method.most_screened(self.parts))
         except (BudgetExhausted, KeyboardInterrupt) as stop:
             mixture = single(*self.start)
-            if self._recorded and not given("start"):
+            if self._recorded and not given.start:
                 mixture = fit_mixture(prior.sample(_PRIOR_DRAWS, 0), 16, 0.002, lambda: None)
             approximation = within_prior(MixtureNormal(*mixture), prior)
             return problem, Estimate(approximation, converged=False, unfinished=str(stop) or INTERRUPTED)
@@ -137,7 +137,7 @@ class Preparation:
         return dataclasses.replace(
             posterior,
             inputs=self._inputs,
-            observed=self._given("observed"),
+            observed=self._given.observed,
             details=posterior.details | errors,
         )
 
@@ -147,14 +147,19 @@ class Preparation:
             "the parameters' names": self.prior.map.names,
             "the prior": self.prior.fingerprint(),
             "the observed data's size": None if plain is None else plain.observed.numel(),
-            "chunk_size": self._given("chunk_size"),
+            "chunk_size": self._given.chunk_size,
         }
         run.checkpoint.identify(
             facts | self.settings | ({"the trials": self._trials.values} if self._trials else {})
         )
         for sentence in () if plain is None else plain.notices:
             run.notice(sentence)
-        for sentence in (*self._given("notes", ()), *(() if plain is None else plain.warnings)):
+        if _is_trainable(self._given.summary):
+            run.notice(
+                "The summary is a network, and is used with the weights that it has. To have it trained on the "
+                "simulations, pass it as method=Auto(embedding=network) instead."
+            )
+        for sentence in (*self._given.notes, *(() if plain is None else plain.warnings)):
             run.warn(sentence)
 
     def _reuse(self, plain: Plain, run: Run) -> "Reuse":
@@ -162,7 +167,7 @@ class Preparation:
         from torchvbsl.problem.reuse import Reuse
 
         store = open_store(
-            self._given("simulations"),
+            self._given.simulations,
             self.prior.map.names,
             plain.observed.numel(),
             plain.summary is not None,
@@ -171,11 +176,11 @@ class Preparation:
 
     def _refuse_unsuited(self, simulates: bool) -> None:
         given, whole = self._given, self.prior.layout.whole
-        if given("named") and not simulates:
+        if given.named and not simulates:
             raise ValueError("named=True is for a simulator. A likelihood that you estimate gets the tensor.")
-        if given("conditions") is not None and not given("trials"):
+        if given.conditions is not None and not given.trials:
             raise ValueError("conditions are the known inputs of trials. Add trials=True.")
-        if given("trials") and not self.method.takes_trials(self.parts):
+        if given.trials and not self.method.takes_trials(self.parts):
             raise ValueError(
                 "trials=True learns the likelihood of one trial, which only method='auto' does, with its own "
                 "likelihood and emulator. For any other, simulate whole data sets and summarise them."
@@ -192,9 +197,9 @@ class Preparation:
             )
 
 
-def chosen_method(arguments: Mapping[str, Any]) -> tuple[str, Method, Parts]:
+def chosen_method(given: FitArguments) -> tuple[str, Method, Parts]:
     """Its name, its settings, and all its parts."""
-    method, trainer = arguments.get("method", "auto"), arguments.get("trainer")
+    method, trainer = given.method, given.trainer
     if isinstance(method, str):
         check_choice("method", method, METHODS)
         method = METHODS[method]
@@ -208,13 +213,13 @@ def chosen_method(arguments: Mapping[str, Any]) -> tuple[str, Method, Parts]:
             "torchvbsl.VariationalBayes. To use several cores, spread the simulations with `workers`."
         )
     name = next((name for name, kind in METHODS.items() if type(method) is kind), type(method).__name__)
-    chosen = {kind: arguments[kind] for kind in _PARTS if kind in arguments}
+    chosen = {kind: getattr(given, kind) for kind in _PARTS}
     return name, method, method.complete(Parts(**chosen, trainer=trainer or TrainerSettings()))
 
 
 def reuses_simulations(arguments: Mapping[str, Any]) -> bool:
     """Whether a `fit` with these arguments would take rows from a store."""
-    return _reuses(chosen_method(arguments)[2])
+    return _reuses(chosen_method(FitArguments.among(arguments))[2])
 
 
 def _reuses(parts: Parts) -> bool:
@@ -230,14 +235,18 @@ def _keeps_data(simulations: Any, summary: Any) -> bool:
     return keeps_data(simulations)
 
 
+def _is_trainable(summary: Any) -> bool:
+    return isinstance(summary, nn.Module) and any(weights.requires_grad for weights in summary.parameters())
+
+
 def _absent(theta: Tensor) -> Tensor:
     raise ValueError("This fit has no simulator.")
 
 
-def _check_plain_arguments(arguments: Mapping[str, Any], needs_simulator: bool) -> None:
-    seed, simulator, summary = (arguments.get(key) for key in ("seed", "simulator", "summary"))
-    check_count("chunk_size", arguments.get("chunk_size"))
-    check_positive("timeout", arguments.get("timeout"))
+def _check_plain_arguments(given: FitArguments, needs_simulator: bool) -> None:
+    seed, simulator, summary = given.seed, given.simulator, given.summary
+    check_count("chunk_size", given.chunk_size)
+    check_positive("timeout", given.timeout)
     if seed is not None and (isinstance(seed, bool) or not isinstance(seed, Integral)):
         raise TypeError(f"seed must be an integer or None, not {seed!r}.")
     if needs_simulator and not callable(simulator):

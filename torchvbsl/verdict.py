@@ -33,9 +33,10 @@ def conclude(estimate: Estimate, problem: Problem, run: Run, method: str, parts:
         0 if problem.source.reuse is None else int(problem.source.reuse.used.sum()),
         estimate.proposal,
         list(run.notices),
-        estimate.evidence,
+        None if callable(estimate.evidence) else estimate.evidence,
         problem.prior.map.to_user(problem.prior.sample(_PRIOR_DRAWS, 0)).cpu(),
         problem.prior.angles,
+        pending_evidence=estimate.evidence if callable(estimate.evidence) else None,
     )
     sentences = [
         _unfinished(estimate, run),

@@ -1,4 +1,4 @@
-"""The one test of an emulator, on simulations that it was not fitted to.
+"""The test of any emulator, on simulations that it was not fitted to.
 
 The fresh rows are dealt into small groups, and the emulator says which θ of its group made each data set.
 The log chance that it gives to the right one is a held-out log posterior, comparable between emulators
@@ -14,13 +14,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchvbsl.emulators.base import Emulator, moment_weights
+from torchvbsl.emulators.base import Emulator
+from torchvbsl.emulators.moments import moment_weights
 
 _GROUP = 16
 HIGHEST_USEFUL_SCORE = 0.95 * math.log(_GROUP)
 """Above this score nearly every choice is right, so no other emulator could show a gain."""
 _MOST_ROWS = 2400
 _MOST_NUMBERS = 1e6
+_MOST_FACTORS, _FEWEST_ROWS = 30_000, 48
 _PAIRS_A_BLOCK = 2048
 _GUESSING = 0.01
 """The share of a choice that is left to chance, so that one wild row cannot decide a score."""
@@ -39,8 +41,9 @@ class Check(NamedTuple):
         return agrees(self.shift, self.shift_error.hypot(own_error), tolerance)
 
     def lead(self, other: "Check") -> tuple[float, float]:
-        """By how many nats a row it beats `other`, and the standard error of that."""
-        gaps = self.scores - other.scores
+        """By how many nats a row it beats `other` on the rows that both judged, and the standard error."""
+        count = min(len(self.scores), len(other.scores))
+        gaps = self.scores[:count] - other.scores[:count]
         return float(gaps.mean()), float(gaps.std()) / math.sqrt(len(gaps))
 
 
@@ -54,6 +57,7 @@ def check(
 ) -> Check | None:
     """The emulator's result on these fresh rows, given the posterior's `draws`. None if too few are valid."""
     count = int(min(len(unconstrained), _MOST_ROWS, max(1000, _MOST_NUMBERS / summaries.shape[1])))
+    count = min(count, max(_FEWEST_ROWS, _MOST_FACTORS // emulator.factors))
     size = min(_GROUP, count)
     unconstrained, summaries = (
         rows[: count - count % size].unflatten(0, (-1, size)) for rows in (unconstrained, summaries)
@@ -67,7 +71,7 @@ def check(
     ):
         tick()
         data = data.where(usable[..., None], emulator.observed)
-        logits.append(emulator.log_prob(thetas[:, None], data[:, :, None]).nan_to_num(-1e300, -1e300, -1e300))
+        logits.append(emulator.log_prob_table(thetas, data).nan_to_num(-1e300, -1e300, -1e300))
     choices = torch.cat(logits).softmax(2)
     scores = ((1 - _GUESSING) * size * choices.diagonal(dim1=1, dim2=2) + _GUESSING).log()[valid]
 

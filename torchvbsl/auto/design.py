@@ -10,7 +10,7 @@ from torchvbsl.auto.mixtures import Mixture
 from torchvbsl.auto.state import Round, State
 from torchvbsl.auto.supply import Supply
 from torchvbsl.emulators import EmulatorSettings, Rows
-from torchvbsl.emulators.base import moment_scales
+from torchvbsl.emulators.moments import moment_scales
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
 from torchvbsl.run.run import Run
@@ -50,6 +50,7 @@ class Design:
             source.data_shape,
             derive_seed(derive_seed(self._run.seed, 0), round_number),
             self._run.budget.require,
+            source.places,
         )
 
     def shortfall(self, state: State, rows: Rows, emulator: EmulatorSettings, least: int) -> int:
@@ -94,7 +95,9 @@ class Design:
 
     def limit(self, now: Round) -> str | None:
         """The start of a sentence on why there can be no next batch, if there cannot."""
-        if self.supply.available(now.sampled.proposal) < batches.SMALLEST:
+        # Networks are too dear to train again for a scrap.
+        least = 0 if now.sampled.emulator.local else len(self.store) // 50
+        if self.supply.available(now.sampled.proposal) < max(batches.SMALLEST, least):
             return self.supply.exhausted
         return "The limit of useful simulations was reached" if self.is_full(now) else None
 

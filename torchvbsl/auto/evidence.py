@@ -1,39 +1,54 @@
 """The evidence: the observed summaries' density, averaged over the prior by importance sampling."""
 
+import dataclasses
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from torchvbsl.auto.mixtures import fit_mixture
+from torchvbsl.auto.mixtures import Mixture, fit_mixture
 from torchvbsl.auto.sampling import Sampled
-from torchvbsl.emulators import Neural, Rows
-from torchvbsl.emulators.base import log_mean
+from torchvbsl.emulators import Emulator, Neural, Rows
+from torchvbsl.emulators.moments import log_mean
 from torchvbsl.emulators.neural.density import UNSCREENED
 from torchvbsl.problem.prior import Prior
 
-_DRAWS = 2048
 _PRIOR_DRAWS = 16_384
 
 
+def estimate_evidence(
+    sampled: Sampled, rows: Rows, prior: Prior, summaries: Tensor
+) -> dict[str, Any] | Callable[[], dict[str, Any] | None] | None:
+    """The evidence of these observed `summaries` if it costs little, and otherwise a function that gives it.
+
+    An emulator can be right about the posterior and have no density. A network is then fitted for one.
+    """
+    rows = dataclasses.replace(rows, tick=lambda: None)
+    by = partial(_evidence, sampled.posterior, sampled.emulator, rows, prior, summaries.cpu())
+    if sampled.emulator.factors > 1:
+        return partial(by, None)
+    return by(None) or (partial(by, Neural()) if len(rows.observed) <= UNSCREENED else None)
+
+
 @torch.no_grad()
-def estimate_evidence(sampled: Sampled, rows: Rows, prior: Prior) -> dict[str, Any] | None:
-    """An emulator can be right about the posterior and have no density. A network is then fitted for one."""
-    q, generator = (
-        sampled.posterior.beside(sampled.posterior.widened(1 + 1 / math.sqrt(prior.dim))),
-        rows.generator(),
-    )
-    unconstrained = q.sample(_DRAWS, generator)
+def _evidence(
+    posterior: Mixture, emulator: Emulator, rows: Rows, prior: Prior, summaries: Tensor, other: Neural | None
+) -> dict[str, Any] | None:
+    q, generator = posterior.beside(posterior.widened(1 + 1 / math.sqrt(prior.dim))), rows.generator()
+    unconstrained = q.sample(2 * emulator.particles, generator)
     log_weights = (prior.log_prob(unconstrained) - q.log_prob(unconstrained)).where(
-        sampled.emulator.believed(unconstrained), -math.inf
+        emulator.believed(unconstrained), -math.inf
     )
-    found = sampled.emulator.log_evidence(unconstrained, log_weights, generator)
-    if found is None and len(rows.observed) <= UNSCREENED:
-        found = Neural().fit(rows).log_evidence(unconstrained, log_weights, generator)
+    found = (emulator if other is None else other.fit(rows)).log_evidence(
+        unconstrained, log_weights, generator
+    )
     if found is None or not math.isfinite(found[0] + found[1]):
         return None
     mass, mass_error = (0.0, 0.0) if prior.normalised else _log_mass(prior, rows)
-    return {"value": found[0] - mass, "error": math.hypot(found[1], mass_error)}
+    return {"value": found[0] - mass, "error": math.hypot(found[1], mass_error), "summaries": summaries}
 
 
 def _log_mass(prior: Prior, rows: Rows) -> tuple[float, float]:

@@ -22,7 +22,7 @@ from torchvbsl.variational.assembly import Parts
 from torchvbsl.variational.optimization import Optimization
 from torchvbsl.variational.stopping import AveragedSteps, FixedSteps, StoppingRule
 
-_DRAWS_FOR_A_MIXTURE = 8192
+_DRAWS_A_PARTICLE = 6
 _WORTHWHILE = 0.005
 _WRONG_SHIFT, _WRONG_SPREAD = 0.2, 0.12
 
@@ -61,12 +61,12 @@ def fit_family(
         q, stopping = parts.build_family(Start(region.loc, region.scale)), AveragedSteps(tolerance / 2)
     else:
         plain = len(sampled.posterior.locs) == 1 and sampled.emulator.local
-        draws = sampled.more_draws(2048 if plain else _DRAWS_FOR_A_MIXTURE)
+        draws = sampled.more_draws(sampled.emulator.particles * (2 if plain else _DRAWS_A_PARTICLE))
         prior, draws, cells = prior.sharpened(draws, torch.Generator().manual_seed(0))
         mixture, warp = _bent_mixture(draws, most, run, cells)
         q, stopping = _as_family(mixture, parts), FixedSteps(2 + min(2 * len(mixture.locs), 10))
         if gradient.guides_mixtures:
-            count = count if len(mixture.locs) == 1 else max(count, _DRAWS_FOR_A_MIXTURE)
+            count = count if len(mixture.locs) == 1 else max(count, len(draws))
         else:
             gradient = Stratified(gradient, len(q.gaussians))
     optimization = Optimization(

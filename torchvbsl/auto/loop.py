@@ -8,8 +8,8 @@ The paper's Algorithm 1 simulates N times at each of S draws in step 2(a), and d
 This loop simulates once at each θ and keeps every row. An emulator that is fitted to them all takes the place
 of the estimate (10), and need not be Gaussian. `family.py` then runs Algorithm 1 on it, for no simulations.
 
-A round is a function of the store and the `State` alone, so a checkpoint holds no emulator and a resumed
-fit ends where an unbroken one does.
+A round is a function of the store and the `State`, which holds the weights that the emulators train on from.
+So a resumed fit ends where an unbroken one does.
 """
 
 import dataclasses
@@ -20,7 +20,7 @@ import torch
 from torchvbsl.auto.design import Design
 from torchvbsl.auto.figures import figures_of
 from torchvbsl.auto.mixtures import single
-from torchvbsl.auto.sampling import sample_posterior
+from torchvbsl.auto.search import Search
 from torchvbsl.auto.selection import Candidates
 from torchvbsl.auto.state import Round, State
 from torchvbsl.auto.validation import Validation
@@ -60,10 +60,10 @@ class Loop:
 
         # 1. Fit the selected emulator to the store.
         rows, state = self._enough_rows(), self.state
-        emulator = self._candidates[state.selected].fit(rows)
+        emulator = self._candidates.fit(state.selected, rows, state)
 
         # 2. Carry particles to every mode of its posterior, and measure their error.
-        sampled = sample_posterior(emulator, rows, prior, self._start, state.posterior, self._widening)
+        sampled = Search.of(emulator, rows, prior).run(self._start, state.posterior, self._widening)
         now = self.latest = self._validation.assess(state, rows, sampled)
         self.figures = figures_of(sampled, now.error, state, prior)
 
@@ -102,4 +102,7 @@ class Loop:
         return self.state.encode()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """A checkpoint of an earlier release may have selected an emulator that is no candidate now."""
         self.state = State.decode(state)
+        if self.state.selected not in self._candidates:
+            self.state = dataclasses.replace(self.state, selected=self._candidates.first, passed=False)

@@ -1,9 +1,10 @@
 """The default method's settings, and its way from a problem to an estimate."""
 
 import dataclasses
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
+
+from torch import nn
 
 from torchvbsl.arguments import check_choice, check_count, check_positive
 from torchvbsl.auto.evidence import estimate_evidence
@@ -12,7 +13,7 @@ from torchvbsl.auto.loop import Loop
 from torchvbsl.auto.misspecification import misspecification_warning
 from torchvbsl.auto.selection import BURN_IN, MOST_FOR_A_COVARIANCE, Candidates
 from torchvbsl.emulators import EMULATORS, EmulatorSettings, Polynomial
-from torchvbsl.emulators.neural.trials import TrialDensity
+from torchvbsl.emulators.structures import TrialDensity
 from torchvbsl.families.mixture_normal import MixtureNormal
 from torchvbsl.likelihoods import Pooled
 from torchvbsl.method import Estimate, Method
@@ -45,17 +46,33 @@ class Auto(Method):
     """None: held-out simulations choose."""
     rounds: int | None = None
     """The most batches that wait for one another, after the pilot. For slow queues: it costs simulations."""
+    embedding: Any = None
+    """An `nn.Module` from float32 `[B, *shape]` data sets to `[B, F]` features. A copy of it is trained."""
 
     def __post_init__(self) -> None:
         check_positive("tolerance", self.tolerance)
         check_count("rounds", self.rounds)
         if not isinstance(self.learn_summaries, bool | None):
             raise TypeError(f"learn_summaries must be True, False or None, not {self.learn_summaries!r}.")
-        self._chosen_emulator()
+        if self.embedding is not None and not isinstance(self.embedding, nn.Module):
+            raise TypeError(f"embedding must be a torch.nn.Module, not {type(self.embedding).__name__}.")
+        chosen = self._chosen_emulator()
+        if self.embedding is not None and self.learn_summaries is False:
+            raise ValueError(
+                "An embedding learns summaries. Leave out the embedding, or learn_summaries=False."
+            )
+        if chosen is not None and chosen.takes_any_length and self._learns:
+            raise ValueError(
+                f"{type(chosen).__name__} reads the data themselves, so it takes no learned summaries."
+            )
+
+    @property
+    def _learns(self) -> bool:
+        return bool(self.learn_summaries) or self.embedding is not None
 
     def complete(self, parts: Parts) -> Parts:
         direct = parts.likelihood is not None and not parts.likelihood.pooled
-        if direct and (self.emulator is not None or self.learn_summaries or self.rounds):
+        if direct and (self.emulator is not None or self._learns or self.rounds):
             raise ValueError(
                 f"likelihood={parts.names()['likelihood']} simulates at every draw, so it uses no "
                 "emulator, learned summaries or rounds. Leave the likelihood out, or those settings."
@@ -73,25 +90,25 @@ class Auto(Method):
         return parts.with_defaults(family="natural" if natural else "cholesky")
 
     def takes_trials(self, parts: Parts) -> bool:
-        return (
-            "likelihood" in parts.defaulted and self.emulator in (None, "neural") and not self.learn_summaries
-        )
+        return "likelihood" in parts.defaulted and self.emulator in (None, "neural") and not self._learns
 
     def takes_whole_numbers(self, parts: Parts) -> bool:
         return parts.likelihood.pooled
 
     def most_screened(self, parts: Parts) -> float:
-        needs_covariance = "likelihood" not in parts.defaulted or self.learn_summaries is False
-        return super().most_screened(parts) if needs_covariance else MOST_FOR_A_COVARIANCE
+        if "likelihood" not in parts.defaulted or self.learn_summaries is False:
+            return super().most_screened(parts)
+        return MOST_FOR_A_COVARIANCE if self.embedding is None else 1
 
     def when_pooled(self) -> tuple[float, int | None]:
         return self.tolerance, None
 
-    def run(self, problem: Problem, parts: Parts, run: Run) -> Estimate:
+    def run(self, problem: Problem, parts: Parts, run: Run) -> Estimate | Pooled:
         if parts.likelihood.pseudo_marginal:
             return VBIL(tolerance=self.tolerance).run(problem, parts, run)
         if not parts.likelihood.pooled:
-            return VBSL(tolerance=self.tolerance).start(problem, parts, run, "auto").fit()
+            direct = VBSL(tolerance=self.tolerance)
+            return direct.complete_fit(problem, parts, direct.start(problem, parts, run, "auto"))
         return self.emulate(problem, parts, run)
 
     def emulate(self, problem: Problem, parts: Parts, run: Run, iterations: int | None = None) -> Estimate:
@@ -99,7 +116,7 @@ class Auto(Method):
         chosen, learn = self._chosen_emulator(), self.learn_summaries
         if "likelihood" not in parts.defaulted and chosen is None:
             chosen, learn = Polynomial(), bool(learn)
-        candidates = _candidates(problem, run, chosen, learn)
+        candidates = _candidates(problem, run, chosen, learn, self.embedding)
         widening = getattr(parts.likelihood, "widening", Pooled.widening)
         loop = Loop(problem, run, candidates, self.tolerance, widening, self.rounds)
         estimate = evidence = None
@@ -115,19 +132,18 @@ class Auto(Method):
                     now.sampled, loop.figures, problem, parts, run, self.tolerance, iterations
                 )
                 if now.error is not None:
-                    with suppress(BudgetExhausted):
-                        evidence = estimate_evidence(now.sampled, now.rows, problem.prior)
+                    source = problem.source
+                    summaries = source.observed if source.trials is None else source.trials.values
+                    evidence = estimate_evidence(now.sampled, now.rows, problem.prior, summaries)
         except (BudgetExhausted, KeyboardInterrupt) as stop:
             converged, unfinished = False, str(stop) or INTERRUPTED
         estimate = estimate or _without_a_family(loop, problem)
-        source = problem.source
-        summaries = source.observed if source.trials is None else source.trials.values
         estimate = dataclasses.replace(
             estimate,
             converged=estimate.converged and converged,
             unfinished=unfinished or estimate.unfinished,
             remedy=_WHEN_FULL if loop.full else None,
-            evidence=evidence and evidence | {"summaries": summaries.cpu()},
+            evidence=evidence,
         )
         return _with_findings(estimate, loop, problem, chosen)
 
@@ -146,14 +162,21 @@ class Auto(Method):
 
 
 def _candidates(
-    problem: Problem, run: Run, chosen: EmulatorSettings | None, learn: bool | None
+    problem: Problem,
+    run: Run,
+    chosen: EmulatorSettings | None,
+    learn: bool | None,
+    embedding: nn.Module | None,
 ) -> Candidates:
     trials, mapping = problem.source.trials, problem.prior.map
     if trials is None:
-        candidates = Candidates.of(chosen, learn, problem.summary_count)
+        candidates = Candidates.of(chosen, learn, embedding, problem.summary_count, problem.source.places)
     else:
         candidates = Candidates(neural=TrialDensity(trials))
-    run.checkpoint.identify({"the emulators": [type(kind).__name__ for kind in candidates.values()]})
+    layers = (
+        None if embedding is None else [list(weights.shape) for weights in embedding.state_dict().values()]
+    )
+    run.checkpoint.identify({"the emulator": chosen and type(chosen).__name__, "the embedding": layers})
     return candidates if mapping.whole is None else candidates.on_grid(mapping.centred)
 
 
@@ -183,7 +206,9 @@ def _with_findings(
         details=estimate.details | details,
     )
     sentence = None if now is None else misspecification_warning(now, problem.source)
-    advice = ' To discount that summary, use likelihood="robust_variance".' * (problem.source.trials is None)
+    advice = ' To discount that summary, use likelihood="robust_variance".' * (
+        now is not None and now.sampled.emulator.factors == 1 and problem.source.trials is None
+    )
     return estimate.doubted(sentence and sentence + advice)
 
 

@@ -10,7 +10,13 @@ def misspecification_warning(now: Round, source: Source) -> str | None:
     if now.error is None:
         return None
     emulator, draws = now.sampled.emulator, now.sampled.draws
-    if columns := emulator.misspecified(draws):
+    columns = emulator.misspecified(draws)
+    if columns and source.trials is None:
+        return (
+            f"The model cannot reproduce the distribution of the values in the series or sample that begins with "
+            f"{listing(source.labels, columns)}. The posterior may mislead; revise the model."
+        )
+    if columns:
         return (
             f"The model cannot reproduce the distribution of {listing(source.labels, columns)} over the "
             "trials. The posterior may mislead; revise the model, or allow for stray trials in it."

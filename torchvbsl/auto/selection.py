@@ -1,11 +1,24 @@
 """Model selection: which emulators may describe a simulator, and which of them does it best."""
 
+import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchvbsl.auto.check import Check
-from torchvbsl.emulators import Emulator, EmulatorSettings, Neural, Polynomial, Rows
+from torchvbsl.auto.state import State
+from torchvbsl.emulators import (
+    Emulator,
+    EmulatorSettings,
+    IndependentValues,
+    Neighbourhoods,
+    Neural,
+    Polynomial,
+    Readings,
+    Rows,
+)
+from torchvbsl.emulators.lattice import arranged, positions_of
 from torchvbsl.emulators.neural import LearnedSummaries
 from torchvbsl.emulators.on_grid import OnGrid
 from torchvbsl.emulators.polynomial import RankPolynomial
@@ -13,27 +26,66 @@ from torchvbsl.emulators.polynomial import RankPolynomial
 BURN_IN = "ranks"
 """The emulator that leads from the start to the posterior, and is never selected there."""
 MOST_FOR_A_COVARIANCE = 600
-"""With more summaries than this, only learned ones are used unless the user asks otherwise."""
+"""With more summaries than this, no emulator that needs their covariance is used unless the user asks."""
+_MOST_RAW_FOR_BURN_IN = 64
+_MOST_RAW_FOR_LEARNING = 1500
+_FEWEST_READINGS, _FEWEST_POSITIONS = 8, 12
 _FEWEST_ROWS = 150
-_CLEAR, _CLOSE = 1.5, 3.0
-"""In standard errors: the lead that is selected, and the lag of a candidate that is soon tried again."""
+_CLEAR = 1.5
+"""In standard errors: the lead that is selected."""
+_WAITS = ((8.0, 12.0), (3.0, 5.0), (-1e9, 2.5))
+"""A candidate that lags by so many standard errors is tried again at so many times the rows."""
+
+
+class Entrant(NamedTuple):
+    emulator: Emulator
+    check: Check
 
 
 class Candidates(dict[str, EmulatorSettings]):
     """Emulators by name, the cheapest first."""
 
     @classmethod
-    def of(cls, chosen: EmulatorSettings | None, learn: bool | None, summary_count: int) -> "Candidates":
-        """From the user's `emulator` and `learn_summaries`."""
-        long = summary_count > MOST_FOR_A_COVARIANCE
-        found: dict[str, EmulatorSettings] = (
-            {} if long and learn is not False else {BURN_IN: RankPolynomial()}
+    def of(
+        cls,
+        chosen: EmulatorSettings | None,
+        learn: bool | None,
+        embedding: nn.Module | None,
+        summary_count: int,
+        places: Tensor | None,
+    ) -> "Candidates":
+        """From the user's `emulator`, `learn_summaries` and `embedding`. `places` is as in `Rows`."""
+        is_long, has_positions = (
+            summary_count > MOST_FOR_A_COVARIANCE,
+            positions_of(places) >= _FEWEST_POSITIONS,
+        )
+        is_raw = has_positions and summary_count > _MOST_RAW_FOR_BURN_IN
+        burn_in: dict[str, EmulatorSettings] = (
+            {} if is_long and learn is not False else {BURN_IN: RankPolynomial()}
         )
         networks = chosen is None or chosen.is_neural
-        if learn or (long and learn is None):
-            return cls(found | {"learned": LearnedSummaries(None if networks else chosen)})
-        given = {"polynomial": Polynomial(), "neural": Neural()} if chosen is None else {"chosen": chosen}
-        return cls(found | given | ({"learned": LearnedSummaries()} if networks and learn is None else {}))
+        if chosen is not None and chosen.takes_any_length:
+            return cls(({} if is_raw else burn_in) | {"chosen": chosen})
+        if learn or embedding is not None or (chosen is not None and is_long and learn is None):
+            learned = LearnedSummaries(None if networks else chosen, embedding, convolves=True)
+            return cls(({} if is_raw else burn_in) | {"learned": learned})
+        learns = networks and learn is None and not (is_raw and summary_count > _MOST_RAW_FOR_LEARNING)
+        last = {"learned": LearnedSummaries()} if learns else {}
+        if chosen is not None:
+            return cls(burn_in | {"chosen": chosen} | last)
+        structures: dict[str, EmulatorSettings] = (
+            {"readings": Readings()} if summary_count >= _FEWEST_READINGS else {}
+        )
+        if places is not None and has_positions:
+            structures |= {
+                "sample": IndependentValues(),
+                "series" if len(arranged(places)) == 1 else "image": Neighbourhoods(),
+            }
+        if not burn_in:
+            return cls(structures | last)
+        if is_raw:
+            return cls(structures | {"polynomial": Polynomial(), "neural": Neural()} | last)
+        return cls(burn_in | {"polynomial": Polynomial()} | structures | {"neural": Neural()} | last)
 
     def on_grid(self, centred: Callable[[Tensor], Tensor]) -> "Candidates":
         return Candidates({name: OnGrid(settings, centred) for name, settings in self.items()})
@@ -47,34 +99,69 @@ class Candidates(dict[str, EmulatorSettings]):
         """Of those that can be selected."""
         return [name for name in self if name != BURN_IN]
 
+    def fit(self, name: str, rows: Rows, state: State) -> Emulator:
+        """That candidate, trained on from where an earlier round left it."""
+        return self[name].fit(dataclasses.replace(rows, earlier=state.modules.get(name)))
+
     def select(
         self,
-        present: str,
-        its_check: Check,
-        retry_at: dict[str, int],
+        state: State,
+        present: Entrant,
         rows: Rows,
         test: Callable[[Emulator], Check | None],
-    ) -> tuple[str, Check, dict[str, int]]:
-        """Fits each candidate that is due at this many rows. Returns the best, its check and new `retry_at`.
+        passes: Callable[[Check], bool],
+    ) -> tuple[State, Check]:
+        """Fits each candidate that is due, until one has a structure that its rows and its check bear out.
 
-        A tie goes to the cheapest, and then to the `present` one.
+        Returns the state with the best of them selected, and that one's check.
         """
-        checks, cheapest = {present: its_check}, self.names[0]
+        entrants, waits, stored = {state.selected: present}, {}, len(rows.unconstrained)
         for name in self.names:
-            fewest = max(_FEWEST_ROWS, self[name].fewest_rows(rows.region.dim, len(rows.observed)))
-            is_due = name == cheapest or len(rows.unconstrained) >= retry_at.get(name, 0)
-            if name != present and is_due and rows.useful >= fewest:
-                checks[name] = test(self[name].fit(rows)) or its_check
-        if len(checks) == 1:
-            return present, its_check, retry_at
-        best, *others = sorted(checks, key=lambda name: (name != cheapest, name != present))
+            if name != state.selected and self._is_due(name, rows, state):
+                waits[name] = _WAITS[-1][1]
+                emulator = self.fit(name, rows, state) if self[name].suits(rows) else None
+                # Readings are a candidate only for as long as their own rows bear them out.
+                if emulator is not None and not (name == "readings" and emulator.doubtful):
+                    entrants[name] = Entrant(emulator, test(emulator) or present.check)
+            own = entrants.get(name)
+            if own and own.emulator.exhaustive and passes(own.check) and _lag(own, present) < _CLEAR:
+                break
+        if not waits:
+            return state, present.check
+
+        def preference(name: str) -> tuple[bool, ...]:
+            emulator = entrants[name].emulator
+            is_refuted = name == "readings" and emulator.doubtful
+            is_sound = emulator.exhaustive and passes(entrants[name].check)
+            return is_refuted, not is_sound, name != self.names[0], name != state.selected
+
+        best, *others = sorted(entrants, key=preference)
         for name in others:
-            lead, error = checks[name].lead(checks[best])
-            best = name if lead > _CLEAR * error else best
-        leads = {name: checks[best].lead(found) for name, found in checks.items()}
-        waits = {name: 5.0 if lead > _CLOSE * error else 2.5 for name, (lead, error) in leads.items()}
-        return (
-            best,
-            checks[best],
-            retry_at | {name: int(wait * len(rows.unconstrained)) for name, wait in waits.items()},
-        )
+            # Among emulators that are all worse than a guess, a lead says nothing.
+            is_telling = entrants[name].check.scores.mean() > 0 or entrants[best].emulator.factors == 1
+            best = name if is_telling and _lag(entrants[best], entrants[name]) > _CLEAR else best
+        for name, entrant in entrants.items():
+            waits[name] = next(wait for lag, wait in _WAITS if _lag(entrant, entrants[best]) > lag)
+        return dataclasses.replace(
+            state,
+            selected=best,
+            retry_at=state.retry_at | {name: int(wait * stored) for name, wait in waits.items()},
+            modules=state.modules | {name: entrant.emulator.state() for name, entrant in entrants.items()},
+        ), entrants[best].check
+
+    def _is_due(self, name: str, rows: Rows, state: State) -> bool:
+        """The polynomial that follows the burn-in is so cheap that it is always due.
+
+        Learned summaries wait until a structure has had its turn. Under a vague prior they start well and stall.
+        """
+        fewest = max(_FEWEST_ROWS, self[name].fewest_rows(rows.region.dim, len(rows.observed)))
+        is_cheap = name == self.names[0] and BURN_IN in self
+        if name == "learned" and state.selected == "readings" and "sample" in self:
+            return False
+        return rows.useful >= fewest and (is_cheap or len(rows.unconstrained) >= state.retry_at.get(name, 0))
+
+
+def _lag(entrant: Entrant, other: Entrant) -> float:
+    """By how many standard errors its held-out score falls short of the other's."""
+    lead, error = other.check.lead(entrant.check)
+    return lead / max(error, 1e-3)

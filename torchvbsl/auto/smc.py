@@ -29,9 +29,17 @@ class Sampler:
         return Particles(unconstrained, self._terms(unconstrained))
 
     def temper(
-        self, particles: Particles, source: Sequence[float], target: Sequence[float], reach: float = math.inf
+        self,
+        particles: Particles,
+        source: Sequence[float],
+        target: Sequence[float],
+        reach: float = math.inf,
+        polish: bool = True,
     ) -> tuple[Particles, float]:
-        """From `source` towards `target`, for at most `reach` nats. Also returns the share made."""
+        """From `source` towards `target`, for at most `reach` nats. Also returns the share made.
+
+        With `polish`, particles that have arrived are mixed twice as long as on the way.
+        """
         first, last = particles.unconstrained.new_tensor(source), particles.unconstrained.new_tensor(target)
         done = log_normaliser = 0.0
         for _ in range(_MOST_STEPS):
@@ -53,7 +61,9 @@ class Sampler:
             done, log_normaliser = done + float(steps[index]), log_normaliser + float(increments[index])
             arrived, stopped = done > 1 - 1e-12, index > 0 and not bool(within[index - 1])
             powers = last if arrived else first.lerp(last, done)
-            particles = self.move(self.resample(particles, weights[index], len(gain)), powers, 1 + arrived)
+            particles = self.move(
+                self.resample(particles, weights[index], len(gain)), powers, 1 + (arrived and polish)
+            )
             if arrived or stopped:
                 return particles, 1.0 if arrived else done
         return particles, done

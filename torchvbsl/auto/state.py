@@ -43,6 +43,8 @@ class State:
     moments: tuple[Tensor, Tensor] | None = None
     error: Tensor | None = None
     """Its posterior's means and sds, and their errors."""
+    modules: dict[str, Any] = field(default_factory=dict)
+    """Each emulator's `state` when it was last fitted, from which it trains on."""
 
     def encode(self) -> dict[str, Any]:
         return vars(self) | {"posterior": list(self.posterior), "proposal": list(self.proposal)}

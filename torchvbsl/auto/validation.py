@@ -2,30 +2,31 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchvbsl.auto.check import HIGHEST_USEFUL_SCORE, agrees, check
+from torchvbsl.auto.check import HIGHEST_USEFUL_SCORE, Check, agrees, check
 from torchvbsl.auto.design import Design
 from torchvbsl.auto.sampling import Sampled
-from torchvbsl.auto.selection import BURN_IN, Candidates
+from torchvbsl.auto.score_check import check_scores
+from torchvbsl.auto.selection import BURN_IN, Candidates, Entrant
 from torchvbsl.auto.state import Round, State
-from torchvbsl.auto.trial_check import check_trials
 from torchvbsl.emulators import Emulator, Rows
-from torchvbsl.emulators.base import moment_scales
-from torchvbsl.emulators.neural.features import LONG
+from torchvbsl.emulators.lattice import LONG
+from torchvbsl.emulators.moments import moment_scales
 from torchvbsl.problem.problem import Problem
 
 _CONFIRMED_SHARE = 0.97
+_FAR_MOVE = 2.5
 
 
 class Validation:
     def __init__(self, problem: Problem, design: Design, candidates: Candidates, tolerance: float) -> None:
         self._design, self._candidates, self._tolerance = design, candidates, tolerance
-        trials = problem.source.trials
-        self._check = check if trials is None else partial(check_trials, len(trials.values))
+        self._of_trials = problem.source.trials is not None
 
     def assess(self, state: State, rows: Rows, sampled: Sampled) -> Round:
         """The posterior's error, and whether the latest check holds for it too."""
@@ -65,7 +66,12 @@ class Validation:
             rounds=state.rounds + 1,
             idle_rounds=0 if len(unconstrained) else state.idle_rounds + 1,
             passed=False,
+            modules=state.modules | {state.selected: sampled.emulator.state()},
         )
+        if sampled.emulator.factors > 1:
+            # Of so wide a batch, the nearest rows are the hardest to tell apart.
+            order = sampled.posterior.log_prob(unconstrained).argsort(descending=True)
+            unconstrained, summaries = unconstrained[order], summaries[order]
         test = partial(
             self._check,
             unconstrained=unconstrained,
@@ -81,17 +87,18 @@ class Validation:
         if found is None:
             return onward
         error = sampled.emulator.error(sampled.draws) if now.error is None else now.error
-        selected, retry_at = state.selected, state.retry_at
-        if self._wants_selection(state, sampled, error) or not found.passes(error, self._tolerance):
+        passes = partial(Check.passes, own_error=error, tolerance=self._tolerance)
+        wanted = self._wants_selection(state, sampled, error) or not passes(found)
+        if wanted and not _is_on_its_way(state, sampled, found):
             rows = design.rows(state.fitted, sampled.proposal, state.rounds)
-            selected, found, retry_at = self._candidates.select(selected, found, retry_at, rows, test)
-        agreed = found.passes(error, self._tolerance)
+            onward, found = self._candidates.select(
+                onward, Entrant(sampled.emulator, found), rows, test, passes
+            )
+        agreed = passes(found)
         # The last scraps of a budget are too few to confirm anything.
         enough = state.passed or len(unconstrained) >= sampled.emulator.size / 5
         return dataclasses.replace(
             onward,
-            selected=selected,
-            retry_at=retry_at,
             passed=agreed and now.error is not None and enough,
             rejections=state.rejections + (not agreed),
             score=float(found.scores.mean()),
@@ -99,11 +106,46 @@ class Validation:
             error=error,
         )
 
+    def _check(
+        self,
+        emulator: Emulator,
+        unconstrained: Tensor,
+        summaries: Tensor,
+        draws: Tensor,
+        tick: Callable[[], None],
+    ) -> Check | None:
+        """A product's shifts are from its slopes. Its scores must compare with those of its rivals, if any."""
+        fresh = emulator, unconstrained, summaries, draws, tick
+        if emulator.factors == 1 and not self._of_trials:
+            return check(*fresh)
+        found = check_scores(*fresh)
+        if found is None or len(self._candidates) == 1:
+            return found
+        rival = check(*fresh)
+        return rival and found._replace(scores=rival.scores)
+
     def _wants_selection(self, state: State, sampled: Sampled, error: Tensor) -> bool:
         """Whether to try the other emulators. A Gaussian may miss what none of its residuals shows."""
         sizes, emulator = self._design.batches, sampled.emulator
         improvable = not state.retry_at and (state.score or math.inf) < HIGHEST_USEFUL_SCORE
-        many = sizes.summary_count >= LONG and improvable
+        # A short series has a covariance that θ moves, which a polynomial is slow to learn.
+        slow = "series" in self._candidates and sizes.plenty(
+            int(emulator.size * min(self._design.excess(error), 1e3))
+        )
+        many = (sizes.summary_count >= LONG or slow) and improvable and not emulator.exhaustive
         endless = sizes.plenty(emulator.size) and self._design.excess(error) > 2
         suspect = not emulator.local or sampled.doubtful or state.rejections > 0
         return len(self._candidates.names) > 1 and (many or endless or suspect)
+
+
+def _is_on_its_way(state: State, sampled: Sampled, found: Check) -> bool:
+    """Whether it is too early to judge the emulator, since its rows are not yet where the posterior is.
+
+    That holds while a local one has not arrived but beats a guess, and after a product has made a long move.
+    """
+    if sampled.emulator.local:
+        return not sampled.arrived and bool(found.scores.mean() > 0)
+    if sampled.emulator.factors == 1 or state.moments is None:
+        return False
+    (mean, sd), (own_sd, own_mean) = state.moments, torch.std_mean(sampled.draws, 0)
+    return bool((((own_mean - mean) / sd).abs() > _FAR_MOVE).any() | (own_sd * _FAR_MOVE < sd).any())

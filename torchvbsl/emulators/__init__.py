@@ -1,9 +1,30 @@
 """Models of the simulator, `p(s | θ)`, fitted to stored simulations."""
 
 from torchvbsl.emulators.base import Emulator, EmulatorSettings, Rows
+from torchvbsl.emulators.module import EmulatorModule
 from torchvbsl.emulators.neural import Neural
 from torchvbsl.emulators.polynomial import Polynomial
+from torchvbsl.emulators.readings import Readings
+from torchvbsl.emulators.structures import IndependentValues, Neighbourhoods
 
-EMULATORS: dict[str, type[EmulatorSettings]] = {"polynomial": Polynomial, "neural": Neural}
+EMULATORS: dict[str, type[EmulatorSettings]] = {
+    "polynomial": Polynomial,
+    "neural": Neural,
+    "readings": Readings,
+    "sample": IndependentValues,
+    "series": Neighbourhoods,
+    "image": Neighbourhoods,
+}
 
-__all__ = ["EMULATORS", "Emulator", "EmulatorSettings", "Neural", "Polynomial", "Rows"]
+__all__ = [
+    "EMULATORS",
+    "Emulator",
+    "EmulatorModule",
+    "EmulatorSettings",
+    "IndependentValues",
+    "Neighbourhoods",
+    "Neural",
+    "Polynomial",
+    "Readings",
+    "Rows",
+]

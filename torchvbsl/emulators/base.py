@@ -2,66 +2,38 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from torchvbsl.emulators.region import Region
+from torchvbsl.emulators.moments import error_from_rows
+from torchvbsl.emulators.rows import Rows
 
 _CANDIDATES = 20_000
 
 
-@dataclass(frozen=True)
-class Rows:
-    """What an emulator is fitted to. Parameters are in unconstrained coordinates, and all is float64."""
-
-    unconstrained: Tensor
-    """`[n, p]`."""
-    summaries: Tensor
-    """`[n, d]`. A failed simulation's row is all NaN."""
-    near: Tensor
-    """`[n]`: whether each row lies where the posterior may be. The others matter little."""
-    nearby: Callable[[Tensor], Tensor]
-    """The same for any `[B, p]` points."""
-    region: Region
-    """An ellipsoid around that place."""
-    observed: Tensor
-    """`[d]`. An emulator holds for any summaries, but must not set these aside as wild."""
-    resolution: Tensor
-    """`[d]`: the spacing of each summary that lives on a grid, else 0."""
-    natural: Callable[[Tensor], Tensor]
-    """From unconstrained coordinates to the user's units."""
-    shape: tuple[int, ...] | None = None
-    """Of one data set, if the summaries are the flattened data."""
-    seed: int = 0
-    tick: Callable[[], None] = lambda: None
-    """To call often in long work. It raises when time is up or Ctrl-C was pressed."""
-
-    @cached_property
-    def valid(self) -> Tensor:
-        return self.summaries[:, 0].isfinite()
-
-    @cached_property
-    def useful(self) -> int:
-        """How many rows are both near and valid."""
-        return int((self.near & self.valid).sum())
-
-    def generator(self) -> torch.Generator:
-        return torch.Generator().manual_seed(self.seed)
-
-
 class Emulator(ABC):
-    """A fitted `p(s | θ)`. Only `log_prob` must be written."""
+    """A fitted `p(s | θ)` at the observed data, as the default method uses it. Only `log_prob` is required.
+
+    A user's own emulator subclasses this. Ours are modules, which `AtObservation` puts behind it.
+    """
 
     local = False
     """True if it holds in `rows.region` alone, so that the posterior must be approached in steps."""
     powers: tuple[float, ...] = (0.5, 1.0)
     """Otherwise the next batch is drawn from the posteriors with the likelihood at these powers."""
-    particles = 2048
+    factors = 1
+    """The number of learned factors in the likelihood of the observation. Their errors add up."""
+    replicates = 1
+    """How many simulated rows the observation amounts to. It is more than 1 for trials."""
+    exhaustive = False
+    """True if its rows bear out a structure that leaves other emulators nothing more to find."""
+    is_dear = False
+    """True if `rough_log_likelihood` costs far less than `log_likelihood`."""
+    particles = 1024
 
     def __init__(self, rows: Rows) -> None:
         self.observed, self.region = rows.observed, rows.region
@@ -79,6 +51,14 @@ class Emulator(ABC):
         A term that depends on the summaries alone may be left out.
         """
 
+    def log_prob_table(self, unconstrained: Tensor, summaries: Tensor) -> Tensor:
+        """`[G, B, p]` and `[G, A, d]` to `[G, A, B]`: `log_prob` of every pair within each group."""
+        return self.log_prob(unconstrained[:, None], summaries[:, :, None])
+
+    def state(self) -> Any:
+        """Tensors and plain values that the next round's `fit` gets as `rows.earlier`, or None."""
+        return None
+
     @cached_property
     def doubtful(self) -> bool:
         """Whether its own rows show that it lacks something, so that others should be tried."""
@@ -92,10 +72,13 @@ class Emulator(ABC):
         """`[B, p]` to `[B]`, for the observation."""
         return self.log_prob(unconstrained, self.observed).nan_to_num(-math.inf, -math.inf, -math.inf)
 
+    def rough_log_likelihood(self, unconstrained: Tensor) -> Tensor:
+        """An estimate of `log_likelihood` that serves at the first of its `powers`."""
+        return self.log_likelihood(unconstrained)
+
     def error(self, draws: Tensor) -> Tensor:
         """From `[B, p]` posterior draws to `[2p]`: its own error in each mean, in sds, and in each log sd."""
-        dim = draws.shape[1]
-        return draws.new_full((2 * dim,), math.sqrt((10 + 3 * dim) / max(self.size, 1)))
+        return error_from_rows(draws, self.size)
 
     def log_evidence(
         self, unconstrained: Tensor, log_weights: Tensor, generator: torch.Generator
@@ -129,29 +112,16 @@ class EmulatorSettings(ABC):
 
     is_neural: ClassVar[bool] = False
     """Whether learned summaries, with their own network, may take its place."""
+    takes_any_length: ClassVar[bool] = False
+    """Whether it shares what it learns between entries, so that long data need no learned summaries."""
 
     @abstractmethod
     def fit(self, rows: Rows) -> Emulator: ...
 
+    def suits(self, rows: Rows) -> bool:
+        """Whether it is worth a fit to these rows, as one candidate among several."""
+        return True
+
     def fewest_rows(self, dim: int, summary_count: int) -> int:
         """Below this many near and valid rows it cannot be fitted."""
         return 40 + 4 * dim
-
-
-def log_mean(values: Tensor) -> tuple[float, float]:
-    """Of `exp(values)`, and its standard error."""
-    values = values.double().nan_to_num(-math.inf, -math.inf, -math.inf)
-    return float(values.logsumexp(0)) - math.log(len(values)), float(values.softmax(0).std()) * len(
-        values
-    ) ** 0.5
-
-
-def moment_weights(draws: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
-    """`[..., 2p]`: functions whose posterior means move as each mean in sds, and each log sd, does."""
-    standard = ((draws - mean) / sd).clamp(-3, 3)  # or one far draw decides an error
-    return torch.cat([standard, (standard.square() - 1) / 2], -1)
-
-
-def moment_scales(error: Tensor) -> Tensor:
-    """`[2p]`, like `error`: how much more an error matters in a log sd than in a mean."""
-    return error.new_tensor([1.0, 1.5]).repeat_interleave(len(error) // 2)

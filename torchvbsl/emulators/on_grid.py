@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,6 +22,9 @@ class OnGrid(EmulatorSettings):
         inner = self.inner.fit(dataclasses.replace(rows, unconstrained=self.centred(rows.unconstrained)))
         return _Centred(rows, inner, self.centred)
 
+    def suits(self, rows: Rows) -> bool:
+        return self.inner.suits(rows)
+
     def fewest_rows(self, dim: int, summary_count: int) -> int:
         return self.inner.fewest_rows(dim, summary_count)
 
@@ -29,7 +33,8 @@ class _Centred(Emulator):
     def __init__(self, rows: Rows, inner: Emulator, centred: Callable[[Tensor], Tensor]) -> None:
         super().__init__(rows)
         self._inner, self.local, self.size, self.powers = inner, inner.local, inner.size, inner.powers
-        self.particles = inner.particles
+        self.particles, self.factors, self.replicates = inner.particles, inner.factors, inner.replicates
+        self.exhaustive, self.is_dear = inner.exhaustive, inner.is_dear
         self._centred = lambda unconstrained: centred(
             unconstrained.reshape(-1, unconstrained.shape[-1])
         ).reshape(unconstrained.shape)
@@ -37,8 +42,17 @@ class _Centred(Emulator):
     def log_prob(self, unconstrained: Tensor, summaries: Tensor) -> Tensor:
         return self._inner.log_prob(self._centred(unconstrained), summaries)
 
+    def log_prob_table(self, unconstrained: Tensor, summaries: Tensor) -> Tensor:
+        return self._inner.log_prob_table(self._centred(unconstrained), summaries)
+
+    def state(self) -> Any:
+        return self._inner.state()
+
     def log_likelihood(self, unconstrained: Tensor) -> Tensor:
         return self._inner.log_likelihood(self._centred(unconstrained))
+
+    def rough_log_likelihood(self, unconstrained: Tensor) -> Tensor:
+        return self._inner.rough_log_likelihood(self._centred(unconstrained))
 
     def log_evidence(
         self, unconstrained: Tensor, log_weights: Tensor, generator: torch.Generator

@@ -1,27 +1,21 @@
 """The Gaussian neighbourhood of the posterior, in which emulators take their units."""
 
 import math
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchvbsl.emulators.tensors import TensorModule
 
-class Region:
+
+class Region(TensorModule):
     def __init__(self, loc: Tensor, scale: Tensor) -> None:
         """`scale` is any square root of the covariance."""
-        self.loc, self.scale = loc, scale
-        self.dim = len(loc)
-
-    @cached_property
-    def sd(self) -> Tensor:
-        return self.scale.norm(dim=1)
-
-    @cached_property
-    def _whitener(self) -> Tensor:
-        """Of all whitenings, this keeps each `z` closest to its own parameter, so sparse effects stay so."""
-        axes, lengths, _ = torch.linalg.svd(self.scale / self.sd[:, None])
-        return (axes / lengths) @ axes.T / self.sd[:, None]
+        super().__init__()
+        self.loc, self.scale, self.sd, self.dim = loc, scale, scale.norm(dim=1), len(loc)
+        # Of all whitenings, this keeps each `z` closest to its own parameter, so sparse effects stay so.
+        axes, lengths, _ = torch.linalg.svd(scale / self.sd[:, None])
+        self._whitener = (axes / lengths) @ axes.T / self.sd[:, None]
 
     @property
     def radius(self) -> float:

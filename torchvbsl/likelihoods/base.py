@@ -37,6 +37,10 @@ class Source(Protocol):
     def data_shape(self) -> tuple[int, ...] | None:
         """Of one data set, if the summaries are the flattened data."""
 
+    @property
+    def places(self) -> Tensor | None:
+        """For raw data, in the shape of one data set: each entry's column, or -1 if it has none."""
+
     def to_natural(self, free: Tensor) -> Tensor:
         """`[B, p]` in the user's own units, in float64."""
 

@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from torchvbsl.arguments import check_positive
+from torchvbsl.families import Family
 from torchvbsl.likelihoods.base import Likelihood, LikelihoodSettings, Source
 
 
@@ -21,12 +24,14 @@ class Pooled(LikelihoodSettings):
             raise ValueError(f"likelihood.widening must be at least 1, not {self.widening}.")
 
     def build(self, source: Source, simulations_per_draw: int) -> Likelihood:
-        raise PoolWanted(self)
+        return Unlearnt(self)
 
 
-class PoolWanted(Exception):
-    """Ends a method that builds `Pooled`, which is learnt before any step. `fit` then runs that loop."""
+class Unlearnt(Likelihood):
+    """What `Pooled` builds. The pool is learnt before any step, so `fit` runs that loop in its place."""
 
     def __init__(self, settings: Pooled) -> None:
-        super().__init__("The pooled likelihood is learnt by fit, and cannot be built alone.")
         self.settings = settings
+
+    def __call__(self, free: Tensor, q: Family | None = None) -> Tensor:
+        raise ValueError("The pooled likelihood is learnt by fit with a variational method, and not alone.")

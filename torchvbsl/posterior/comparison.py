@@ -26,11 +26,14 @@ def compare(posteriors: Mapping[str, Posterior]) -> "DataFrame":
         and all(isinstance(p, Posterior) for p in posteriors.values())
     ):
         raise TypeError("compare needs a dict from names to posteriors, such as {'a': first, 'b': second}.")
-    evidences = {name: posterior.evidence for name, posterior in posteriors.items() if posterior.evidence}
+    evidences = {
+        name: found for name, posterior in posteriors.items() if (found := posterior.settled_evidence())
+    }
     for name in posteriors.keys() - evidences.keys():
         raise ValueError(
             f"{name!r} has no evidence. That takes the default method and a fit that reached the posterior, "
-            "and, unless the summaries are Gaussian, at most 20 of them, with none observed at an atom."
+            "and summaries that are Gaussian, or at most 20 with none observed at an atom, or raw data that "
+            "were read as a series, a sample, an image or readings."
         )
     first, ours = next((name, evidence["summaries"]) for name, evidence in evidences.items())
     for name, evidence in evidences.items():

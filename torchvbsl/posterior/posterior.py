@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 VERSION = 2
+_UNSAVED = ("observed", "pending_evidence")
 _ARVIZ_CHAINS, _ARVIZ_DRAWS = 4, 1000
 
 
@@ -60,6 +61,18 @@ class Posterior:
     inputs: Inputs = field(default_factory=Inputs)
     observed: Any = None
     """As it was given. It is not saved."""
+    pending_evidence: Callable[[], dict[str, Any] | None] | None = None
+    """Computes an `evidence` that is dear, when it is first asked for or the posterior is saved."""
+
+    def settled_evidence(self) -> dict[str, Any] | None:
+        """The `evidence`, computed now if it was pending."""
+        if self.pending_evidence is not None:
+            self.evidence, self.pending_evidence = self.pending_evidence(), None
+        return self.evidence
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.settled_evidence()
+        return vars(self)
 
     @property
     def names(self) -> list[str]:
@@ -86,11 +99,11 @@ class Posterior:
     @property
     def log_evidence(self) -> float | None:
         """The log density of the observed summaries, in the user's units. None where it cannot be had."""
-        return None if self.evidence is None else self.evidence["value"]
+        return (self.settled_evidence() or {}).get("value")
 
     @property
     def log_evidence_error(self) -> float | None:
-        return None if self.evidence is None else self.evidence["error"]
+        return (self.settled_evidence() or {}).get("error")
 
     def draws(self, count: int = 1000) -> "DataFrame":
         """A table of `count` draws with a column for each name, from torch's global generator."""
@@ -214,7 +227,8 @@ class Posterior:
             approximation, proposal = Draws(draws[None], self.names).encode(), None
             sentence = f"{code} cannot be stored without its code, so {path} holds draws and has no log_prob."
             warnings.warn(sentence, InferenceWarning, stacklevel=2)
-        content = {name: getattr(self, name) for name in self.__dataclass_fields__ if name != "observed"}
+        self.settled_evidence()
+        content = {name: getattr(self, name) for name in self.__dataclass_fields__ if name not in _UNSAVED}
         content |= {
             "approximation": approximation,
             "proposal": proposal,

@@ -43,6 +43,11 @@ class Plain(NamedTuple):
     summary_names: Sequence[str] | None
     notices: Sequence[str] = ()
     warnings: Sequence[str] = ()
+    entries: Tensor | None = None
+    """Where fields were joined end to end: each entry's flat number, with the fields side by side.
+
+    It is empty if the simulator's output is already summaries.
+    """
 
 
 def as_plain(
@@ -66,7 +71,13 @@ def as_plain(
     if summary is not None and isinstance(observed, Mapping | tuple):
         summary = partial(_of_fields, summary, form)
     return Plain(
-        adapted(simulator, layout, partial(_matched, form)), form.numbers(observed), summary, names, notices
+        adapted(simulator, layout, partial(_matched, form)),
+        form.numbers(observed),
+        summary,
+        names,
+        notices,
+        (),
+        form.entries(),
     )
 
 
@@ -201,7 +212,13 @@ def _with_summary_of_each(
     values = of_summaries.numbers(summaries).flatten().double()
     undefined = undefined_sentence(values, name_summaries(len(values), names), has_gaps=False)
     return Plain(
-        simulator, values.where(values.isfinite(), math.nan), None, names, (), list(filter(None, [undefined]))
+        simulator,
+        values.where(values.isfinite(), math.nan),
+        None,
+        names,
+        (),
+        list(filter(None, [undefined])),
+        torch.zeros(0, dtype=torch.long, device="cpu"),
     )
 
 

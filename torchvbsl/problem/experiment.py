@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from torchvbsl.devices import constant, possibly
-from torchvbsl.emulators.neural.trials import Trials
+from torchvbsl.emulators.structures import Trials
 from torchvbsl.problem import grids, observation
+from torchvbsl.problem.limits import MAX_RAW_VALUES, MAX_SUMMARIES
 from torchvbsl.problem.pilot import Draw, run_pilot
 from torchvbsl.problem.prior import Prior
 from torchvbsl.problem.reseeding import copied_generator_warning, refuse_global_reseeding
@@ -63,7 +64,10 @@ class Experiment(Stateful):
         reuse: "Reuse | None" = None,
         timeout: float | None = None,
         trials: Trials | None = None,
+        entries: Tensor | None = None,
     ) -> None:
+        """`entries` is as in `Plain`."""
+        self._entries, self._most_summaries = entries, MAX_SUMMARIES
         self.run, self.prior, self.trials = run, prior, trials
         self.makes_gaps = False
         self._calls_of = partial(Calls, run=run, workers=workers, chunk_size=chunk_size, timeout=timeout)
@@ -104,10 +108,26 @@ class Experiment(Stateful):
             return None
         return tuple(self.row_shape) if len(self.kept) == len(self._raw_observed) else (len(self.kept),)
 
+    @property
+    def places(self) -> Tensor | None:
+        """For raw data, in the shape of one data set: each entry's column, or -1 if it is a gap or left out."""
+        if not self._is_raw:
+            return None
+        columns = self._defined_columns.new_full((len(self._raw_observed) + 1,), -1)
+        columns[self._defined_columns[self._indices(self.kept)]] = self._indices(list(range(len(self.kept))))
+        return (
+            columns[:-1].view(self.row_shape)
+            if self._entries is None
+            else columns[self._entries.to(columns.device)]
+        )
+
+    @property
+    def _is_raw(self) -> bool:
+        return self._job.summary is None and (self._entries is None or self._entries.numel() > 0)
+
     def prepare(self, draw: Draw, most_screened: float = math.inf) -> None:
         """`draw(count, generator)` gives the pilot's unconstrained θ. See `Method.most_screened`."""
-        if self._job.summary is None:
-            self._observe(self._data.flatten().double())
+        self._observe_raw(most_screened)
         if self.run.checkpoint.track("experiment", self):
             self._summarize_observed()
             return
@@ -138,6 +158,7 @@ class Experiment(Stateful):
             self._all_observed,
             self._all_labels,
             most_screened,
+            self._is_raw,
         )
         self.kept, self.constant = pilot.kept, pilot.constant
         succeeded = pilot.summaries.isfinite().all(1)
@@ -297,8 +318,18 @@ class Experiment(Stateful):
         self._observe(observed)
         self.run.checkpoint.identify({"the observed summaries": observed})
 
+    def _observe_raw(self, most_screened: float) -> None:
+        """A method that needs no covariance of all the entries can take far more of them."""
+        if self._is_raw and math.isfinite(most_screened):
+            self._most_summaries = MAX_RAW_VALUES
+        if self._job.summary is None:
+            self._observe(self._data.flatten().double())
+
     def _observe(self, observed: Tensor) -> None:
-        labels, defined = observation.name_summaries(len(observed), self._names), observed.isfinite()
+        labels, defined = (
+            observation.name_summaries(len(observed), self._names, self._most_summaries),
+            observed.isfinite(),
+        )
         summarized = self._job.summary is not None
         sentence = observation.undefined_sentence(
             observed, labels, summarized and bool(self._data.isnan().any())

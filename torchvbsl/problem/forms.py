@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from torchvbsl.simulation.arrays import as_numbers
 
@@ -101,6 +102,22 @@ class Form:
         if is_table(self.observed):
             return [f"{name}[{row}]" for row in self.observed.index for name in self.shapes]
         return None if is_plain(self.observed) else list(_labels(self.observed, ""))
+
+    def entries(self) -> Tensor | None:
+        """The flat numbers with a last axis for the fields, and -1 where one is shorter than the others.
+
+        It is None where `shape` already shows how the entries lie, or the fields are mostly single numbers.
+        """
+        if not isinstance(self.observed, Mapping | tuple) or len(self.shapes) ** 2 > self.size:
+            return None
+        parts = [part[0] for part in self._split(torch.arange(self.size, device="cpu")[None])]
+        if len(set(self.shapes.values())) == 1:
+            return torch.stack(parts, -1).squeeze(-1)
+        length = max(len(part) if part.ndim else 1 for part in parts)
+        columns = [
+            part.reshape(length, -1) if part.shape[:1] == (length,) else part.reshape(-1, 1) for part in parts
+        ]
+        return pad_sequence([channel for part in columns for channel in part.T], padding_value=-1)
 
     def _split(self, flat: Any) -> list[Any]:
         ends = np.cumsum([math.prod(shape) for shape in self.shapes.values()]).tolist()

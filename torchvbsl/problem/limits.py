@@ -2,3 +2,5 @@
 
 MAX_PARAMETERS = 200
 MAX_SUMMARIES = 5_000
+MAX_RAW_VALUES = 65_536
+"""Of a data set with no summary, under the default method."""

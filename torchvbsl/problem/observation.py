@@ -76,12 +76,12 @@ def _apply(job: Job, data: Tensor, seed: int) -> Any:
     return job.apply_summary(data.clone(memory_format=torch.contiguous_format))
 
 
-def name_summaries(count: int, names: Sequence[str] | None) -> list[str]:
+def name_summaries(count: int, names: Sequence[str] | None, most: int = MAX_SUMMARIES) -> list[str]:
     if count == 0:
         raise ValueError("There are no summaries: the observed data or their summary is empty.")
-    if count > MAX_SUMMARIES:
+    if count > most:
         raise ValueError(
-            f"There are {count:,} summaries; the limit is {MAX_SUMMARIES:,}. "
+            f"There are {count:,} summaries; the limit is {most:,}. "
             "Pass a `summary` function that reduces each data set to fewer numbers."
         )
     if names is None:

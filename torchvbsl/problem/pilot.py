@@ -1,5 +1,6 @@
 """The first simulations, in pairs at one theta, which find the faults of the simulator and the summaries."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -38,12 +39,18 @@ def run_pilot(
     observed: Tensor,
     labels: list[str],
     most_screened: float,
+    is_raw: bool = False,
 ) -> Pilot:
-    """With `most_screened` zero, every summary is kept as it is."""
+    """More summaries than `most_screened` are all kept. With zero they are not even checked for noise."""
     remaining = run.budget.remaining
     affordable = int(min(max(_MOST_PAIRS, 2 * len(observed)), max(2, remaining / 6)))
     # Finding the mixes among the summaries takes a pair for each.
-    wanted, valid_pairs = len(observed) + 12 if len(observed) <= most_screened else _FEW_PAIRS, 0
+    # Long raw data are read by their structure, which a mix does not upset, so they are spared a dear search.
+    is_dear = is_raw and math.isfinite(most_screened) and len(observed) > max(2 * _FEW_PAIRS, remaining / 40)
+    wanted, valid_pairs = (
+        len(observed) + 12 if len(observed) <= most_screened and not is_dear else _FEW_PAIRS,
+        0,
+    )
     unconstrained: list[Tensor] = []
     first = second = observed.new_zeros(0, len(observed))
     findings = Findings([], [], [])
@@ -66,6 +73,8 @@ def run_pilot(
         valid_pairs = int(valid.sum())
         if valid_pairs >= 8 and most_screened:
             findings = screen(first[valid], second[valid], observed)
+            if len(observed) > most_screened and len(findings.constant) < len(observed):
+                findings = findings._replace(constant=[])
             if findings.constant or findings.noiseless or findings.doubtful:  # rare events look the same
                 wanted = max(wanted, int(min(_CONFIRMING_PAIRS, max(32, remaining / 20))))
     if findings.noiseless and takes_few_values(first[valid])[findings.noiseless].all():

@@ -22,6 +22,7 @@ class NoSimulator:
         self.labels: list[str] = []
         self.failures = 0
         self.data_shape: tuple[int, ...] | None = None
+        self.places: Tensor | None = None
         self.pilot: tuple[Tensor, Tensor] | None = None
         self._map = prior.map
 

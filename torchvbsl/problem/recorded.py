@@ -20,8 +20,7 @@ class Recorded(Experiment):
         """Stored rows stand in for the pilot. Without twins, they cannot show a summary with no noise."""
         reuse = self.reuse
         assert reuse is not None
-        if self._job.summary is None:
-            self._observe(self._data.flatten().double())
+        self._observe_raw(most_screened)
         if self.run.checkpoint.track("experiment", self):
             self._summarize_observed()
             return
@@ -56,7 +55,7 @@ class Recorded(Experiment):
             raise BudgetExhausted(self.run.budget.exhausted)
         first, second = rows[: len(rows) // 2 * 2].chunk(2)
         found = screen(first, second, self._all_observed) if most_screened else Findings([], [], [])
-        found = Findings(found.constant, found.redundant, [])
+        found = Findings(found.constant if dim <= most_screened else [], found.redundant, [])
         self.kept, self.constant = (
             sorted(set(range(dim)) - {*found.constant, *found.redundant}),
             found.constant,

@@ -15,6 +15,8 @@ from torchvbsl.problem import grids
 
 _OWN_NOISE = 0.05
 """A summary with this share of its noise to itself is no mix, however coarsely it is rounded."""
+_EXPLOSION = 1e7
+"""How many times further from the observed size one summary of a row may be than another."""
 
 
 class Findings(NamedTuple):
@@ -56,6 +58,9 @@ def _find_mixes(
     """Among the noisy summaries, whose numbers are `columns`."""
     redundant, noiseless, doubtful = [], [], False
     noise = first - second
+    # In a series that has exploded, the late values follow from the early ones to within rounding.
+    growth = (first / observed).abs().where((first != 0) & (observed != 0), math.nan)
+    exploded = int((growth > _EXPLOSION * growth.nan_to_num(math.inf).amin(1, True)).any(1).sum())
     unit = noise.abs().where(noise != 0, math.nan).nanmedian(0).values
     size = (first.abs() + second.abs()) / unit
     # Rows from the prior's tails may be orders of magnitude larger or smaller than the others.
@@ -72,6 +77,8 @@ def _find_mixes(
             doubtful |= holds
         elif holds:
             redundant.append(columns[j])
+        elif spare_pairs - exploded < 8:
+            continue
         elif not (first[:, j] == first[:, j].round()).all() or spare_pairs >= 32:
             noiseless.append(columns[j])
     return Findings([], redundant, noiseless, doubtful)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchvbsl.emulators.neural.trials import Trials
+from torchvbsl.emulators.structures import Trials
 from torchvbsl.problem.adapters import Function, PerDataset, Plain, adapted
 from torchvbsl.problem.forms import Form, fields, is_plain, is_series, is_table
 from torchvbsl.problem.layout import Layout

@@ -12,7 +12,7 @@ from torchvbsl.run.journal import Journal
 from torchvbsl.run.migrations import migrated
 from torchvbsl.run.storage import load_versioned, save_versioned
 
-VERSION = 2
+VERSION = 3
 FILE_NAME = "checkpoint.pt"
 _LOCK = "checkpoint.lock"
 _RESULTS = (FILE_NAME, "posterior.pt", "summary.json")

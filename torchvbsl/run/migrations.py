@@ -10,7 +10,17 @@ _PARTS = ("likelihood", "gradient", "family", "optimizer")
 
 
 def migrated(content: dict[str, Any]) -> dict[str, Any]:
-    return _from_version_1(content) if content["version"] == 1 else content
+    version = content["version"]
+    content = _from_version_1(content) if version == 1 else content
+    return _from_version_2(content) if version <= 2 else content
+
+
+def _from_version_2(content: dict[str, Any]) -> dict[str, Any]:
+    """It holds no weights, so its emulator is trained anew on its rows. Its candidates were others too."""
+    identity = {name: value for name, value in content["identity"].items() if name != "the emulators"}
+    if "auto.state" in content["states"]:
+        content["states"]["auto.state"] |= {"modules": {}}
+    return content | {"identity": identity}
 
 
 def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:

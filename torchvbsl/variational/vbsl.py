@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from torchvbsl.arguments import check_count, check_positive
 from torchvbsl.gradients import Stratified
 from torchvbsl.likelihoods import Likelihood
+from torchvbsl.likelihoods.pooled import Pooled, Unlearnt
 from torchvbsl.method import Estimate, Method
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.run import Run
@@ -45,8 +46,13 @@ class VBSL(Method):
     def when_pooled(self) -> tuple[float, int | None]:
         return self.tolerance, self.iterations
 
-    def run(self, problem: Problem, parts: Parts, run: Run) -> Estimate:
-        optimization = self.start(problem, parts, run)
+    def run(self, problem: Problem, parts: Parts, run: Run) -> Estimate | Pooled:
+        return self.complete_fit(problem, parts, self.start(problem, parts, run))
+
+    def complete_fit(self, problem: Problem, parts: Parts, optimization: Optimization) -> Estimate | Pooled:
+        """Runs what `start` built, unless its likelihood is the pooled one."""
+        if isinstance(optimization.likelihood, Unlearnt):
+            return optimization.likelihood.settings
         return self.finish(problem, parts, optimization, optimization.fit())
 
     def start(self, problem: Problem, parts: Parts, run: Run, name: str = "vbsl") -> Optimization:

@@ -9,84 +9,138 @@ however the θ were chosen.
 import dataclasses
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
-from torchvbsl.emulators.base import Emulator, EmulatorSettings, Rows
-from torchvbsl.emulators.neural.ensemble import MEMBERS, EnsembleEmulator, Folds, Networks, for_members, train
-from torchvbsl.emulators.neural.features import Features
-from torchvbsl.emulators.neural.units import ParameterUnits
+from torchvbsl.emulators.at_observation import AtObservation, ModuleSettings
+from torchvbsl.emulators.base import Emulator, EmulatorSettings
+from torchvbsl.emulators.lattice import LONG, positions_of
+from torchvbsl.emulators.module import EmulatorModule
+from torchvbsl.emulators.neural.embedding import Embedding, trains_embedding
+from torchvbsl.emulators.neural.networks import MEMBERS, Networks, for_members
+from torchvbsl.emulators.neural.training import Folds, Schedule, train
+from torchvbsl.emulators.neural.units import ParameterUnits, SummaryUnits
+from torchvbsl.emulators.rows import Rows
+from torchvbsl.emulators.tensors import TensorModule, from_tensors
 
-_WIDTH = 48
+_WIDTH = 32
 _SPARE_SUMMARIES = 8
-_BATCH = 192
+_BATCH = 128
 _RIDGES = (1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0)
+_MOST_VALUES = 600
+"""Beside convolutions, the critic also sees the values themselves if they are no more than this."""
+_TYPICAL_NUMBERS = 2**21
 
 
 @dataclass
-class LearnedSummaries(EmulatorSettings):
-    """With `then`, that emulator is fitted to one learned summary a parameter."""
-
+class LearnedSummaries(ModuleSettings):
     then: EmulatorSettings | None = None
+    """An emulator to fit to one learned summary a parameter."""
+    embedding: nn.Module | None = None
+    """The user's network, of which it trains a copy."""
+    convolves: bool = False
+    """Whether long raw data get an embedding of convolutions, where the user gave none."""
+
+    def train(self, rows: Rows) -> "LearnedEmulator":
+        generator, embedding = rows.generator(), None
+        module = rows.earlier and from_tensors(rows.earlier, self.embedding)
+        if self.embedding is not None or (self.convolves and positions_of(rows.places) >= LONG):
+            embedding = module.embedding if module else Embedding(self.embedding, rows, generator)
+            embedding.learn(rows, generator)
+        # The critic starts anew on an embedding that has changed.
+        warm = bool(module and embedding is None and module.inputs.suit(rows.region))
+        if not warm:
+            sees_values = embedding is None or (self.embedding is None and len(rows.observed) <= _MOST_VALUES)
+            module = LearnedEmulator(rows, embedding, sees_values)
+        module.learn(rows, warm, generator)
+        return module
 
     def fit(self, rows: Rows) -> Emulator:
-        learned = LearnedEmulator(rows)
+        learned = AtObservation(self.train(rows), rows)
         return learned if self.then is None else _OnLearnedSummaries(rows, learned, self.then)
 
 
-class LearnedEmulator(EnsembleEmulator):
-    def __init__(self, rows: Rows) -> None:
-        super().__init__(rows)
-        generator, dim = rows.generator(), rows.region.dim
-        self._inputs, self._features = ParameterUnits(rows), Features(rows, generator)
-        z, x = self._inputs(rows.unconstrained), self._encode(rows.summaries)
-        folds = Folds(rows.near, generator)
-        self._critic = _Critic(z.shape[1], x.shape[1], dim, generator).to(z.device)
-        self._critic.start_at_regression(z[:, :dim], x, folds, rows.near & rows.valid)
+class LearnedEmulator(EmulatorModule):
+    trains_on = True
+
+    def __init__(self, rows: Rows, embedding: Embedding | None, sees_values: bool) -> None:
+        super().__init__()
+        self.inputs, self.embedding, self._sees_values = ParameterUnits(rows), embedding, sees_values
+        count = min(2000, max(200, _TYPICAL_NUMBERS // len(rows.observed)))
+        typical = self._features(rows.summaries[(rows.near & rows.valid).nonzero()[-count:, 0]])
+        resolution = typical.new_zeros(typical.shape[1])
+        if sees_values:
+            resolution[: len(rows.resolution)] = rows.resolution
+        # A positive value is shown both with and without its log, since either may be what is sufficient.
+        self._twice = ((typical >= 0).all(0) & (typical.amax(0) > resolution)).nonzero()[:, 0]
+        self._logged, self._plain = (SummaryUnits(typical, resolution, logs) for logs in (True, False))
+
+    def learn(self, rows: Rows, warm: bool, generator: torch.Generator) -> None:
+        numbers, dim = torch.arange(len(rows.near), device=rows.near.device), rows.region.dim
+        numbers = self.unseen(numbers)
+        z, x, near = (
+            self.inputs(rows.theta[numbers]),
+            self._shown(rows.summaries[numbers]),
+            rows.near[numbers],
+        )
+        folds, usable = Folds.of_rows(near), near & rows.valid[numbers]
+        if not warm:
+            self._critic = Critic(z.shape[1], x.shape[1], dim, generator).to(z.device)
+            self._critic.start_at_regression(z[:, :dim], x, folds, usable)
 
         def loss(indices: Tensor) -> Tensor:
             (place, bias), summary = self._critic.of_theta(z[indices].mT), self._critic.of_data(x[indices].mT)
-            logits = summary.mT.bmm(place).add_((bias - place.square().sum(1) / 2)[:, None])
+            logits = (bias - place.square().sum(1) / 2)[:, None].baddbmm(summary.mT, place)
             own = torch.arange(indices.shape[1], device=z.device).repeat(MEMBERS)
             return cross_entropy(logits.flatten(0, 1), own, reduction="none").view(indices.shape)
 
-        count = int(rows.near.sum())
-        steps = int(min(3000, 12 * math.sqrt(count)))
-        train(self._critic, loss, folds, rows, steps, min(_BATCH, max(16, count // 4)), generator)
-        self._target = self._summarize(rows.observed[None])[..., 0]
-        place = self._critic.of_theta(for_members(z[rows.near][-4000:]))[0]
-        self._trend = (place - place.mean(2, keepdim=True)) @ z[rows.near][-4000:, :dim] / place.shape[2]
+        self.size, count = int(usable.sum()), int(near.sum())
+        schedule = Schedule(int(min(2000, 7 * math.sqrt(count))), min(_BATCH, max(16, count // 4)), 0.015)
+        train(self._critic, loss, folds, schedule.when(warm), generator, rows.tick)
+        recent = z[near][-4000:]
+        place = self._critic.of_theta(for_members(recent))[0]
+        self._trend = (place - place.mean(2, keepdim=True)) @ recent[:, :dim] / len(recent)
 
-    def members(self, unconstrained: Tensor, summaries: Tensor) -> Tensor:
-        z = self._inputs(unconstrained.reshape(-1, unconstrained.shape[-1]))
-        place, bias = self._critic.of_theta(for_members(z))
-        if summaries is self.observed:
-            summary = self._target.view(MEMBERS, -1, *[1] * (unconstrained.ndim - 1))
-        else:
-            summary = self._summarize(summaries.reshape(-1, summaries.shape[-1]))
-            summary = summary.unflatten(2, summaries.shape[:-1])
-        shape = unconstrained.shape[:-1]
-        return bias.unflatten(1, shape) - (place.unflatten(2, shape) - summary).square().sum(1) / 2
+    def unseen(self, values: Tensor) -> Tensor:
+        """Of `[n, ...]` values, one for each stored row, those of the rows that no embedding learned from."""
+        return values if self.embedding is None else values[~trains_embedding(len(values), values.device)]
 
-    @torch.no_grad()
-    def reduce(self, summaries: Tensor) -> Tensor:
+    def encode(self, data: Tensor) -> Tensor:
+        """`[n, d]` to `[n, MEMBERS, size]`: each member's summaries."""
+        return self._critic.of_data(for_members(self._shown(data))).movedim(2, 0)
+
+    def members(self, encoded: Tensor, theta: Tensor) -> Tensor:
+        place, bias = self._critic.of_theta(for_members(self.inputs(theta).flatten(0, 1)))
+        gaps = place.unflatten(2, theta.shape[:2])[:, :, :, None] - encoded.permute(2, 3, 0, 1)[..., None]
+        return bias.unflatten(1, theta.shape[:2])[:, :, None] - gaps.square().sum(1) / 2
+
+    def reduce(self, data: Tensor) -> Tensor:
         """`[..., d]` to `[..., p]`: how far each data set pulls each parameter. NaN stays NaN."""
-        flat = summaries.reshape(-1, summaries.shape[-1])
-        pulls = torch.cat([(self._summarize(part).mT @ self._trend).mean(0) for part in flat.split(4096)])
-        return (pulls.double() + 0 * flat[:, :1]).view(*summaries.shape[:-1], -1)
+        flat = data.reshape(-1, data.shape[-1])
+        pulls = torch.cat(
+            [(self.encode(part).movedim(1, 0) @ self._trend).mean(0) for part in flat.split(4096)]
+        )
+        return (pulls.double() + 0 * flat[:, :1]).view(*data.shape[:-1], -1)
 
-    def _summarize(self, summaries: Tensor) -> Tensor:
-        return self._critic.of_data(for_members(self._encode(summaries)))
+    def _features(self, data: Tensor) -> Tensor:
+        if self.embedding is None:
+            return data
+        return torch.cat([data[:, : None if self._sees_values else 0], self.embedding(data)], 1)
 
-    def _encode(self, summaries: Tensor) -> Tensor:
-        """A failure is one more outcome, so that its chance enters the likelihood."""
-        failed = summaries[:, :1].isnan()
-        return torch.cat([self._features(summaries).masked_fill_(failed, 0.0), 3 * failed], 1)
+    def _shown(self, data: Tensor) -> Tensor:
+        """What the critic sees. A failure is one more outcome, so that its chance enters the likelihood."""
+        failed, features = data[:, :1].isnan(), self._features(data)
+        values = [
+            self._logged(features),
+            *([self._plain(features)[:, self._twice]] if len(self._twice) else []),
+        ]
+        return torch.cat([torch.cat(values, 1).nan_to_num().masked_fill_(failed, 0.0), 3 * failed], 1)
 
 
-class _Critic(nn.Module):
+class Critic(TensorModule):
     def __init__(self, inputs: int, features: int, dim: int, generator: torch.Generator) -> None:
         super().__init__()
         size = 2 * dim + _SPARE_SUMMARIES
@@ -129,20 +183,32 @@ class _Critic(nn.Module):
 
 
 class _OnLearnedSummaries(Emulator):
-    def __init__(self, rows: Rows, learned: LearnedEmulator, settings: EmulatorSettings) -> None:
+    def __init__(self, rows: Rows, learned: AtObservation, settings: EmulatorSettings) -> None:
         super().__init__(rows)
-        self._learned, observed = learned, learned.reduce(rows.observed)
-        summaries, resolution = learned.reduce(rows.summaries), torch.zeros_like(observed)
-        self._inner = settings.fit(
-            dataclasses.replace(
-                rows, summaries=summaries, observed=observed, resolution=resolution, shape=None
-            )
+        self._learned, module = learned, learned.module
+        observed = module.reduce(rows.observed)
+        reduced = dataclasses.replace(
+            rows,
+            unconstrained=module.unseen(rows.unconstrained),
+            summaries=module.reduce(module.unseen(rows.summaries)),
+            near=module.unseen(rows.near),
+            observed=observed,
+            resolution=torch.zeros_like(observed),
+            shape=None,
+            places=None,
+            earlier=None,
         )
+        self._inner = settings.fit(reduced)
         self.local = self._inner.local
 
     def log_prob(self, unconstrained: Tensor, summaries: Tensor) -> Tensor:
-        reduced = self._inner.observed if summaries is self.observed else self._learned.reduce(summaries)
+        reduced = (
+            self._inner.observed if summaries is self.observed else self._learned.module.reduce(summaries)
+        )
         return self._inner.log_prob(unconstrained, reduced)
+
+    def state(self) -> Any:
+        return self._learned.state()
 
     def believed(self, unconstrained: Tensor) -> Tensor:
         return self._inner.believed(unconstrained)

@@ -6,9 +6,9 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from torchvbsl.emulators.base import Rows
 from torchvbsl.emulators.polynomial.ranks import NormalScores
 from torchvbsl.emulators.region import chi_square_ratio
+from torchvbsl.emulators.rows import Rows
 
 _MOST_NUMBERS = 2e6
 _FALSE_ALARMS = 0.05

@@ -5,71 +5,100 @@ import math
 import torch
 from torch import Tensor
 
-from torchvbsl.emulators.base import Rows
+from torchvbsl.emulators.region import Region
+from torchvbsl.emulators.rows import Rows
+from torchvbsl.emulators.tensors import TensorModule
 
-_KNEE = 5.0
+_KNEE = 4.0
+_FARTHEST = 4e5
 _MOST_ROWS = 4000
+_TYPICAL_CHANGE, _LARGEST_CHANGE, _LARGEST_MOVE = 0.45, 0.9, 1.5
+"""How far the region may change, in logs of its axes and in sds, before the parameters need new units."""
 
 
 def soften(values: Tensor) -> Tensor:
-    return (_KNEE * (values / _KNEE).asinh()).clamp(-50, 50).float()
+    """The values as they are up to the knee, and their logs beyond it, in float32."""
+    values = values.clamp(-_FARTHEST, _FARTHEST).float()
+    return values.clamp(-_KNEE, _KNEE) * (1 + (values.abs() / _KNEE).clamp_min(1).log())
 
 
-def typical_rows(rows: Rows) -> Tensor:
+def on_grid(values: Tensor, origin: Tensor, spacing: Tensor) -> Tensor:
+    """The values rounded to the grid through `origin`, where its `spacing` is not zero."""
+    return (origin + ((values - origin) / spacing).round() * spacing).where(spacing > 0, values)
+
+
+def typical_rows(rows: Rows, most: int = _MOST_ROWS) -> Tensor:
     """The latest summaries that are near and valid."""
-    return rows.summaries[(rows.near & rows.valid).nonzero()[-_MOST_ROWS:, 0]]
+    return rows.summaries[(rows.near & rows.valid).nonzero()[-most:, 0]]
 
 
-class SummaryUnits:
-    """From `[n, d]` typical values: logs of the columns that are never negative, then robust units."""
+class SummaryUnits(TensorModule):
+    """Robust units for each column of `[n, d]` typical values, in which NaN is a gap.
 
-    def __init__(self, typical: Tensor, resolution: Tensor, logs: bool = True) -> None:
+    A column that is never negative is first put on a log scale, if `logs` allows that for it.
+    """
+
+    def __init__(self, typical: Tensor, resolution: Tensor, logs: bool | Tensor = True) -> None:
+        super().__init__()
         smallest = typical.where(typical > 0, math.inf).amin(0).nan_to_num(posinf=1.0)
         self._knee = torch.where(resolution > 0, 2 * resolution, smallest / 2)
-        self._logged = (typical >= 0).all(0) & logs
+        self.logged = ~(typical < 0).any(0) & logs
+        self._any_logged = bool(self.logged.any())
         values = self._log(typical)
-        self._centre = values.median(0).values
+        self._centre = values.nanmedian(0).values.nan_to_num()
         distances = (values - self._centre).abs()
         # A floor from the sd would let one outlier hide a column.
-        spread = distances.kthvalue(max(1, len(values) * 3 // 4), 0).values
+        spread = distances.nanquantile(0.75, dim=0, interpolation="lower")
         rare = distances.where(distances > 0, math.nan).nanmedian(0).values.nan_to_num(1.0)
         self._scale = spread.where(spread > 0, rare)
 
-    def __call__(self, summaries: Tensor) -> Tensor:
+    def forward(self, summaries: Tensor) -> Tensor:
         return soften((self._log(summaries) - self._centre) / self._scale)
 
+    def inverse(self, values: Tensor) -> Tensor:
+        values = values.double()
+        standard = values.clamp(-_KNEE, _KNEE) * (values.abs() / _KNEE - 1).clamp_min(0).exp()
+        plain = self._centre + self._scale * standard
+        return (self._knee * plain.sinh()).where(self.logged, plain)
+
     def log_slopes(self, summaries: Tensor) -> Tensor:
-        """Of each number, `[..., d]`."""
-        with torch.enable_grad():
-            point = summaries.clone().requires_grad_()
-            return torch.autograd.grad(self(point).sum(), point)[0].clamp_min(1e-300).log()
+        """The log of the map's slope at each number, `[..., d]`."""
+        run = ((self._log(summaries) - self._centre).abs() / _KNEE).maximum(self._scale)
+        return -(run * summaries.hypot(self._knee).where(self.logged, 1.0)).log()
 
     def _log(self, values: Tensor) -> Tensor:
-        return (values / self._knee).asinh().where(self._logged, values)
+        if not self._any_logged:
+            return values
+        # This is `asinh`, which torch computes several times more slowly.
+        ratio = (values / self._knee).clamp(-1e4, 1e150)
+        return (ratio + (ratio.square() + 1).sqrt()).log().where(self.logged, values)
 
 
-class ParameterUnits:
+class ParameterUnits(TensorModule):
     """Whitened coordinates, then each parameter in the user's units where those are another curve."""
 
     def __init__(self, rows: Rows) -> None:
-        self._region, self._natural = rows.region, rows.natural
-        unconstrained = rows.unconstrained[rows.near][-_MOST_ROWS:]
-        theta = rows.natural(unconstrained)
-        self._centre, self._spread = theta.mean(0), theta.std(0).clamp_min(1e-300)
-        design = torch.cat(
-            [unconstrained.new_ones(len(unconstrained), 1), rows.region.whiten(unconstrained)], 1
-        )
-        scaled = (theta - self._centre) / self._spread
-        self._curved = ((scaled - design @ (torch.linalg.pinv(design) @ scaled)).std(0) > 0.05).nonzero()[
-            :, 0
-        ]
-        self.size = rows.region.dim + len(self._curved)
+        super().__init__()
+        self._region, dim = rows.region, rows.region.dim
+        theta = rows.theta[rows.near][-_MOST_ROWS:]
+        centre, spread = theta[:, dim:].mean(0), theta[:, dim:].std(0).clamp_min(1e-300)
+        design = torch.cat([theta.new_ones(len(theta), 1), rows.region.whiten(theta[:, :dim])], 1)
+        scaled = (theta[:, dim:] - centre) / spread
+        curved = ((scaled - design @ (torch.linalg.pinv(design) @ scaled)).std(0) > 0.05).nonzero()[:, 0]
+        self._curved, self._centre, self._spread = dim + curved, centre[curved], spread[curved]
+        self.size = dim + len(curved)
 
-    def __call__(self, unconstrained: Tensor) -> Tensor:
-        """`[B, p]` to `[B, size]`."""
-        z = self._region.whiten(unconstrained)
-        if len(self._curved):
-            z = torch.cat(
-                [z, ((self._natural(unconstrained) - self._centre) / self._spread)[:, self._curved]], 1
-            )
-        return soften(z)
+    def forward(self, theta: Tensor) -> Tensor:
+        """`[..., q]` to `[..., size]`."""
+        users = (theta.index_select(-1, self._curved) - self._centre) / self._spread
+        return soften(torch.cat([self._region.whiten(theta[..., : self._region.dim]), users], -1))
+
+    def suit(self, region: Region) -> bool:
+        """Whether this region is so like their own that a network in these units can train on."""
+        own = self._region
+        changes = torch.linalg.svdvals(own.whiten(own.loc + region.scale.T)).log()
+        return bool(
+            (changes.square().mean() < _TYPICAL_CHANGE**2)
+            & (changes.abs().max() < _LARGEST_CHANGE)
+            & (own.whiten(region.loc).abs().max() < _LARGEST_MOVE)
+        )

@@ -1,44 +1,43 @@
 """Functions of the parameters to regress on: as many as the data allow, orthonormal on those data."""
 
 import math
-from collections.abc import Callable
 from itertools import combinations_with_replacement
 
 import torch
 from torch import Tensor
 
+from torchvbsl.devices import constant
 from torchvbsl.emulators.region import Region
+from torchvbsl.emulators.tensors import TensorModule
 
-_ROWS_A_FUNCTION = 5
+ROWS_A_FUNCTION = 5
 _MOST_FUNCTIONS = 400
 _MOST_NUMBERS = 4e7
 _MOST_FOR_HIGH_DEGREES = 40
 _HIGHEST_DEGREE = 8
 
 
-class Basis:
+class Basis(TensorModule):
     """In order: a constant, each `z`, each parameter in the user's units, then powers and products of `z`.
 
     Each function is made orthogonal to those before it, so that any of them can be shrunk or dropped alone.
     """
 
-    def __init__(
-        self, unconstrained: Tensor, region: Region, natural: Callable[[Tensor], Tensor], spare: int
-    ) -> None:
-        """`spare` rows are set aside for estimating a covariance."""
-        self._region, self._natural = region, natural
-        theta = natural(unconstrained)
-        self._centre, self._spread = theta.mean(0), theta.std(0).clamp_min(1e-300)
-        dim, rows = region.dim, len(unconstrained)
-        room = min((rows - spare) / _ROWS_A_FUNCTION, _MOST_NUMBERS / rows)
+    def __init__(self, theta: Tensor, region: Region, room: float, linear: bool = False) -> None:
+        """It has at most about `room` functions. A `linear` one has no powers, and holds everywhere."""
+        super().__init__()
+        dim, rows = region.dim, len(theta)
+        self._region, self._radius, users = region, math.inf if linear else region.radius, theta[:, dim:]
+        centre, spread, room = users.mean(0), users.std(0).clamp_min(1e-300), min(room, _MOST_NUMBERS / rows)
         # Rounding aside, a parameter that is linear in `z` adds nothing.
-        linear = torch.cat([unconstrained.new_ones(rows, 1), region.whiten(unconstrained)], 1)
-        scaled = (theta - self._centre) / self._spread
-        fitted = linear @ torch.linalg.solve(linear.T @ linear, linear.T @ scaled)
-        self._curved = (((scaled - fitted).std(0) > 1e-3) & (room >= 1 + 2 * dim)).nonzero()[:, 0]
-        self._powers: list[Tensor] = []
-        sizes, degrees = [1, dim, len(self._curved)], [0, 1, 2]
-        for degree in range(2, _HIGHEST_DEGREE + 1):
+        design = torch.cat([theta.new_ones(rows, 1), region.whiten(theta[:, :dim])], 1)
+        scaled = (users - centre) / spread
+        fitted = design @ torch.linalg.solve(design.T @ design, design.T @ scaled)
+        curved = (((scaled - fitted).std(0) > 1e-3) & (room >= 1 + 2 * dim)).nonzero()[:, 0]
+        self._curved, self._centre, self._spread = dim + curved, centre[curved], spread[curved]
+        powers: list[tuple[int, ...]] = []
+        sizes, degrees = [1, dim, len(curved)], [0, 1, 2]
+        for degree in range(2, 2 if linear else _HIGHEST_DEGREE + 1):
             if sum(sizes) + dim > (room if degree <= 4 else min(room, _MOST_FOR_HIGH_DEGREES)):
                 break
             groups = [[(k,) * degree for k in range(dim)]]
@@ -46,38 +45,51 @@ class Basis:
             if 0 < mixed <= min(room, math.inf if degree == 2 else _MOST_FUNCTIONS) - sum(sizes) - dim:
                 groups.append([c for c in combinations_with_replacement(range(dim), degree) if c[0] != c[-1]])
             for group in groups:
-                self._powers.append(torch.tensor(group, device=unconstrained.device))
+                powers += group
                 sizes.append(len(group))
                 degrees.append(degree)
-        raw = self._raw(unconstrained)
+        self._factors, self._counts = _as_products(powers, dim, theta.device)
+        raw = self._raw(theta)
         self._mixing, kept = _orthonormalize(raw.T @ raw / rows)
-        self.values = raw @ self._mixing
-        """`[n, F]`, at the rows that it was built on."""
-        counts = torch.tensor(sizes, device=unconstrained.device)
-        self.groups = torch.arange(len(sizes), device=unconstrained.device).repeat_interleave(counts)[kept]
-        self.degrees = torch.tensor(degrees, device=unconstrained.device)[self.groups]
+        self._values = raw @ self._mixing
+        counts = torch.tensor(sizes, device=theta.device)
+        self.groups = torch.arange(len(sizes), device=theta.device).repeat_interleave(counts)[kept]
+        self.degrees = torch.tensor(degrees, device=theta.device)[self.groups]
 
-    def __call__(self, unconstrained: Tensor) -> Tensor:
-        """`[B, p]` to `[B, F]`. Past the region's edge it is held level."""
-        outside = (
-            self._region.whiten(unconstrained).norm(dim=1, keepdim=True) / self._region.radius
-        ).clamp_min(1)
-        return self._raw(self._region.loc + (unconstrained - self._region.loc) / outside) @ self._mixing
+    def pop_values(self) -> Tensor:
+        """`[n, F]`: the functions at the rows that the basis was built on, which it then forgets."""
+        values = self._values
+        del self._values
+        return values
+
+    def forward(self, theta: Tensor) -> Tensor:
+        """`[B, q]` to `[B, F]`. Past the region's edge it is held level."""
+        return self._raw(theta, self._radius) @ self._mixing
 
     def count_up_to(self, degree: int) -> int:
         return int((self.degrees <= degree).sum())
 
-    def _raw(self, unconstrained: Tensor) -> Tensor:
-        z = self._region.whiten(unconstrained).T.contiguous()
-        columns = [z.new_ones(1, len(unconstrained)), z]
-        if len(self._curved):
-            columns.append(((self._natural(unconstrained) - self._centre) / self._spread)[:, self._curved].T)
-        for factors in self._powers:
-            product = z[factors[:, 0]]
-            for index in factors.T[1:]:
-                product *= z[index]
-            columns.append(product)
+    def _raw(self, theta: Tensor, radius: float = math.inf) -> Tensor:
+        z = self._region.whiten(theta[:, : self._region.dim])
+        outside = (z.norm(dim=1, keepdim=True) / radius).clamp_min(1)
+        users = (theta.index_select(1, self._curved) - self._centre) / self._spread
+        z = (z / outside).T.contiguous()
+        columns, products = [z.new_ones(1, len(theta)), z, (users / outside).T], z
+        for lower, last in self._factors.split(self._counts, 1) if self._counts else ():
+            columns.append(products := products.index_select(0, lower) * z.index_select(0, last))
         return torch.cat(columns).T
+
+
+def _as_products(powers: list[tuple[int, ...]], dim: int, device: torch.device) -> tuple[Tensor, list[int]]:
+    """Each monomial as one of the degree below times one `z`, `[2, N]`, and the count in each degree."""
+    lower: dict[tuple[int, ...], int] = {(k,): k for k in range(dim)}
+    factors, counts = [], []
+    for degree in sorted(set(map(len, powers))):
+        monomials = [power for power in powers if len(power) == degree]
+        factors += [(lower[power[:-1]], power[-1]) for power in monomials]
+        counts.append(len(monomials))
+        lower = {power: index for index, power in enumerate(monomials)}
+    return constant(factors, device, torch.long).view(-1, 2).T.contiguous(), counts
 
 
 def _orthonormalize(gram: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,18 +1,21 @@
-"""The regression behind the emulator's seam: which rows it takes, and what it says of itself."""
+"""The regression as an emulator: which rows it takes, and what it says of itself."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchvbsl.emulators.base import Emulator, EmulatorSettings, Rows, log_mean
+from torchvbsl.emulators.at_observation import AtObservation, ModuleSettings
+from torchvbsl.emulators.base import Emulator
+from torchvbsl.emulators.module import EmulatorModule
+from torchvbsl.emulators.moments import error_from_curvature, log_mean
 from torchvbsl.emulators.polynomial import residual_tests
 from torchvbsl.emulators.polynomial.ranks import NormalScores
 from torchvbsl.emulators.polynomial.regression import Prediction, Regression, standardise
 from torchvbsl.emulators.polynomial.uncertainty import density_error, posterior_error
+from torchvbsl.emulators.rows import Rows
+from torchvbsl.emulators.tensors import TensorModule
 from torchvbsl.likelihoods.moments import variance_floor
 
 _MOST_NUMBERS = 1.2e7
@@ -22,22 +25,16 @@ _FENCE = 8.0
 
 
 @dataclass
-class Polynomial(EmulatorSettings):
+class Polynomial(ModuleSettings):
     """Gaussian summaries near the posterior. It needs the fewest simulations where that is so."""
 
+    def train(self, rows: Rows) -> "PolynomialEmulator":
+        theta, summaries = _inside(rows)
+        fence = Fence(summaries[-_TESTED_ROWS:], rows)
+        return PolynomialEmulator(rows, theta, summaries, fence, variance_floor(rows.resolution), 1e-10)
+
     def fit(self, rows: Rows) -> Emulator:
-        unconstrained, summaries = _inside(rows)
-        # The likelihood stays exact if wild rows count as failures: their chance is a factor of it.
-        low, high = summaries[-_TESTED_ROWS:].nanquantile(summaries.new_tensor([0.1, 0.9]), dim=0)
-        margin = (_FENCE * (high - low + rows.resolution)).where(high > low, math.inf)
-        low, high = low.minimum(rows.observed) - margin, high.maximum(rows.observed) + margin
-
-        def tame(values: Tensor) -> Tensor:
-            return values.where(((values > low) & (values < high)).all(-1, keepdim=True), math.nan)
-
-        return PolynomialEmulator(
-            rows, unconstrained, summaries, tame, variance_floor(rows.resolution), 1e-10
-        )
+        return _WithOwnResiduals(self.train(rows), rows)
 
     def fewest_rows(self, dim: int, summary_count: int) -> int:
         return 16 + 3 * dim + summary_count * 5 // 4
@@ -47,104 +44,112 @@ class Polynomial(EmulatorSettings):
 class RankPolynomial(Polynomial):
     """The same on normal scores, which no outlier can spoil. For the way from the start to the posterior."""
 
-    def fit(self, rows: Rows) -> Emulator:
-        unconstrained, summaries = _inside(rows)
+    def train(self, rows: Rows) -> "PolynomialEmulator":
+        theta, summaries = _inside(rows)
         scores = NormalScores(summaries[summaries[:, 0].isfinite()])
-        floor, ridge = torch.full_like(rows.observed, 1e-3), 0.1 * len(rows.observed) / len(unconstrained)
-        return PolynomialEmulator(rows, unconstrained, summaries, scores, floor, ridge)
+        floor, ridge = torch.full_like(rows.observed, 1e-3), 0.1 * len(rows.observed) / len(theta)
+        return PolynomialEmulator(rows, theta, summaries, scores, floor, ridge)
 
 
-class PolynomialEmulator(Emulator):
+class Fence(TensorModule):
+    """Turns wild rows into NaN. The likelihood stays exact, since their chance becomes a factor of it."""
+
+    def __init__(self, summaries: Tensor, rows: Rows) -> None:
+        super().__init__()
+        low, high = summaries.nanquantile(summaries.new_tensor([0.1, 0.9]), dim=0)
+        margin = (_FENCE * (high - low + rows.resolution)).where(high > low, math.inf)
+        self._low, self._high = low.minimum(rows.observed) - margin, high.maximum(rows.observed) + margin
+
+    def forward(self, values: Tensor) -> Tensor:
+        return values.where(((values > self._low) & (values < self._high)).all(-1, keepdim=True), math.nan)
+
+
+class PolynomialEmulator(EmulatorModule):
     """`prepare` maps summaries to what is regressed, and to NaN for those that count as failures."""
 
     local = True
-    particles = 1024
 
     def __init__(
-        self,
-        rows: Rows,
-        unconstrained: Tensor,
-        summaries: Tensor,
-        prepare: Callable[[Tensor], Tensor],
-        floor: Tensor,
-        ridge: float,
+        self, rows: Rows, theta: Tensor, summaries: Tensor, prepare: TensorModule, floor: Tensor, ridge: float
     ) -> None:
-        super().__init__(rows)
-        self._nearby, self._prepare, self._target = rows.nearby, prepare, prepare(rows.observed)
-        summaries = prepare(summaries)
-        self.regression = Regression(
-            unconstrained, summaries, rows.region, rows.natural, floor, ridge, rows.tick
-        )
+        super().__init__()
+        self._prepare, summaries = prepare, prepare(summaries)
+        self.regression = Regression(theta, summaries, rows.region, floor, ridge, rows.tick)
         self.size = self.regression.rows
         recent = summaries[:, 0].isfinite().nonzero()[-_TESTED_ROWS:, 0]
-        self._recent = unconstrained[recent], summaries[recent]
+        self._recent_theta, self._recent_summaries = theta[recent], summaries[recent]
+        self._recent_z, self._is_doubtful = rows.region.whiten(theta[recent, : rows.region.dim]), None
 
-    def log_prob(self, unconstrained: Tensor, summaries: Tensor) -> Tensor:
-        at = self.regression.predict(unconstrained.reshape(-1, unconstrained.shape[-1]))
-        if summaries is self.observed:
-            return self.regression.log_prob(at, self._target).reshape(unconstrained.shape[:-1])
-        shape = torch.broadcast_shapes(unconstrained.shape[:-1], summaries.shape[:-1])
-        at = Prediction(
-            *(v.reshape(*unconstrained.shape[:-1], -1).expand(*shape, -1).flatten(0, -2) for v in at)
-        )
-        values = self._prepare(summaries).expand(*shape, -1).flatten(0, -2)
-        tame = self.regression.log_prob(at, values.nan_to_num())
-        wild = (-self.regression.log_chance(at).expm1()).clamp_min(1e-12).log()
-        return tame.where(values[:, 0].isfinite(), wild).reshape(shape)
+    def encode(self, data: Tensor) -> Tensor:
+        return self._prepare(data)
 
-    def believed(self, unconstrained: Tensor) -> Tensor:
-        return self._nearby(unconstrained)
+    def members(self, encoded: Tensor, theta: Tensor) -> Tensor:
+        regression, shape = self.regression, (len(theta), encoded.shape[1], theta.shape[1])
+        at = regression.predict(theta.flatten(0, 1))
+        at = Prediction(*(v.view(shape[0], 1, shape[2], -1).expand(*shape, -1).flatten(0, 2) for v in at))
+        tame = regression.log_prob(at, encoded.nan_to_num()[:, :, None].expand(*shape, -1).flatten(0, 2))
+        wild = (-regression.log_chance(at).expm1()).clamp_min(1e-12).log()
+        return tame.view(shape).where(encoded[:, :, :1].isfinite(), wild.view(shape))[None]
 
-    def error(self, draws: Tensor) -> Tensor:
-        dim = draws.shape[1]
-        # A few rows cannot show the curvature that would bias the fit, so they are never credited with much.
-        blind = math.sqrt(min(100, 2 + 0.12 * (dim + 1) * (dim + 2)) / self.size)
-        floor = torch.cat([draws.new_full((dim,), blind), draws.new_full((dim,), blind / 1.5)])
-        return posterior_error(self.regression, draws, self._target).maximum(floor)
+    def sample(self, theta: Tensor, generator: torch.Generator) -> Tensor:
+        at = self.regression.predict(theta)
+        noise = torch.randn(at.mean.shape, generator=generator, dtype=torch.float64, device="cpu")
+        return self.regression.coloured(noise.to(theta.device), at)
+
+    def error(self, data: Tensor, theta: Tensor, draws: Tensor) -> Tensor:
+        error = posterior_error(self.regression, theta, draws, self.encode(data))
+        return error.maximum(error_from_curvature(draws, self.size))
 
     def log_evidence(
-        self, unconstrained: Tensor, log_weights: Tensor, generator: torch.Generator
+        self, data: Tensor, theta: Tensor, log_weights: Tensor, generator: torch.Generator
     ) -> tuple[float, float] | None:
-        if (
-            self.doubtful
-            or (self.regression.predict(unconstrained).floor_share > 0.02).double().mean() > 0.05
-        ):
+        regression = self.regression
+        if self.doubtful or (regression.predict(theta).floor_share > 0.02).double().mean() > 0.05:
             return None
-        values, regression = self.log_likelihood(unconstrained) + log_weights, self.regression
-        typical = unconstrained[torch.multinomial(values.softmax(0).cpu(), 64, True, generator=generator)]
-        observed = regression.residuals(regression.predict(typical), self._target)
-        at = regression.predict(self._recent[0])
-        error = density_error(regression.whiten(self._residuals[1], at), observed, self.size)
+        values = self.log_prob(data, theta) + log_weights
+        typical = theta[torch.multinomial(values.softmax(0).cpu(), 64, True, generator=generator)]
+        observed = regression.residuals(regression.predict(typical), self.encode(data))
+        whitened = regression.whiten(self.residuals()[1], regression.predict(self._recent_theta))
         value, noise = log_mean(values)
-        return value, math.hypot(noise, error)
+        return value, math.hypot(noise, density_error(whitened, observed, self.size))
 
-    def figures(self, draws: Tensor) -> dict[str, float]:
-        """By how many nats the best of the draws fits the observation worse than a typical simulation."""
-        distances = self.regression.residuals(self.regression.predict(draws), self._target).square().sum(1)
-        return {"pool/shortfall": max(0.0, float(distances.min()) - len(self._target)) / 2}
+    def figures(self, data: Tensor, theta: Tensor) -> dict[str, float]:
+        """By how many nats the best of the draws fits the data worse than a typical simulation."""
+        distances = (
+            self.regression.residuals(self.regression.predict(theta), self.encode(data)).square().sum(1)
+        )
+        return {"pool/shortfall": max(0.0, float(distances.min()) - len(data)) / 2}
+
+    @property
+    def doubtful(self) -> bool:  # type: ignore[override]
+        if self._is_doubtful is None:
+            residuals = self.residuals()[1]
+            self._is_doubtful = residual_tests.not_gaussian(residuals) or residual_tests.patterned(
+                self._recent_z, residuals
+            )
+        return self._is_doubtful
+
+    def residuals(self) -> tuple[Tensor, Tensor]:
+        """The latest rows' residuals over their sds: plain, and with noise that fills a variance floor."""
+        at = self.regression.predict(self._recent_theta)
+        residuals = self._recent_summaries - at.mean
+        return residuals * (-0.5 * at.log_variance).exp(), standardise(
+            residuals, at.log_variance, at.floor_share
+        )
+
+
+class _WithOwnResiduals(AtObservation):
+    module: PolynomialEmulator
 
     def sample(self, unconstrained: Tensor) -> Tensor:
-        """The fitted mean and sd, with the rows' own residuals."""
-        at = self.regression.predict(unconstrained)
-        picks = torch.arange(len(unconstrained), device=unconstrained.device) % len(self._residuals[0])
-        return at.mean + self._residuals[0][picks] * (0.5 * at.log_variance).exp()
-
-    @cached_property
-    def doubtful(self) -> bool:
-        z, (_, standardised) = self.region.whiten(self._recent[0]), self._residuals
-        return residual_tests.not_gaussian(standardised) or residual_tests.patterned(z, standardised)
-
-    @cached_property
-    def _residuals(self) -> tuple[Tensor, Tensor]:
-        """Over their sds: as they are, and with noise that makes up a count's variance floor."""
-        unconstrained, summaries = self._recent
-        at = self.regression.predict(unconstrained)
-        plain = (summaries - at.mean) * (-0.5 * at.log_variance).exp()
-        return plain, standardise(summaries - at.mean, at.log_variance, at.floor_share)
+        """The fitted mean and sd with the rows' own residuals, whose tails may be heavier than Gaussian."""
+        at, residuals = self.module.regression.predict(self.theta(unconstrained)), self.module.residuals()[0]
+        picks = torch.arange(len(unconstrained), device=unconstrained.device) % len(residuals)
+        return at.mean + residuals[picks] * (0.5 * at.log_variance).exp()
 
 
 def _inside(rows: Rows) -> tuple[Tensor, Tensor]:
     """The latest rows that are near, as many as memory allows."""
     dim = len(rows.observed)
     chosen = rows.near.nonzero()[-int(max(6 * dim, _MOST_NUMBERS / dim)) :, 0]
-    return rows.unconstrained[chosen], rows.summaries[chosen]
+    return rows.theta[chosen], rows.summaries[chosen]

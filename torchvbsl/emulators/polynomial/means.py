@@ -4,18 +4,20 @@ import torch
 from torch import Tensor
 
 from torchvbsl.emulators.polynomial.shrinkage import Shrinkage
+from torchvbsl.emulators.tensors import TensorModule
 
 _WORTHWHILE_GAIN = 2.0
 _TOLERABLE_LOSS = 1.5
 _LOG_WEIGHTS = (-12.0, 4.0)
 
 
-class Means:
+class Means(TensorModule):
     """Fitted to summaries `[n, d]` on orthonormal `values` `[n, F]`. `weights` `[n]` average 1."""
 
     def __init__(
         self, summaries: Tensor, values: Tensor, groups: Tensor, weights: Tensor | None = None
     ) -> None:
+        super().__init__()
         (rows, dim), count = summaries.shape, values.shape[1]
         centre = summaries.mean(0) if weights is None else weights @ summaries / rows
         centred = summaries - centre

@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
+from torchvbsl.emulators.tensors import TensorModule
+
 _FARTHEST = 5.0
 
 
-class NormalScores:
+class NormalScores(TensorModule):
     """Maps each column of `[n, d]` summaries monotonically to about N(0, 1).
 
     A value beyond them keeps some of its distance, in units of the tail's spread. Held at the edge, it would
@@ -14,6 +16,7 @@ class NormalScores:
     """
 
     def __init__(self, summaries: Tensor) -> None:
+        super().__init__()
         self._ordered = ordered = summaries.T.contiguous().sort().values
         count = len(summaries)
         self._lowest, self._highest = ordered[:, 0], ordered[:, -1]
@@ -21,7 +24,7 @@ class NormalScores:
         self._upper = ((self._highest - ordered[:, (count - 1) * 84 // 100]) / 1.5).maximum(self._whole / 4)
         self._lower = ((ordered[:, count * 16 // 100] - self._lowest) / 1.5).maximum(self._whole / 4)
 
-    def __call__(self, summaries: Tensor) -> Tensor:
+    def forward(self, summaries: Tensor) -> Tensor:
         """`[..., d]` to `[..., d]`. NaN stays NaN."""
         ordered, columns = self._ordered, summaries.reshape(-1, summaries.shape[-1]).T.contiguous()
         ranks = torch.searchsorted(ordered, columns) + torch.searchsorted(ordered, columns, right=True)

@@ -12,12 +12,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchvbsl.emulators.polynomial.basis import Basis
+from torchvbsl.emulators.polynomial.basis import ROWS_A_FUNCTION, Basis
 from torchvbsl.emulators.polynomial.means import Means, ridged_factor, worthwhile_weights
 from torchvbsl.emulators.polynomial.scales import Scales
 from torchvbsl.emulators.polynomial.shape import Shape
 from torchvbsl.emulators.polynomial.validity import Validity
 from torchvbsl.emulators.region import Region
+from torchvbsl.emulators.tensors import TensorModule
 from torchvbsl.likelihoods.gaussian import LOG_2PI
 
 _ROWS_A_VARIANCE_FUNCTION = 25
@@ -35,23 +36,22 @@ class Prediction(NamedTuple):
     floor_share: Tensor
 
 
-class Regression:
+class Regression(TensorModule):
     def __init__(
         self,
-        unconstrained: Tensor,
+        theta: Tensor,
         summaries: Tensor,
         region: Region,
-        natural: Callable[[Tensor], Tensor],
         floor: Tensor,
         ridge: float,
         tick: Callable[[], None],
     ) -> None:
         """Failed rows of `summaries` hold NaN. `ridge` is added to the summaries' correlation matrix."""
+        super().__init__()
         valid = summaries.isfinite().all(1)
         self.rows, dim = int(valid.sum()), summaries.shape[1]
-        self.basis = Basis(unconstrained[valid], region, natural, spare=dim)
-        values, groups = self.basis.values, self.basis.groups
-        del self.basis.values
+        self.basis = Basis(theta[valid], region, (self.rows - dim) / ROWS_A_FUNCTION)
+        values, groups = self.basis.pop_values(), self.basis.groups
         summaries = summaries if valid.all() else summaries[valid]
         self.scale_count = self._affordable(self.rows / _ROWS_A_VARIANCE_FUNCTION, 3)
         leading, weights = values[:, : self.scale_count], None
@@ -76,13 +76,13 @@ class Regression:
         self.validity: Validity | None = None
         if not valid.all():
             self.validity_count = max(
-                self.basis.count_up_to(1), self._affordable(min(len(unconstrained) / 50, 150), 3)
+                self.basis.count_up_to(1), self._affordable(min(len(theta) / 50, 150), 3)
             )
-            everywhere = self.basis(unconstrained)[:, : self.validity_count]
+            everywhere = self.basis(theta)[:, : self.validity_count]
             self.validity = Validity(valid, everywhere)
 
-    def predict(self, unconstrained: Tensor) -> Prediction:
-        values = self.basis(unconstrained)
+    def predict(self, theta: Tensor) -> Prediction:
+        values = self.basis(theta)
         log_variance, floor_share = self.scales.log_variance(values[:, : self.scale_count])
         return Prediction(values, values @ self.means.coefficients, log_variance, floor_share)
 
@@ -104,6 +104,11 @@ class Regression:
 
     def whiten(self, standardised: Tensor, at: Prediction) -> Tensor:
         return self.shape.whiten(standardised @ self._whitener, at.values)
+
+    def coloured(self, whitened: Tensor, at: Prediction) -> Tensor:
+        """The summaries, `[B, d]`, whose `residuals` these are."""
+        turned = self.shape.colour(whitened, at.values)
+        return at.mean + torch.linalg.solve(self._whitener, turned, left=False) * (at.log_variance / 2).exp()
 
     def _fit_whitener(self, standardised: Tensor, log_variance: Tensor, ridge: float) -> int:
         """Whiten, and turn so that the axes likeliest to change come first. Returns how many those are.

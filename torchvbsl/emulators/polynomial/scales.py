@@ -4,15 +4,17 @@ import torch
 from torch import Tensor
 
 from torchvbsl.emulators.polynomial.shrinkage import Shrinkage
+from torchvbsl.emulators.tensors import TensorModule
 
 _SCORING_STEPS = 4
 _LOG_RANGE = 12.0
 
 
-class Scales:
+class Scales(TensorModule):
     """Fitted to residuals `[n, d]` on orthonormal `values` `[n, C]`, by Fisher scoring."""
 
     def __init__(self, residuals: Tensor, values: Tensor, groups: Tensor, floor: Tensor) -> None:
+        super().__init__()
         rows, dim = residuals.shape
         self._floor = floor
         # The offset keeps the log finite where a count is stuck.

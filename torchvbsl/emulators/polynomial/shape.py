@@ -1,10 +1,11 @@
 """How the covariance changes shape: in whitened summaries it is `exp(A)`, with `A` linear in the basis."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchvbsl.devices import possibly
 from torchvbsl.emulators.polynomial.shrinkage import Shrinkage
+from torchvbsl.emulators.tensors import TensorModule
 
 _SCORING_STEPS = 5
 _MOST_TERMS = 14
@@ -12,7 +13,7 @@ _NUMBERS_A_BLOCK = 2**19
 _LARGEST_NORM = 5.0
 
 
-class Shape:
+class Shape(TensorModule):
     """`inner` counts the few leading axes where change is likeliest, and cheapest to learn.
 
     Each `A` is shrunk in three parts: among those axes, between them and the others, and among the others.
@@ -20,6 +21,7 @@ class Shape:
     """
 
     def __init__(self, whitened: Tensor, values: Tensor, groups: Tensor, inner: int) -> None:
+        super().__init__()
         rows, dim = whitened.shape
         self.inner = inner
         outer = dim - inner
@@ -29,9 +31,8 @@ class Shape:
         self._matrices = whitened.new_zeros(values.shape[1], dim, dim)
         self._active = groups.new_zeros(0)
         self._size = dim
-        self.shrinkages: list[Shrinkage] = []
-        self.noises: list[Tensor] = []
-        """For each part, `[C]`: the expected squared norm of the noise in each `A`."""
+        self.noises = whitened.new_zeros(3, values.shape[1])
+        """For each part, the expected squared norm of the noise in each `A`."""
         # Single precision halves the time, and its error is far below the sampling noise.
         whitened, values = whitened.float(), values.float()
         residuals = whitened
@@ -65,6 +66,10 @@ class Shape:
                     break
             blocks.append(total)
         return torch.cat([torch.cat(blocks), residuals[:, size:]], 1)
+
+    def colour(self, whitened: Tensor, values: Tensor) -> Tensor:
+        """The inverse of `whiten`, since `A` is linear in the basis `values`."""
+        return self.whiten(whitened, -values)
 
     def log_det(self, values: Tensor) -> Tensor:
         return self._bounded(values) @ self._traces
@@ -110,15 +115,15 @@ class Shape:
         outer = residuals[:, self.inner :].square().sum(1)
         sizes = self.inner, residuals.shape[1] - self.inner
         norms = [inner * (inner - 2) + sizes[0], 2 * inner * outer, outer * (outer - 2) + sizes[1]]
-        self.noises = list((torch.stack(norms) @ values.square()).double() / len(values) ** 2)
+        self.noises = (torch.stack(norms) @ values.square()).double() / len(values) ** 2
         is_outer = (self._part.diagonal() == 2).to(matrices.dtype)
         shared = matrices.diagonal(dim1=1, dim2=2) @ is_outer / max(sizes[1], 1)
         shared_noise = ((outer / max(sizes[1], 1) - 1).square() @ values.square()) / len(values) ** 2
         kept = shared * Shrinkage(shared.square() / shared_noise, 1, groups).factor
         matrices = matrices - shared[:, None, None] * is_outer.diag()
-        self.shrinkages = [
+        self.shrinkages = nn.ModuleList(
             Shrinkage((matrices.square() * (self._part == part)).sum((1, 2)) / noise, max(freedom, 1), groups)
             for part, (noise, freedom) in enumerate(zip(self.noises, self.freedoms, strict=True))
-        ]
+        )
         factors = torch.stack([s.factor for s in self.shrinkages], 1)[:, self._part]
         return matrices * factors + kept[:, None, None] * is_outer.diag()

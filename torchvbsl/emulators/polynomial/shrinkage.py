@@ -1,22 +1,23 @@
 """James-Stein factors, which keep what the data show and drop what noise alone would explain."""
 
 import math
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchvbsl.emulators.region import chi_square_ratio
+from torchvbsl.emulators.tensors import TensorModule
 
 
-class Shrinkage:
+class Shrinkage(TensorModule):
     """`ratio` is each function's squared coefficients over their noise: chi-square over `freedom`, if null.
 
     A function that stands out is judged alone, and the others of its group together. Group 0, the
     constant, is never shrunk.
     """
 
-    def __init__(self, ratio: Tensor, freedom: float, groups: Tensor) -> None:
+    def __init__(self, ratio: Tensor, freedom: float, groups: Tensor, mildness: int = 3) -> None:
+        super().__init__()
         ratio = ratio.nan_to_num(0.0, 1e30)
         alone = ratio > chi_square_ratio(freedom, 3.2)
         members = (groups[:, None] == groups).logical_and(~alone).to(ratio.dtype)
@@ -26,11 +27,12 @@ class Shrinkage:
         self._shrunk = groups > 0
         lost = torch.where(alone, 1.0, 1 + self._doubt) / self._ratio
         lost = lost.where(alone | (self._ratio > 1 + 2 * self._doubt), 1.0)
-        # Milder than James and Stein's rule: many small effects often push the posterior the same way.
-        self.factor = (1 - lost**3).where(self._shrunk, 1.0)
+        # The default is milder than James and Stein's rule of 1, since many small effects often push
+        # the posterior the same way.
+        self.factor = (1 - lost**mildness).where(self._shrunk, 1.0)
         """`[F]`: multiply each function's coefficients by this."""
 
-    @cached_property
+    @property
     def variance(self) -> Tensor:
         """`[F]`: what stays uncertain about them, as a share of their sampling variance."""
         # The share of the signal that is left out is an error too, also when it is too weak to see.

@@ -1,23 +1,21 @@
 """The Monte Carlo error that an emulator's own uncertainty leaves in the posterior.
 
-A change `δ` in the log-likelihood moves the posterior mean of `g` by `Cov(g, δ)`. The emulator's
-coefficients make `δ` a random function with a known covariance between any two points, which gives the
-variance of that move.
+The emulator's coefficients make the error of the log-likelihood a random function of θ, with a known
+covariance between any two points.
 """
 
 import torch
 from torch import Tensor
 
-from torchvbsl.emulators.base import moment_weights
+from torchvbsl.emulators.moments import error_from_covariance
 from torchvbsl.emulators.polynomial.regression import Prediction, Regression
 
 _POINTS = 256
 
 
-def posterior_error(emulator: Regression, draws: Tensor, observed: Tensor) -> Tensor:
+def posterior_error(emulator: Regression, theta: Tensor, draws: Tensor, observed: Tensor) -> Tensor:
     """`[2p]`: the error of each mean in sds, then of each log sd."""
-    unconstrained = draws[:_POINTS]
-    at = emulator.predict(unconstrained)
+    at = emulator.predict(theta[:_POINTS])
     with torch.enable_grad():
         mean, log_variance = at.mean.clone().requires_grad_(), at.log_variance.clone().requires_grad_()
         total = emulator.log_prob(at._replace(mean=mean, log_variance=log_variance), observed).sum()
@@ -28,11 +26,7 @@ def posterior_error(emulator: Regression, draws: Tensor, observed: Tensor) -> Te
     if emulator.validity is not None:
         by_logit = at.values[:, : emulator.validity_count] * -emulator.log_chance(at).expm1()[:, None]
         covariance += by_logit @ emulator.validity.covariance @ by_logit.T
-    # A point paired with itself would add the noise of this very integration.
-    covariance.fill_diagonal_(0)
-    weights = moment_weights(unconstrained, draws.mean(0), draws.std(0))
-    weights -= weights.mean(0)
-    return ((covariance @ weights) * weights).sum(0).abs().sqrt() / len(unconstrained)
+    return error_from_covariance(covariance, draws)
 
 
 def density_error(rows: Tensor, observed: Tensor, count: int) -> float:

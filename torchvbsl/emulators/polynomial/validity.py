@@ -4,10 +4,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from torchvbsl.emulators.polynomial.basis import Basis
+from torchvbsl.emulators.region import Region
+from torchvbsl.emulators.rows import Rows
+from torchvbsl.emulators.tensors import TensorModule
 
-class Validity:
+
+class Validity(TensorModule):
     def __init__(self, valid: Tensor, values: Tensor) -> None:
         """`valid` is `[n]`, and `values` `[n, C]` with a constant first."""
+        super().__init__()
         outcome = valid.to(values.dtype)
         # The faint ridge rounds off a sharp edge, over about a tenth of an sd, however large the pool.
         ridge = values.new_full((values.shape[1],), 0.02 + 3e-4 * len(values))
@@ -16,6 +22,24 @@ class Validity:
 
     def log_chance(self, values: Tensor) -> Tensor:
         return logsigmoid(values @ self.coefficients)
+
+
+class ValidityOfRows(TensorModule):
+    """The log chance of a valid result near the posterior, `[..., q]` to `[...]`, with a basis of its own."""
+
+    def __init__(self, theta: Tensor, valid: Tensor, region: Region) -> None:
+        super().__init__()
+        self._basis = Basis(theta, region, max(1 + region.dim, min(len(theta) / 50, 150)))
+        self._validity = Validity(valid, self._basis.pop_values())
+
+    @classmethod
+    def of(cls, rows: Rows) -> "ValidityOfRows | None":
+        """None if no near row has failed."""
+        valid = rows.valid[rows.near]
+        return None if valid.all() else cls(rows.theta[rows.near], valid, rows.region)
+
+    def forward(self, theta: Tensor) -> Tensor:
+        return self._validity.log_chance(self._basis(theta.flatten(0, -2))).view(theta.shape[:-1])
 
 
 def _logistic(outcome: Tensor, values: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,41 @@
+"""The check for a product of factors, whose small errors add up over the observed ones.
+
+Its rows lie far wider than the posterior, where telling them apart is too easy to show such errors. But if the
+emulator is right, the log-likelihood of a fresh row has a mean slope of zero at its own θ, and a mean curvature
+that cancels the slope's square. What is left over is the error of each posterior mean and sd.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchvbsl.auto.check import Check
+from torchvbsl.auto.mixtures import fit_mixture
+from torchvbsl.emulators.base import Emulator
+
+_MOST_FACTORS, _FEWEST_ROWS = 60_000, 48
+_STEP = 0.5
+"""In posterior sds."""
+
+
+def check_scores(
+    emulator: Emulator, unconstrained: Tensor, summaries: Tensor, draws: Tensor, tick: Callable[[], None]
+) -> Check | None:
+    """As `check`, on the half of the rows that is nearer the posterior. Its scores are log densities."""
+    if len(unconstrained) < 32:
+        return None
+    posterior = fit_mixture(draws, 8, 0.2, tick)
+    most = max(_FEWEST_ROWS, _MOST_FACTORS * emulator.replicates // max(emulator.factors, 1))
+    nearest = posterior.log_prob(unconstrained).topk(min(len(unconstrained) // 2, most)).indices
+    covariance = torch.tensordot(
+        posterior.log_weights.exp(), posterior.scale_trils @ posterior.scale_trils.mT, 1
+    )
+    # Each direction moves one parameter by its sd, and the others as they follow it.
+    steps = _STEP * covariance / covariance.diagonal().sqrt()[:, None]
+    points = unconstrained[nearest, None] + torch.cat([0 * steps[:1], steps, -steps])
+    values = emulator.log_prob_table(points, summaries[nearest, None])[:, 0]
+    up, down = (values[:, 1:] - values[:, :1]).nan_to_num().clamp(-5, 5).chunk(2, 1)
+    terms = torch.cat([(up - down) / (2 * _STEP), (up.expm1() + down.expm1()) / (2 * _STEP**2)], 1)
+    sd, mean = torch.std_mean(emulator.replicates * terms, 0)
+    return Check(values[:, 0], mean, sd / len(nearest) ** 0.5)

@@ -1,0 +1,90 @@
+"""From a fitted emulator to the posterior so far, and to where the next batch should go."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchvbsl.auto.mixtures import Mixture, fit_mixture
+from torchvbsl.auto.sampling import POSTERIOR, Sampled, log_likelihood
+from torchvbsl.auto.smc import Particles, Sampler
+from torchvbsl.emulators import Emulator, Rows
+from torchvbsl.problem.prior import Prior
+
+_SOURCE = (1.0, 0.0, 0.0)
+"""A target, as powers of the density that the particles come from, the prior and the likelihood."""
+_MOST_COMPONENTS = 16
+_WORTHWHILE = 0.06
+
+Density = Callable[[Tensor], Tensor]
+
+
+class Search(ABC):
+    """One round's search for the posterior of one emulator."""
+
+    def __init__(self, emulator: Emulator, rows: Rows, prior: Prior) -> None:
+        self.emulator, self._prior, self._tick, self._generator = emulator, prior, rows.tick, rows.generator()
+        self._likelihood = partial(log_likelihood, emulator)
+
+    @staticmethod
+    def of(emulator: Emulator, rows: Rows, prior: Prior) -> "Search":
+        return (LocalSearch if emulator.local else GlobalSearch)(emulator, rows, prior)
+
+    @abstractmethod
+    def run(self, start: Mixture, previous: Mixture, widening: float) -> Sampled:
+        """`start` is where the fit began, and `previous` the last round's posterior."""
+
+    def _sampler(self, source: Density, likelihood: Density) -> Sampler:
+        def terms(unconstrained: Tensor) -> Tensor:
+            self._tick()
+            return torch.stack([f(unconstrained) for f in (source, self._prior.log_prob, likelihood)], 1)
+
+        return Sampler(terms, self._generator)
+
+    def _draws(self, source: Mixture) -> Tensor:
+        return source.sample(max(self.emulator.particles, 64 * self._prior.dim), self._generator)
+
+    def _mixture(self, particles: Particles) -> Mixture:
+        return fit_mixture(particles.unconstrained, _MOST_COMPONENTS, _WORTHWHILE, self._tick)
+
+
+class LocalSearch(Search):
+    """Goes on from the previous posterior, by a step so short that it stays among the rows."""
+
+    def run(self, start: Mixture, previous: Mixture, widening: float) -> Sampled:
+        sampler, reach = self._sampler(previous.log_prob, self._likelihood), 1.2 + self._prior.dim / 4
+        particles, progress = sampler.temper(sampler.start(self._draws(previous)), _SOURCE, POSTERIOR, reach)
+        posterior = self._mixture(particles)
+        if progress < 1 and not start.covers(posterior.mean[None]):
+            # Beyond the start there are no rows ahead. That edge squeezes the particles until they stall.
+            posterior = posterior.stretched(posterior.mean - previous.mean)
+        return Sampled(
+            self.emulator, sampler, particles, progress, posterior, posterior.widened(widening, 0.5)
+        )
+
+
+class GlobalSearch(Search):
+    """Searches the whole start again, so that a mode which an earlier round lost can come back.
+
+    The next batch is drawn from blunted posteriors. They hold the tails and the light modes, which fresh rows
+    must confirm or refute.
+    """
+
+    def run(self, start: Mixture, previous: Mixture, widening: float) -> Sampled:
+        emulator, source = self.emulator, start.beside(previous.widened(widening))
+        draws, target, powers = self._draws(source), _SOURCE, sorted({*self.emulator.powers, 1.0})
+        sampler, stops, progress = self._sampler(source.log_prob, self._likelihood), {}, 0.0
+        if emulator.is_dear:
+            rough = partial(log_likelihood, emulator, rough=True)
+            first = self._sampler(source.log_prob, rough)
+            draws = first.temper(first.start(draws), _SOURCE, (0.0, 1.0, powers[0]))[0].unconstrained
+            sampler, target = self._sampler(rough, self._likelihood), (powers[0], 1.0, 0.0)
+        particles = sampler.start(draws)
+        for power in powers:
+            previous_target, target = target, (0.0, 1.0, power)
+            particles, progress = sampler.temper(particles, previous_target, target, polish=power == 1)
+            stops[power] = self._mixture(particles)
+        wide, narrow = (stops[power] for power in emulator.powers)
+        return Sampled(emulator, sampler, particles, progress, stops[1.0], wide.beside(narrow).widened(1.15))

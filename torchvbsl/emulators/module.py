@@ -1,0 +1,79 @@
+"""The emulator proper: a model of the simulator alone, `p(x | θ)`, as an ordinary module."""
+
+import torch
+from torch import Tensor
+
+from torchvbsl.emulators.moments import error_from_members
+from torchvbsl.emulators.tensors import TensorModule
+
+
+class EmulatorModule(TensorModule):
+    """A fitted `p(x | θ)`. It holds no observation, prior or callback, and has a gradient in θ.
+
+    `theta` is `[..., q]`, from `rows.in_both_coordinates`, since a simulator may be simplest in either.
+    `data` is `[..., d]`: a data set's summaries, or its entries in flat order.
+    """
+
+    local = False
+    """True if it holds only in the region of its rows, so that the posterior must be approached in steps."""
+    factors = 1
+    """The number of factors with shared weights whose product is the likelihood of one data set."""
+    trains_on = False
+    """True if the next round's fit starts from this one's weights."""
+    doubtful = False
+    """Whether its own rows show that it lacks something, so that other emulators should be tried."""
+    size: int
+    """The number of rows that it rests on."""
+
+    def encode(self, data: Tensor) -> Tensor:
+        """`[n, d]` to `[n, ...]`: all the work that needs no θ, which is done once for the observation."""
+        return data
+
+    def members(self, encoded: Tensor, theta: Tensor) -> Tensor:
+        """The log density of every data set at every θ in its group, by each member of the ensemble.
+
+        `[G, A, ...]` encoded data sets and `[G, B, q]` parameters give `[M, G, A, B]`. The chance of a valid
+        result is included.
+        """
+        raise NotImplementedError
+
+    def log_prob(self, data: Tensor, theta: Tensor) -> Tensor:
+        """`[..., d]` and `[..., q]`, which broadcast, to `[...]`.
+
+        It is the mean of the members' logs, so that a mode which one of them invents does not count.
+        """
+        shape = torch.broadcast_shapes(data.shape[:-1], theta.shape[:-1])
+        theta = theta.expand(*shape, -1).reshape(-1, theta.shape[-1])
+        if data.numel() == data.shape[-1]:
+            table = self.members(self.encode(data.reshape(1, -1))[None], theta[None])
+        else:
+            encoded = self.encode(data.expand(*shape, -1).reshape(len(theta), -1))
+            table = self.members(encoded[:, None], theta[:, None])
+        return table.mean(0).double().reshape(shape)
+
+    def sample(self, theta: Tensor, generator: torch.Generator) -> Tensor:
+        """`[B, q]` to `[B, d]`: a valid data set at each θ, from a generator on the CPU."""
+        raise NotImplementedError(
+            f"{type(self).__name__} has no density of the data, so it cannot draw them."
+        )
+
+    def error(self, data: Tensor, theta: Tensor, draws: Tensor) -> Tensor:
+        """`[2p]`: its own error in each mean, in sds, and in each log sd of the posterior given `[d]` data.
+
+        `theta` and `draws` are the same draws from that posterior, in both coordinates and unconstrained.
+        """
+        values = self.members(self.encode(data[None])[None], theta[None])[:, 0, 0]
+        return error_from_members(values, draws, self.size)
+
+    def log_evidence(
+        self, data: Tensor, theta: Tensor, log_weights: Tensor, generator: torch.Generator
+    ) -> tuple[float, float] | None:
+        """The log of a weighted mean over `theta` of the density of `[d]` data, and its error.
+
+        It is None unless the emulator has a normalised density of all the data, in their own units.
+        """
+        return None
+
+    def figures(self, data: Tensor, theta: Tensor) -> dict[str, float]:
+        """Curves of its own for `[d]` data and draws from their posterior, by TensorBoard tag."""
+        return {}

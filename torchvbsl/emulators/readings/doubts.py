@@ -1,0 +1,41 @@
+"""Signs that `[n, d]` standardised residuals hold information that independent readings would not."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchvbsl.emulators.independence import add_up_unduly, are_dependent, is_beyond
+
+_TOLERANCE = 0.12
+"""About the nats a data set that may go unexplained."""
+_PAIRED_ROWS = 300
+
+
+def are_not_independent(residuals: Tensor, directions: Tensor, lags: set[int]) -> bool:
+    """`directions` is `[r, d]`: those in which shared noise would pass for a change of θ."""
+    squares, some = residuals.square().clamp_max(40) - 1, residuals[-_PAIRED_ROWS:].clamp(-5, 5)
+    # The squared products of two rows add up every squared correlation between readings.
+    excess = (some @ some.T).square().triu(1).sum() / (some.square() @ some.square().T).triu(1).sum() - 1
+    return (
+        is_beyond(excess, _TOLERANCE / 2, 2 / len(some))
+        or any(add_up_unduly(residuals * along, _TOLERANCE, True) for along in (1.0, *directions))
+        or add_up_unduly(squares, _TOLERANCE)
+        or any(are_dependent(values, lags, _TOLERANCE) for values in (residuals, squares))
+    )
+
+
+def are_not_normal(residuals: Tensor, slopes: Tensor) -> bool:
+    """Whether they are skewed or heavy, or θ moves one reading's variance apart from the others'.
+
+    `slopes` is `[n, p]`: orthonormal linear functions of θ.
+    """
+    rows, e = len(residuals), residuals.clamp(-5, 5)
+    squares = e.square()
+    # These are Hermite polynomials, so each has variance 1 and no part in the mean or the variance.
+    third, fourth = e * (squares - 3) / math.sqrt(6), (squares * (squares - 6) + 3) / math.sqrt(24)
+    each = torch.stack([third.mean(0), fourth.mean(0), *(slopes.T @ (squares - 1) / rows / math.sqrt(2))])
+    count = each.numel()
+    return is_beyond(each.square().sum() - count / rows, 2 * _TOLERANCE, math.sqrt(3 * count) / rows) or any(
+        add_up_unduly(terms, _TOLERANCE) for terms in (third, fourth)
+    )

@@ -1,0 +1,140 @@
+"""The readings' linear predictor: a trend through all rows, and a shrunk correction through the near ones.
+
+With `d` readings, noise in the fitted slopes moves the posterior by about `sqrt(d / rows)` sds. A far row
+shows a slope far better than a near one does, for as far as the trend holds.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchvbsl.emulators.polynomial.basis import ROWS_A_FUNCTION, Basis
+from torchvbsl.emulators.polynomial.means import ridged_factor
+from torchvbsl.emulators.polynomial.shrinkage import Shrinkage
+from torchvbsl.emulators.readings.noise import NormalNoise
+from torchvbsl.emulators.region import Region
+from torchvbsl.emulators.tensors import TensorModule
+
+_WEIGHTINGS, _NEWTON_STEPS = 5, 6
+_WEIGHING_READINGS = 64
+_MOST_FUNCTIONS, _MOST_WORK = 250, 1e9
+
+
+class Trend(TensorModule):
+    """Linear in both coordinates. A row counts less by as much as it fits worse than the near rows do."""
+
+    def __init__(
+        self, theta: Tensor, target: Tensor, near: Tensor, region: Region, noise: NormalNoise
+    ) -> None:
+        super().__init__()
+        self.basis = Basis(theta, region, int(near.sum()) / ROWS_A_FUNCTION, linear=True)
+        values, some = self.basis.pop_values(), target[:, :: math.ceil(target.shape[1] / _WEIGHING_READINGS)]
+        eta = noise.start(some)
+        weights = near * tempered(misfits((eta - eta[near].median(0).values).square(), near), near) ** 2
+        for _ in range(_WEIGHTINGS):
+            eta = values @ _newton_step(values, some, eta, weights, noise)[0]
+            squares = noise.deviance(some, eta)
+            weights = tempered(misfits(squares, near) if noise.is_normal else squares.mean(1), near)
+        eta = noise.start(target)
+        for step in range(1 if noise.is_normal else _NEWTON_STEPS):
+            eta = values @ self.coefficients if step else eta
+            self.coefficients, information = _newton_step(values, target, eta, weights, noise)
+        variances = noise.moments(eta[near][-256:])[1].mean(0)
+        self._covariance = torch.linalg.inv((information / variances[:, None, None]).mean(0))
+
+    def forward(self, theta: Tensor) -> Tensor:
+        return self.basis(theta) @ self.coefficients
+
+    def filter(self, linear: Callable[[Tensor], Tensor]) -> None:
+        """Makes it the trend of the readings after that linear map."""
+        self.coefficients = linear(self.coefficients)
+
+    def covariance(self, theta: Tensor) -> Tensor:
+        """`[B, B]`: that of its error between any two points, as a share of one reading's noise."""
+        values = self.basis(theta)
+        return values @ self._covariance @ values.T
+
+
+class Correction(TensorModule):
+    """What the trend misses near the posterior, in powers and products.
+
+    Its part along the directions in which θ moves the readings is judged apart, since a small error there
+    moves the posterior most, and shows most clearly.
+    """
+
+    def __init__(
+        self, theta: Tensor, target: Tensor, trend: Tensor, region: Region, noise: NormalNoise
+    ) -> None:
+        super().__init__()
+        (rows, dim), (mean, variance) = target.shape, noise.moments(trend)
+        room = min(
+            rows / ROWS_A_FUNCTION, _MOST_FUNCTIONS, max(_MOST_WORK / (rows * dim), 1 + 3 * region.dim)
+        )
+        self.basis = Basis(theta, region, room)
+        values, groups, residuals = self.basis.pop_values(), self.basis.groups, target - mean
+        # One step of Newton's method, with each variance taken as a row's factor times a reading's.
+        of_row = variance.mean(1, keepdim=True)
+        everywhere = torch.ones_like(residuals[:, 0], dtype=torch.bool)
+        weights = tempered(misfits(residuals.square() / of_row, everywhere), everywhere)[:, None] * of_row
+        root = (weights / weights.mean()).sqrt()
+        residuals = residuals * (root / of_row) / (variance / of_row).mean(0)
+        mixing = torch.linalg.inv(ridged_factor((root * values).T @ (root * values) / rows, 1e-10)).T
+        values = root * values @ mixing
+        coefficients = values.T @ residuals / rows
+        left = (residuals.square().mean(0) - coefficients.square().sum(0)) * rows / (rows - len(mixing))
+        sd = left.clamp_min(1e-12 * residuals.square().mean(0) + 1e-200).sqrt()
+        coefficients /= sd
+        slopes = values[:, groups == 1].T @ (root * (trend - trend[-1])) / sd
+        self.directions = torch.linalg.svd(slopes, full_matrices=False).Vh[: max(1, dim // 2)]
+        """`[r, d]`: in readings over their sds, the directions in which θ moves them."""
+        along = coefficients @ self.directions.T @ self.directions
+        count = len(self.directions)
+        inner = Shrinkage(along.square().sum(1) * rows / count, count, groups * (groups > 1))
+        outer = Shrinkage((coefficients - along).square().sum(1) * rows / max(dim - count, 1), dim, groups, 1)
+        shrunk = along * inner.factor[:, None] + (coefficients - along) * outer.factor[:, None]
+        used = int(shrunk.any(1).nonzero()[-1:, 0].sum()) + 1
+        self._mixing, self.coefficients = mixing[:used, :used], (mixing @ (shrunk * sd))[:used]
+        self._variances = outer.factor[:used] / rows
+        self.freedom = rows - float(outer.factor.sum().clamp_min(1 + region.dim))
+
+    def forward(self, values: Tensor) -> Tensor:
+        """From the `[B, F]` values of its basis to `[B, d]`."""
+        return values[:, : len(self._mixing)] @ self.coefficients
+
+    def covariance(self, values: Tensor) -> Tensor:
+        """As `Trend.covariance`."""
+        values = values[:, : len(self._mixing)] @ self._mixing
+        return (values * self._variances) @ values.T
+
+
+def misfits(squares: Tensor, near: Tensor) -> Tensor:
+    """`[n, d]` to `[n]`: each row's mean square, with each reading in the units that it has in near rows."""
+    typical = squares[near.nonzero()[-128:, 0]]
+    units = typical.median(0).values
+    units = units.where(units > 0, typical.mean(0))
+    return squares @ (1 / units).where(units > 0, 0.0) / len(units)
+
+
+def tempered(misfit: Tensor, near: Tensor) -> Tensor:
+    """`[n]` weights: 1 for an ordinary near row, and the inverse of its misfit for a worse one."""
+    return (1.5 * misfit[near].median().clamp_min(1e-300) / misfit).clamp_max(1).nan_to_num()
+
+
+def _newton_step(
+    values: Tensor, target: Tensor, eta: Tensor, weights: Tensor, noise: NormalNoise
+) -> tuple[Tensor, Tensor]:
+    """From the predictor `eta`: the `[F, d]` coefficients, and their information, `[d or 1, F, F]`."""
+    weighted, (mean, variance), size = values * weights[:, None], noise.moments(eta), values.shape[1]
+    if noise.is_normal:
+        information, moments = (weighted.T @ values)[None], (weighted.T @ target)[None]
+    else:
+        information = (variance.T @ (weighted[:, :, None] * values[:, None]).flatten(1)).view(-1, size, size)
+        # The bound keeps a count that is far above its mean from throwing the step out.
+        working = (variance * eta).add_((target - mean).minimum(20 * variance + 1))
+        moments = (working.T @ weighted)[:, :, None]
+    ridge = 1e-13 * information.diagonal(0, 1, 2) + (1e-200 if noise.is_normal else 1e-3 * weights.mean())
+    information = information + torch.diag_embed(ridge)
+    solved = torch.linalg.solve(information, moments)
+    return solved[0] if noise.is_normal else solved[:, :, 0].T, information

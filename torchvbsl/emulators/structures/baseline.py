@@ -1,0 +1,94 @@
+"""The part of a factor's level and log scale that is a regression, and so is fitted by Newton's method.
+
+It is linear in the context, with slopes that are quadratic in θ. What θ adds to one factor is slight beside
+the noise of a gradient step, yet the posterior rests on its sum over all factors.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchvbsl.emulators.neural.networks import MEMBERS
+from torchvbsl.emulators.tensors import TensorModule
+
+_MOST_COEFFICIENTS = 640
+_EXAMPLES_A_COEFFICIENT = 40
+_CURVATURE_EXAMPLES = 20_000
+_RIDGE = 20.0
+"""In examples' worth."""
+
+
+class Baseline(TensorModule):
+    """`coefficients` is `[MEMBERS, 2, 1 + F, K]`: for the level and the log scale, a constant and slopes."""
+
+    def __init__(self, inputs: int, dim: int, context: int, leading: tuple[int, int], examples: int) -> None:
+        """Of its `inputs` functions of θ, the first `dim` are the whitened coordinates.
+
+        The level and the log scale each depend on so many `leading` features of the `context`.
+        """
+        super().__init__()
+        room = min(_MOST_COEFFICIENTS, examples / _EXAMPLES_A_COEFFICIENT) / (1 + max(leading)) - 1 - inputs
+        pairs, self._leading = torch.triu_indices(dim, dim, device="cpu"), leading
+        self._pairs = pairs if pairs.shape[1] <= room else pairs[:, (pairs[0] == pairs[1]) & (dim <= room)]
+        size = 1 + inputs + self._pairs.shape[1]
+        self.coefficients = torch.zeros(MEMBERS, 2, 1 + context, size, dtype=torch.float32, device="cpu")
+
+    def forward(self, z: Tensor) -> Tensor:
+        """`[..., inputs]` to `[MEMBERS, 2, 1 + F, ...]`: the constants and the slopes at each θ."""
+        return torch.tensordot(self.coefficients, self._basis(z).movedim(-1, 0), 1)
+
+    def at(self, z: Tensor, context: Tensor) -> Tensor:
+        """`[N, inputs]` and `[N, F]` to `[MEMBERS, 2, N]`."""
+        basis, parts = self._basis(z), zip(self.coefficients.unbind(1), self._designs(context), strict=True)
+        return torch.stack([_predicted(own[:, : x.shape[1]], basis, x) for own, x in parts], 1)
+
+    def improve(
+        self, z: Tensor, context: Tensor, weights: Tensor, log_density: Callable[[Tensor], Tensor], steps: int
+    ) -> None:
+        """Raises the weighted sum of `log_density`, which maps a change `[1, 2, N]` to `[M, N]`.
+
+        All members change alike, since each has only its own noise to itself and their mean is what counts.
+        """
+        basis, designs, weights = self._basis(z), self._designs(context), weights / weights.mean()
+        change = z.new_zeros(1, 2, len(z))
+        for _ in range(steps):
+            with torch.enable_grad():
+                point = change.clone().requires_grad_()
+                values = log_density(point).mean(0)
+                slopes = torch.autograd.grad(values.sum(), point)[0][0].nan_to_num_().clamp_(-1e4, 1e4)
+            updates = [_newton_step(basis, x, slope, weights)[None] for x, slope in zip(designs, slopes, strict=True)]
+            direction = torch.stack([_predicted(u, basis, x) for u, x in zip(updates, designs, strict=True)], 1)
+            gains = (((log_density(change + t * direction).mean(0) - values) @ weights, t) for t in (1.0, 0.3, 0.05))
+            length = next((t for gain, t in gains if gain > 0), 0.0)
+            change, self.coefficients = change + length * direction, self.coefficients.clone()
+            for part, update in enumerate(updates):
+                self.coefficients[:, part, : update.shape[1]] += length * update
+
+    def _basis(self, z: Tensor) -> Tensor:
+        products = z[..., self._pairs[0]] * z[..., self._pairs[1]]
+        return torch.cat([torch.ones_like(z[..., :1]), z, (products / 2).clamp(-8, 8)], -1)
+
+    def _designs(self, context: Tensor) -> list[Tensor]:
+        return [torch.cat([torch.ones_like(context[:, :1]), context[:, :count]], 1) for count in self._leading]
+
+
+def _predicted(coefficients: Tensor, basis: Tensor, x: Tensor) -> Tensor:
+    """`[M, F, K]` to `[M, N]`."""
+    return torch.stack([((x @ matrix) * basis).sum(1) for matrix in coefficients])
+
+
+def _newton_step(basis: Tensor, x: Tensor, slopes: Tensor, weights: Tensor) -> Tensor:
+    """`[F, K]`, from each example's slope. The information is their square, as Berndt and others (1974) take it.
+
+    Each feature's part of the step is shrunk by James and Stein's rule, so that noise alone moves nothing.
+    """
+    stride, squares = 1 + len(x) // _CURVATURE_EXAMPLES, slopes.square() * weights
+    design = (x[::stride, :, None] * basis[::stride, None]).flatten(1) * squares[::stride, None].sqrt()
+    information = stride * (design.T @ design).double()
+    ridge = _RIDGE * squares.mean() + 1e-4 * information.diagonal() + 1e-12
+    factor = torch.linalg.cholesky(information + ridge.diag())
+    score = (x.T @ (basis * (slopes * weights)[:, None])).double()
+    whitened = torch.linalg.solve_triangular(factor, score.view(-1, 1), upper=False).view_as(score)
+    whitened *= (1 - 1.3 / whitened.square().mean(1, True)).clamp_min(0).nan_to_num()
+    return torch.linalg.solve_triangular(factor.T, whitened.view(-1, 1), upper=True).view_as(score).float()

@@ -1,0 +1,88 @@
+"""A product of factors at the observed data, whose contexts are computed once."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchvbsl.emulators.at_observation import AtObservation
+from torchvbsl.emulators.moments import error_from_members, log_mean
+from torchvbsl.emulators.rows import Rows
+from torchvbsl.emulators.structures.product import ProductEmulator
+
+_FACTORS_WORTH = (8.0, 40.0)
+"""A batch is drawn as if there were only so many factors, while the rows are few."""
+_TRUSTED_POWERS, _ROWS_FOR_TRUST = (0.12, 0.35), 800
+_HIGHEST_POWERS = (0.3, 0.6)
+_ROUGH_FACTORS = 48
+_PAIRS_A_STEP = 100_000
+_FEWEST_PARTICLES = 256
+
+
+class ObservedProduct(AtObservation):
+    module: ProductEmulator
+
+    def __init__(self, module: ProductEmulator, rows: Rows, data: Tensor, exhaustive: bool = False) -> None:
+        """`data` is `[n, d]`: the one observed data set, or the observed trials."""
+        super().__init__(module, rows)
+        self._factors, self.exhaustive = module.encode(data).flatten(0, 1), exhaustive
+        self.factors, self.replicates = len(self._factors), len(data)
+        distinct, repeats = self._factors.unique(dim=0, return_counts=True)
+        self._all = module.prepared(distinct[None], True), repeats.double()
+        # Rows near the posterior teach it best, once there are enough of them to show what θ does there.
+        trust = min(1.0, module.size / _ROWS_FOR_TRUST / self.replicates) ** 2
+        self.powers = tuple(
+            min(max(worth / max(self.factors, 1), trust * trusted), most)
+            for worth, trusted, most in zip(_FACTORS_WORTH, _TRUSTED_POWERS, _HIGHEST_POWERS, strict=True)
+        )
+        self.particles = min(self.particles, max(_FEWEST_PARTICLES, _PAIRS_A_STEP // max(len(distinct), 1)))
+        self._some = self._all
+        if len(distinct) > 2 * _ROUGH_FACTORS:
+            chosen = torch.randperm(self.factors, generator=rows.generator(), device="cpu")[:_ROUGH_FACTORS]
+            weights = self._all[1].new_full((_ROUGH_FACTORS,), self.factors / _ROUGH_FACTORS)
+            self._some = module.prepared(self._factors[None, chosen.to(data.device)], True), weights
+            self.is_dear = True
+
+    def log_likelihood(self, unconstrained: Tensor) -> Tensor:
+        return self._members(unconstrained).mean(0).nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def rough_log_likelihood(self, unconstrained: Tensor) -> Tensor:
+        values = self.module.totals(self._some[0], self.theta(unconstrained)[None], self._some[1])
+        return values.mean(0)[0, 0].nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def error(self, draws: Tensor) -> Tensor:
+        """The members' spread, and what they all miss by sharing their examples. Both grow with the factors."""
+        dim, module = draws.shape[1], self.module
+        shared = (10 + 3 * dim) / module.size + 2 * self.factors / max(module.examples, 1)
+        return error_from_members(self._members(draws), draws, (10 + 3 * dim) / shared)
+
+    def log_evidence(
+        self, unconstrained: Tensor, log_weights: Tensor, generator: torch.Generator
+    ) -> tuple[float, float]:
+        """A learned density falls short by about what its members differ by, in every factor."""
+        values = self._members(unconstrained) + log_weights
+        (value, noise), spread = log_mean(values.mean(0)), float(values.logsumexp(1).var())
+        return value, math.sqrt(
+            noise**2 + spread + (self.factors * max(0.002, 100 / self.module.examples)) ** 2
+        )
+
+    def sample(self, unconstrained: Tensor) -> Tensor:
+        """One trial says nothing of a fit. `misspecified` judges them all."""
+        return super().sample(unconstrained) if self.module.factors > 1 else self.observed[None][:0]
+
+    def misspecified(self, draws: Tensor) -> list[int]:
+        """By Kolmogorov's test of each value's rank in its own distribution, at the likeliest draw.
+
+        A channel at fault is named by the column of its first entry.
+        """
+        best, structure = draws[self.log_likelihood(draws[:128]).argmax()], self.module.encoder.structure
+        channels = self.module.ranks(self._factors, self.theta(best), torch.Generator().manual_seed(0))
+        found = []
+        for ranks, places in zip(channels, structure.places.T[structure.given :], strict=True):
+            even = (torch.arange(len(ranks), device=ranks.device) + 0.5) / max(len(ranks), 1)
+            if len(ranks) and (ranks.sort().values - even).abs().max() > 0.03 + 2 / math.sqrt(len(ranks)):
+                found.append(int(places[places >= 0][0]))
+        return found
+
+    def _members(self, unconstrained: Tensor) -> Tensor:
+        return self.module.totals(self._all[0], self.theta(unconstrained)[None], self._all[1])[:, 0, 0]

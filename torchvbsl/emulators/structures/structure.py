@@ -1,0 +1,54 @@
+"""A structure says which factors a data set has, and what each of them is conditioned on."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchvbsl.emulators.tensors import TensorModule
+
+
+class Structure(TensorModule):
+    """Positions that are independent given θ. Within one, each channel depends on those before it.
+
+    Below, `y` is `[n, P, C]`: data sets in soft units, with 0 where a value is absent.
+    """
+
+    given = 0
+    """The number of leading channels that are known inputs, and so have no factor."""
+    holds_failures = False
+    """Whether a failed simulation has factors of its own."""
+    components = 6
+    """Of the mixture that describes one value."""
+
+    def __init__(self, places: Tensor) -> None:
+        """`places` is `[P, C]`: each value's column in the flat data, or -1 for a gap."""
+        super().__init__()
+        self.places = places
+        self.available = places.new_zeros(len(places), 0, dtype=torch.bool)
+        """`[P, F]`: which of the earlier values in its `context` each position has."""
+        self.emphasis = (places >= 0).any(1).float()
+        """`[P]`: how often each position is trained on, relative to the others."""
+
+    def values(self, data: Tensor) -> Tensor:
+        """`[n, d]` to `[n, P, C]`, with NaN where a value is absent."""
+        return data[:, self.places].masked_fill_(self.places < 0, math.nan)
+
+    def blank(self, count: int, generator: torch.Generator) -> Tensor:
+        """`[count, P, C]`: the values that a draw of data starts from."""
+        return self.places.new_zeros(count, *self.places.shape, dtype=torch.float64)
+
+    def flattened(self, values: Tensor, size: int) -> Tensor:
+        """The inverse of `values`, for data of `size` columns."""
+        present = self.places >= 0
+        return values.new_full((len(values), size), math.nan).index_copy(
+            1, self.places[present], values[:, present]
+        )
+
+    def context(self, y: Tensor, rows: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
+        """For `[N]` rows and positions: the `[N, F]` earlier values, and `[N, E]` other features."""
+        return y.new_zeros(len(rows), 0), y.new_zeros(len(rows), 0)
+
+    def counted(self, y: Tensor) -> Tensor:
+        """`[n, P]`: which factors are part of the likelihood. That may depend on a factor's context alone."""
+        return torch.ones_like(y[:, :, 0], dtype=torch.bool)

@@ -1,0 +1,57 @@
+"""The linear part of a factor, which spares its network all that a regression on the context can do."""
+
+import torch
+from torch import Tensor
+
+from torchvbsl.emulators.tensors import TensorModule
+
+_MOST_PATTERNS = 128
+_MOST_EXAMPLES = 20_000
+_POOLED_EXAMPLES = 3
+"""For each input, how many examples' worth of all patterns' moments a pattern adds to its own."""
+
+
+class Whitening(TensorModule):
+    """Turns a factor's inputs and then its value, `[N, F + 1]`, into their standardised innovations.
+
+    Positions that lack the same inputs, at an edge or beside a gap, form a pattern with a map of its own.
+    """
+
+    def __init__(self, x: Tensor, positions: Tensor, weights: Tensor, available: Tensor) -> None:
+        """`available` is `[P, F + 1]`, and `x` is 0 wherever it is false."""
+        super().__init__()
+        masks, kinds, sizes = available.unique(dim=0, return_inverse=True, return_counts=True)
+        order = sizes.argsort(descending=True, stable=True)
+        self._pattern, masks = (
+            order.argsort().clamp_max(_MOST_PATTERNS)[kinds],
+            masks[order[: _MOST_PATTERNS + 1]],
+        )
+        masks[_MOST_PATTERNS:] = True
+        masks = torch.cat([torch.ones_like(masks[:, :1]), masks], 1).double()
+        pairs, moments = masks[:, :, None] * masks[:, None], []
+        for group in self._groups(positions, len(masks)):
+            group = group[:: 1 + len(group) // _MOST_EXAMPLES]
+            design = torch.cat([torch.ones_like(x[group, :1]), x[group]], 1).double()
+            moments.append((design * (weights[group] / weights.mean())[:, None]).T @ design)
+        own = torch.stack(moments)
+        # Each pooled moment is from the examples that have both inputs, so together they may be indefinite.
+        values, axes = torch.linalg.eigh(own.sum(0) / (own[:, :1, :1] * pairs).sum(0).clamp_min(1e-12))
+        total = own + _POOLED_EXAMPLES * x.shape[1] * pairs * ((axes * values.abs()) @ axes.T)
+        total = total / total[:, :1, :1].clamp_min(1e-12)
+        factors = torch.linalg.cholesky(
+            total + torch.diag_embed(1 - masks + 1e-9 * (1 + total.diagonal(0, 1, 2)))
+        )
+        self._maps, self._sds = torch.linalg.inv(factors).mT[:, :, 1:], factors[:, -1, -1]
+        self.usual_sd = self._sds[0].float()
+
+    def forward(self, x: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
+        """The innovations, and `[N]` the sd by which the value's was divided."""
+        whitened = torch.empty_like(x)
+        for group, matrix in zip(self._groups(positions, len(self._maps)), self._maps, strict=True):
+            if len(group):
+                whitened[group] = matrix[0].addmm(x[group].double(), matrix[1:]).float()
+        return whitened, self._sds[self._pattern[positions]].float()
+
+    def _groups(self, positions: Tensor, count: int) -> list[Tensor]:
+        patterns = self._pattern[positions]
+        return patterns.argsort(stable=True).split(patterns.bincount(minlength=count).tolist())
