@@ -88,8 +88,10 @@ def main() -> None:
     with warnings.catch_warnings(action="ignore"):
         torchvbsl.fit(**vars(warm_up), max_simulations=300, seed=0, progress=False)
     print(
-        "| Problem | Budget | Emulator | Accurate | Converged | Simulations | Worst median's error: median, most "
-        "| Worst width's error: median, most | CPU s |\n" + "|---" * 9 + "|"
+        "| Problem | Budget | Emulator | Accurate | Converged | Simulations "
+        "| Worst median's error: median, most | Worst width's error: median, most | CPU s |\n"
+        + "|---" * 9
+        + "|"
     )
     for name in options.names or available:
         print(measure(name, options), flush=True)

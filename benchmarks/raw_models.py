@@ -307,7 +307,7 @@ def generalised_regression(rows: int, noise: Callable, truth: list[float], **pri
 
 
 def two_channels() -> Raw:
-    """A series of 100 steps in which the first channel drives the second, whose every tenth value is a gap."""
+    """A series of 100 steps whose first channel drives the second, in which every tenth value is a gap."""
 
     def means(theta: Tensor, before: Tensor) -> Tensor:
         a, b, c = theta.T[:3, :, None]

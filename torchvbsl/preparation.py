@@ -156,8 +156,8 @@ class Preparation:
             run.notice(sentence)
         if _is_trainable(self._given.summary):
             run.notice(
-                "The summary is a network, and is used with the weights that it has. To have it trained on the "
-                "simulations, pass it as method=Auto(embedding=network) instead."
+                "The summary is a network, and is used with the weights that it has. To have it trained on "
+                "the simulations, pass it as method=Auto(embedding=network) instead."
             )
         for sentence in (*self._given.notes, *(() if plain is None else plain.warnings)):
             run.warn(sentence)

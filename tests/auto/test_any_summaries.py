@@ -49,14 +49,14 @@ def test_influenza_matches_the_particle_filter():
     assert (posterior.stddev / sd - 1).abs().max() < 0.2
 
 
-def test_a_long_raw_series_gets_learned_summaries():
+def test_many_independent_values_need_no_summary():
     def simulator(theta):
         return theta + 8 * torch.randn(len(theta), 700)
 
     observed = 0.5 + 8 * torch.randn(700, generator=torch.Generator().manual_seed(0))
     posterior = small_problems.fit(simulator, PRIOR, observed, max_simulations=4000)
     log_joint = Normal(GRID[:, None], 8.0).log_prob(observed).sum(1) - GRID.square() / 2
-    assert posterior.details["learned_summaries"]
+    assert posterior.details["emulator"] in ("readings", "sample")
     assert_accurate(posterior, *by_quadrature(GRID, log_joint))
 
 

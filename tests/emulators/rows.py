@@ -18,11 +18,11 @@ def rows_of(unconstrained, summaries, observed, resolution=0.0, shape=None):
     def nearby(points):
         return points.norm(dim=1) < 8
 
-    observed = torch.as_tensor(observed).double()
+    observed = torch.as_tensor(observed).double().flatten()
     spacing = torch.full_like(observed, resolution)
     return Rows(
         unconstrained,
-        summaries.double(),
+        summaries.double().flatten(1),
         nearby(unconstrained),
         nearby,
         region,
@@ -30,6 +30,7 @@ def rows_of(unconstrained, summaries, observed, resolution=0.0, shape=None):
         spacing,
         lambda x: x,
         shape,
+        places=None if shape is None else torch.arange(len(observed)).view(shape),
     )
 
 

@@ -9,9 +9,9 @@ from torch.distributions import Categorical, LogNormal, MixtureSameFamily, Norma
 from tests.emulators.rows import draws, moment_gaps, rows_of
 from torchvbsl.emulators import Neural
 from torchvbsl.emulators.neural import LearnedSummaries
-from torchvbsl.emulators.neural.ensemble import Autoregressive, Networks, for_members
-from torchvbsl.emulators.neural.features import Features
+from torchvbsl.emulators.neural.networks import Autoregressive, Networks, for_members
 from torchvbsl.emulators.neural.screening import informative
+from torchvbsl.emulators.neural.training import Folds, Schedule, train
 
 
 def two_regimes(theta):
@@ -65,7 +65,7 @@ def test_learned_summaries_read_a_long_series():
     observed = torch.randn(800).double()
     rows = rows_of(unconstrained, scaled(unconstrained).sample((800,))[..., 0].T, observed, shape=(800,))
     mean_gap, sd_gap = moment_gaps(
-        LearnedSummaries().fit(rows), lambda t: scaled(t).log_prob(observed).sum(1)
+        LearnedSummaries(convolves=True).fit(rows), lambda t: scaled(t).log_prob(observed).sum(1)
     )
     assert mean_gap < 0.3 and sd_gap < 0.2
 
@@ -81,13 +81,6 @@ def test_learned_summaries_read_a_long_regression():
     assert mean_gap < 0.3 and sd_gap < 0.2
 
 
-def test_noise_that_grows_with_theta_adds_no_feature_for_each_value():
-    unconstrained = draws(400, 4)
-    summaries = (0.1 + unconstrained[:, :1].square()) * torch.randn(400, 2000).double()
-    rows = rows_of(unconstrained, summaries, summaries[0], shape=(2000,))
-    assert Features(rows, torch.Generator().manual_seed(0))(summaries).shape[1] < 2000
-
-
 def test_screening_keeps_what_informs_alone_or_through_shared_noise():
     unconstrained = draws(3000, 5)
     summaries = torch.randn(3000, 40).double()
@@ -96,11 +89,13 @@ def test_screening_keeps_what_informs_alone_or_through_shared_noise():
     assert informative(rows_of(unconstrained, summaries, torch.zeros(40)), 64).tolist() == [3, 17, 30]
 
 
-def test_an_output_sees_only_the_summaries_before_it_even_after_a_step():
-    network = Autoregressive(2, 5, 12, torch.Generator().manual_seed(0))
-    point = torch.randn(7)
-    network(for_members(point[None])).sum().backward()
-    torch.optim.SGD(network.parameters(), 0.1).step()
+def test_an_output_sees_only_the_summaries_before_it_even_after_training():
+    generator, point, inputs = torch.Generator().manual_seed(0), torch.randn(7), torch.randn(100, 7)
+    network = Autoregressive(2, 5, 12, generator)
+    folds = Folds.of_rows(torch.ones(100, dtype=torch.bool))
+    train(
+        network, lambda i: network(inputs[i].mT).sum(1), folds, Schedule(5, 16, 0.1), generator, lambda: None
+    )
     seen = torch.autograd.functional.jacobian(lambda x: network(for_members(x[None]))[0, :, 0], point) != 0
     assert torch.equal(seen[:, 2:], torch.ones(5, 5).tril(-1).bool().repeat(2, 1))
 

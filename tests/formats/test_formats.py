@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torchvbsl
-from tests.formats import make, stages
+from tests.formats import emulators, make, stages
 from tests.small_problems import Counting, fit
 from torchvbsl.families import CholeskyGaussian
 
@@ -61,6 +61,21 @@ def test_a_checkpoint_from_any_stage_of_the_first_default_method_goes_on(stage, 
     after = stages.fit(stage, tmp_path, simulator)
     assert after.converged and model.accurate(after)
     assert after.num_simulations - rows["paid"] == pytest.approx(simulator.rows, abs=2)  # 2 identify the code
+
+
+@pytest.mark.parametrize("name", emulators.CASES)
+def test_a_run_that_stopped_under_any_emulator_of_release_2_keeps_its_rows_and_goes_on(name, tmp_path):
+    case, expected = emulators.CASES[name], json.loads((HERE / "emulators_2/expected.json").read_text())[name]
+    folder = shutil.copytree(HERE / "emulators_2" / name, tmp_path / "run")
+    before = torchvbsl.load(folder / "posterior.pt")
+    assert before.statistics()["x"] == pytest.approx(expected["statistics"]["x"], abs=0.01)
+    assert before.log_evidence == expected["log_evidence"]
+    unpaid = case.fit(folder, expected["num_simulations"])
+    assert unpaid.num_simulations == expected["num_simulations"]
+    assert torch.load(folder / "checkpoint.pt")["growing"]["auto.store"][-1] == expected["rows"]
+    after, (mean, sd) = case.fit(folder, case.budget + 4000), case.exact()
+    assert after.history[: len(before.history)] == before.history
+    assert ((after.mean - mean) / sd).abs() < 0.5 and (after.stddev / sd - 1).abs() < 0.25
 
 
 @pytest.mark.parametrize("folder", sorted(HERE.glob("version_*/simulations")), ids=lambda p: p.parent.name)

@@ -17,7 +17,7 @@ from torchvbsl.run.run import Run
 from torchvbsl.simulation.seeds import derive_seed
 from torchvbsl.simulation.store import Store
 
-_MOST_IDLE_ROUNDS = 30
+_MOST_IDLE_ROUNDS, _MOST_IDLE_ROUNDS_OF_NETWORKS = 30, 2
 
 
 class Design:
@@ -72,7 +72,7 @@ class Design:
         """How many times its rows the tolerance asks for, from a `Round`'s error."""
         if error is None:
             return math.inf
-        return (float((error * moment_scales(error)).max()) / self._tolerance) ** 2
+        return (float((error * moment_scales(error)).nan_to_num(1e9).max()) / self._tolerance) ** 2
 
     def batch_size(self, state: State, now: Round) -> int:
         """Of the next batch. 0 if the stored rows can carry the posterior further."""
@@ -82,9 +82,8 @@ class Design:
             needed = self.excess(now.error) * emulator.size * int(now.rows.near.sum()) / now.rows.useful
             return sizes.for_precision(near, needed, emulator.local, now.confirmed, state.rejections)
         scarce = self.supply.available(sampled.proposal) < batches.SMALLEST or self.supply.limits_rounds
-        if state.idle_rounds < _MOST_IDLE_ROUNDS and near >= (
-            2 * sizes.fewest if scarce else 4 * sizes.first
-        ):
+        most_idle = _MOST_IDLE_ROUNDS if emulator.local else _MOST_IDLE_ROUNDS_OF_NETWORKS * scarce
+        if state.idle_rounds < most_idle and near >= (2 * sizes.fewest if scarce else 4 * sizes.first):
             return 0
         return sizes.for_burn_in(len(self.store))
 

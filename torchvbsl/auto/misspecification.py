@@ -13,8 +13,8 @@ def misspecification_warning(now: Round, source: Source) -> str | None:
     columns = emulator.misspecified(draws)
     if columns and source.trials is None:
         return (
-            f"The model cannot reproduce the distribution of the values in the series or sample that begins with "
-            f"{listing(source.labels, columns)}. The posterior may mislead; revise the model."
+            "The model cannot reproduce the distribution of the values in the series or sample that begins "
+            f"with {listing(source.labels, columns)}. The posterior may mislead; revise the model."
         )
     if columns:
         return (

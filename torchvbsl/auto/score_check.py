@@ -1,8 +1,8 @@
 """The check for a product of factors, whose small errors add up over the observed ones.
 
-Its rows lie far wider than the posterior, where telling them apart is too easy to show such errors. But if the
-emulator is right, the log-likelihood of a fresh row has a mean slope of zero at its own θ, and a mean curvature
-that cancels the slope's square. What is left over is the error of each posterior mean and sd.
+Its rows lie far wider than the posterior, where telling them apart is too easy to show such errors. But if
+the emulator is right, the log-likelihood of a fresh row has a mean slope of zero at its own θ, and a mean
+curvature that cancels the slope's square. What is left over is the error of each posterior mean and sd.
 """
 
 from collections.abc import Callable

@@ -17,6 +17,7 @@ _SOURCE = (1.0, 0.0, 0.0)
 """A target, as powers of the density that the particles come from, the prior and the likelihood."""
 _MOST_COMPONENTS = 16
 _WORTHWHILE = 0.06
+_MARGIN = 1.15
 
 Density = Callable[[Tensor], Tensor]
 
@@ -69,22 +70,37 @@ class GlobalSearch(Search):
     """Searches the whole start again, so that a mode which an earlier round lost can come back.
 
     The next batch is drawn from blunted posteriors. They hold the tails and the light modes, which fresh rows
-    must confirm or refute.
+    must confirm or refute. The search stops short where the emulator's own uncertainty would lead it.
     """
 
     def run(self, start: Mixture, previous: Mixture, widening: float) -> Sampled:
         emulator, source = self.emulator, start.beside(previous.widened(widening))
-        draws, target, powers = self._draws(source), _SOURCE, sorted({*self.emulator.powers, 1.0})
-        sampler, stops, progress = self._sampler(source.log_prob, self._likelihood), {}, 0.0
+        lowest, *others = sorted({*emulator.powers, 1.0})
+        rough = partial(log_likelihood, emulator, rough=True)
+        sampler, target = self._sampler(source.log_prob, rough), (0.0, 1.0, lowest)
+
+        def halts(unconstrained: Tensor, share: float) -> bool:
+            return share * lowest * emulator.uncertainty(unconstrained) > 1 + self._prior.dim / 8
+
+        particles, progress = sampler.temper(
+            sampler.start(self._draws(source)), _SOURCE, target, polish=not others, halts=halts
+        )
+        if progress < 1:
+            posterior = self._mixture(particles)
+            return Sampled(
+                emulator, sampler, particles, progress * lowest, posterior, posterior.widened(_MARGIN)
+            )
         if emulator.is_dear:
-            rough = partial(log_likelihood, emulator, rough=True)
-            first = self._sampler(source.log_prob, rough)
-            draws = first.temper(first.start(draws), _SOURCE, (0.0, 1.0, powers[0]))[0].unconstrained
-            sampler, target = self._sampler(rough, self._likelihood), (powers[0], 1.0, 0.0)
-        particles = sampler.start(draws)
-        for power in powers:
+            sampler = self._sampler(rough, self._likelihood)
+            particles, _ = sampler.temper(
+                sampler.start(particles.unconstrained), (lowest, 1.0, 0.0), target, polish=False
+            )
+        stops = {lowest: self._mixture(particles)}
+        for power in others:
             previous_target, target = target, (0.0, 1.0, power)
             particles, progress = sampler.temper(particles, previous_target, target, polish=power == 1)
             stops[power] = self._mixture(particles)
         wide, narrow = (stops[power] for power in emulator.powers)
-        return Sampled(emulator, sampler, particles, progress, stops[1.0], wide.beside(narrow).widened(1.15))
+        return Sampled(
+            emulator, sampler, particles, progress, stops[1.0], wide.beside(narrow).widened(_MARGIN)
+        )

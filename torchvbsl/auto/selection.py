@@ -152,7 +152,7 @@ class Candidates(dict[str, EmulatorSettings]):
     def _is_due(self, name: str, rows: Rows, state: State) -> bool:
         """The polynomial that follows the burn-in is so cheap that it is always due.
 
-        Learned summaries wait until a structure has had its turn. Under a vague prior they start well and stall.
+        Learned summaries wait for a structure's turn, since under a vague prior they start well and stall.
         """
         fewest = max(_FEWEST_ROWS, self[name].fewest_rows(rows.region.dim, len(rows.observed)))
         is_cheap = name == self.names[0] and BURN_IN in self

@@ -35,10 +35,12 @@ class Sampler:
         target: Sequence[float],
         reach: float = math.inf,
         polish: bool = True,
+        halts: Callable[[Tensor, float], bool] = lambda *_: False,
     ) -> tuple[Particles, float]:
         """From `source` towards `target`, for at most `reach` nats. Also returns the share made.
 
-        With `polish`, particles that have arrived are mixed twice as long as on the way.
+        With `polish`, particles that have arrived are mixed twice as long as on the way. After each step,
+        `halts` is asked with the particles and the share made whether to stop short.
         """
         first, last = particles.unconstrained.new_tensor(source), particles.unconstrained.new_tensor(target)
         done = log_normaliser = 0.0
@@ -64,7 +66,7 @@ class Sampler:
             particles = self.move(
                 self.resample(particles, weights[index], len(gain)), powers, 1 + (arrived and polish)
             )
-            if arrived or stopped:
+            if arrived or stopped or halts(particles.unconstrained, done):
                 return particles, 1.0 if arrived else done
         return particles, done
 

@@ -114,7 +114,7 @@ class Validation:
         draws: Tensor,
         tick: Callable[[], None],
     ) -> Check | None:
-        """A product's shifts are from its slopes. Its scores must compare with those of its rivals, if any."""
+        """A product's shifts come from its slopes, and its scores from the check that its rivals get."""
         fresh = emulator, unconstrained, summaries, draws, tick
         if emulator.factors == 1 and not self._of_trials:
             return check(*fresh)
@@ -141,10 +141,10 @@ class Validation:
 def _is_on_its_way(state: State, sampled: Sampled, found: Check) -> bool:
     """Whether it is too early to judge the emulator, since its rows are not yet where the posterior is.
 
-    That holds while a local one has not arrived but beats a guess, and after a product has made a long move.
+    That holds while it has not arrived but beats a guess, and after a product has made a long move.
     """
-    if sampled.emulator.local:
-        return not sampled.arrived and bool(found.scores.mean() > 0)
+    if not sampled.arrived:
+        return bool(found.scores.mean() > 0)
     if sampled.emulator.factors == 1 or state.moments is None:
         return False
     (mean, sd), (own_sd, own_mean) = state.moments, torch.std_mean(sampled.draws, 0)

@@ -76,6 +76,10 @@ class Emulator(ABC):
         """An estimate of `log_likelihood` that serves at the first of its `powers`."""
         return self.log_likelihood(unconstrained)
 
+    def uncertainty(self, unconstrained: Tensor) -> float:
+        """In nats: how much its own error in the log-likelihood may differ between these `[B, p]` points."""
+        return 0.0
+
     def error(self, draws: Tensor) -> Tensor:
         """From `[B, p]` posterior draws to `[2p]`: its own error in each mean, in sds, and in each log sd."""
         return error_from_rows(draws, self.size)

@@ -1,4 +1,4 @@
-"""Signs that the entries of `[n, d]` standardised values are not independent, which matter to a likelihood."""
+"""Signs that the entries of `[n, d]` standardised values depend on each other enough to matter."""
 
 from collections.abc import Iterable
 

@@ -54,6 +54,9 @@ class _Centred(Emulator):
     def rough_log_likelihood(self, unconstrained: Tensor) -> Tensor:
         return self._inner.rough_log_likelihood(self._centred(unconstrained))
 
+    def uncertainty(self, unconstrained: Tensor) -> float:
+        return self._inner.uncertainty(self._centred(unconstrained))
+
     def log_evidence(
         self, unconstrained: Tensor, log_weights: Tensor, generator: torch.Generator
     ) -> tuple[float, float] | None:

@@ -37,7 +37,7 @@ class Rows:
     tick: Callable[[], None] = lambda: None
     """To call often in long work. It raises when time is up or Ctrl-C was pressed."""
     places: Tensor | None = None
-    """For raw data, in the shape of one data set: each entry's column of `summaries`, or -1 if it has none."""
+    """For raw data, each entry's column of `summaries`, or -1 if it has none, in a data set's shape."""
     earlier: Any = None
     """What the same emulator's `state` gave in an earlier round, so that it can train on from there."""
 

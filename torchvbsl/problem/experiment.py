@@ -110,7 +110,7 @@ class Experiment(Stateful):
 
     @property
     def places(self) -> Tensor | None:
-        """For raw data, in the shape of one data set: each entry's column, or -1 if it is a gap or left out."""
+        """For raw data, each entry's column, or -1 if it is a gap or left out, in a data set's shape."""
         if not self._is_raw:
             return None
         columns = self._defined_columns.new_full((len(self._raw_observed) + 1,), -1)

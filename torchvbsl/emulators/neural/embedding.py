@@ -55,7 +55,7 @@ class Embedding(TensorModule):
         return torch.cat([features, self._estimates(features)], 1).double()
 
     def learn(self, rows: Rows, generator: torch.Generator) -> None:
-        """Trains on from where it is, by the Gaussian log density of each row's θ, and keeps its best state."""
+        """Trains on, by the Gaussian log density of each row's θ, and keeps its best state."""
         numbers = torch.arange(len(rows.near), device=rows.near.device)
         mine = trains_embedding(len(numbers), numbers.device) & rows.valid
         held = mine & (numbers % 20 == 0)

@@ -52,6 +52,10 @@ class SummaryUnits(TensorModule):
         rare = distances.where(distances > 0, math.nan).nanmedian(0).values.nan_to_num(1.0)
         self._scale = spread.where(spread > 0, rare)
 
+    def admit(self, sizes: Tensor) -> None:
+        """Widens each column's unit until a value of that `[d]` size, in its soft units, is at the knee."""
+        self._scale = self._scale * (sizes / _KNEE - 1).clamp_min(0).exp()
+
     def forward(self, summaries: Tensor) -> Tensor:
         return soften((self._log(summaries) - self._centre) / self._scale)
 

@@ -204,7 +204,7 @@ class ReadingsEmulator(EmulatorModule):
             self._own = self._own_dispersions(squares / shared, variance, floor / shared.median(0).values)
 
     def _own_dispersions(self, squares: Tensor, variances: Tensor, floor: Tensor) -> Tensor:
-        """`[d]`: each reading's ratio of the two, drawn towards its channel's as far as chance explains it."""
+        """`[d]`: each reading's ratio of the two, drawn towards its channel's as far as chance allows."""
         expected = variances.mean(0).expand(squares.shape[1])
         ratios = (squares.mean(0) / expected).clamp_min(1e-200)
         sizes, some = self._channels.sum(0), slice(-1000, None)
@@ -227,7 +227,7 @@ class ReadingsEmulator(EmulatorModule):
 
 
 def _arrangement(rows: Rows, columns: Tensor) -> tuple[Tensor, Tensor, list[int]]:
-    """`[d, C]` ones for each reading's channel, `[d]` the reading before it or -1, and neighbours' distances."""
+    """Each reading's channel as `[d, C]` ones, `[d]` the reading before it or -1, and neighbours' lags."""
     device = columns.device
     places = arranged(torch.arange(len(rows.observed), device=device) if rows.places is None else rows.places)
     numbers = columns.new_full((len(rows.observed) + 1,), -1)

@@ -57,9 +57,16 @@ class Baseline(TensorModule):
                 point = change.clone().requires_grad_()
                 values = log_density(point).mean(0)
                 slopes = torch.autograd.grad(values.sum(), point)[0][0].nan_to_num_().clamp_(-1e4, 1e4)
-            updates = [_newton_step(basis, x, slope, weights)[None] for x, slope in zip(designs, slopes, strict=True)]
-            direction = torch.stack([_predicted(u, basis, x) for u, x in zip(updates, designs, strict=True)], 1)
-            gains = (((log_density(change + t * direction).mean(0) - values) @ weights, t) for t in (1.0, 0.3, 0.05))
+            updates = [
+                _newton_step(basis, x, slope, weights)[None] for x, slope in zip(designs, slopes, strict=True)
+            ]
+            direction = torch.stack(
+                [_predicted(u, basis, x) for u, x in zip(updates, designs, strict=True)], 1
+            )
+            gains = (
+                ((log_density(change + t * direction).mean(0) - values) @ weights, t)
+                for t in (1.0, 0.3, 0.05)
+            )
             length = next((t for gain, t in gains if gain > 0), 0.0)
             change, self.coefficients = change + length * direction, self.coefficients.clone()
             for part, update in enumerate(updates):
@@ -70,7 +77,9 @@ class Baseline(TensorModule):
         return torch.cat([torch.ones_like(z[..., :1]), z, (products / 2).clamp(-8, 8)], -1)
 
     def _designs(self, context: Tensor) -> list[Tensor]:
-        return [torch.cat([torch.ones_like(context[:, :1]), context[:, :count]], 1) for count in self._leading]
+        return [
+            torch.cat([torch.ones_like(context[:, :1]), context[:, :count]], 1) for count in self._leading
+        ]
 
 
 def _predicted(coefficients: Tensor, basis: Tensor, x: Tensor) -> Tensor:
@@ -79,7 +88,7 @@ def _predicted(coefficients: Tensor, basis: Tensor, x: Tensor) -> Tensor:
 
 
 def _newton_step(basis: Tensor, x: Tensor, slopes: Tensor, weights: Tensor) -> Tensor:
-    """`[F, K]`, from each example's slope. The information is their square, as Berndt and others (1974) take it.
+    """`[F, K]`, from each example's slope, whose square is the information (Berndt and others, 1974).
 
     Each feature's part of the step is shrunk by James and Stein's rule, so that noise alone moves nothing.
     """

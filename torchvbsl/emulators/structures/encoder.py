@@ -42,10 +42,14 @@ class Encoder(TensorModule):
         """`seen` is `[n, C]` values that its columns must be able to describe."""
         super().__init__()
         self.structure, self.units, self.width = structure, units, len(rows.observed)
-        self._spacing, self.positions = spacing_of(structure, rows), (structure.places >= 0).any(1).nonzero()[:, 0]
+        self._spacing, self.positions = (
+            spacing_of(structure, rows),
+            (structure.places >= 0).any(1).nonzero()[:, 0],
+        )
         channels = range(structure.given, seen.shape[1])
         self.columns = nn.ModuleList(
-            Column(seen[seen[:, c].isfinite(), c], float(self._spacing[c]), structure.components) for c in channels
+            Column(seen[seen[:, c].isfinite(), c], float(self._spacing[c]), structure.components)
+            for c in channels
         )
         examples, parts = self.examples(rows, rows.generator()), []
         for _, y, which, positions in self._blocks(rows.summaries, examples):
@@ -82,14 +86,18 @@ class Encoder(TensorModule):
         chances *= min(1.0, _MOST_NUMBERS / self.width / float(chances.sum()))
         numbers = (uniforms(chances, generator) < chances).nonzero()[:, 0]
         blocks = numbers.split(max(1, _NUMBERS_A_BLOCK // self.width))
-        counted = torch.cat([self.structure.counted(self._soft(rows.summaries[block])[1]) for block in blocks])
+        counted = torch.cat(
+            [self.structure.counted(self._soft(rows.summaries[block])[1]) for block in blocks]
+        )
         weights = counted * self.structure.emphasis
         features = len(self.columns) * (16 + 2 * self.structure.available.shape[1])
         weights *= min(_MOST_EXAMPLES, _MOST_FEATURES / features) / weights.sum()
         which, positions = (uniforms(weights, generator) < weights).nonzero().T
         return Examples(numbers, which, positions, weights[which, positions].clamp_min(1))
 
-    def whitened(self, j: int, own: Tensor, earlier: Tensor, other: Tensor, positions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def whitened(
+        self, j: int, own: Tensor, earlier: Tensor, other: Tensor, positions: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """For column `j`: its context, the residual of its value in `own`, and that residual's unit."""
         whitening = self._whitenings[j]
         whitened, sd = whitening(_inputs_and_value(own, earlier, self.structure.given + j), positions)
@@ -105,11 +113,17 @@ class Encoder(TensorModule):
         size = max(1, _NUMBERS_A_BLOCK // self.width)
         blocks = examples.numbers.split(size)
         counts = (examples.rows // size).bincount(minlength=len(blocks)).tolist()
-        for block, rows, positions in zip(blocks, examples.rows.split(counts), examples.positions.split(counts), strict=True):
+        for block, rows, positions in zip(
+            blocks, examples.rows.split(counts), examples.positions.split(counts), strict=True
+        ):
             yield *self._soft(data[block]), rows % size, positions
 
     def _encoded(self, values: Tensor, y: Tensor, rows: Tensor, positions: Tensor) -> Tensor:
-        around, values, own = self.structure.context(y, rows, positions), values[rows, positions], y[rows, positions]
+        around, values, own = (
+            self.structure.context(y, rows, positions),
+            values[rows, positions],
+            y[rows, positions],
+        )
         present = (values.isfinite() & self.structure.counted(y)[rows, positions, None]).float()
         log_slopes, parts = self.units.log_slopes(values).float(), []
         if any(column.spacing for column in self.columns):
@@ -122,7 +136,10 @@ class Encoder(TensorModule):
             width, atom = torch.zeros_like(sd), column.atom_of(values[:, c]).float()
             if column.spacing:
                 residual, width = residual + (above - own)[:, c] / sd, widths[:, c] / sd
-            parts += [context, torch.stack(Value(residual, width, atom, present[:, c], log_slopes[:, c] - sd.log()), 1)]
+            parts += [
+                context,
+                torch.stack(Value(residual, width, atom, present[:, c], log_slopes[:, c] - sd.log()), 1),
+            ]
         return torch.cat(parts, 1).nan_to_num_(0.0, 0.0, 0.0)
 
 

@@ -1,4 +1,4 @@
-"""Training a product: Newton's method for its baselines, gradient steps for its networks, and Newton again."""
+"""Training a product: Newton's method for its baselines, and gradient steps for its networks."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -38,7 +38,9 @@ class Learning:
         if not warm:
             self._improve([_student] * len(columns), _FIRST_STEPS)
         pairs = zip(self._network.channels, self._encoder.split(self._encoded, 1), strict=True)
-        offsets = torch.stack([channel.baseline.at(self._z, context).mT for channel, (context, _) in pairs], 2)
+        offsets = torch.stack(
+            [channel.baseline.at(self._z, context).mT for channel, (context, _) in pairs], 2
+        )
 
         def loss(indices: Tensor) -> Tensor:
             pairs = zip(columns, self._outputs(indices, offsets), strict=True)
@@ -48,23 +50,38 @@ class Learning:
         schedule = Schedule(steps, min(256, max(128, self.count // 256)), 0.01).when(warm)
         train(self._network, loss, self._folds, schedule, self._generator, self._rows.tick)
         everything = torch.arange(len(self._z), device=self._z.device).expand(MEMBERS, -1)
-        blocks = [[pair[0] for pair in self._outputs(block, offsets)] for block in everything.split(_EXAMPLES_IN_CACHE, 1)]
+        blocks = [
+            [pair[0] for pair in self._outputs(block, offsets)]
+            for block in everything.split(_EXAMPLES_IN_CACHE, 1)
+        ]
         outputs = [torch.cat(parts, 2) for parts in zip(*blocks, strict=True)]
         self._improve([partial(_shifted, *pair) for pair in zip(columns, outputs, strict=True)], _LAST_STEPS)
 
     def _outputs(self, indices: Tensor, offsets: Tensor) -> Iterator[tuple[Tensor, Value]]:
         """For `[MEMBERS, B]` examples, each column's outputs and value."""
         shifts = offsets.take_along_dim(indices[:, :, None, None], 1).permute(2, 0, 3, 1)
-        of_thetas, parts = self._network.of_theta(self._z[indices].mT), self._encoder.split(self._encoded[indices].mT, 1)
-        for channel, of_theta, (context, value), shift in zip(self._network.channels, of_thetas, parts, shifts, strict=True):
+        of_thetas, parts = (
+            self._network.of_theta(self._z[indices].mT),
+            self._encoder.split(self._encoded[indices].mT, 1),
+        )
+        for channel, of_theta, (context, value), shift in zip(
+            self._network.channels, of_thetas, parts, shifts, strict=True
+        ):
             yield channel(of_theta, channel.of_context(context), context, shift), Value(*value.split(1, 1))
 
     def _improve(self, densities: list[Callable[[Value, Tensor], Tensor]], steps: int) -> None:
-        parts = self._encoder.columns, self._network.channels, self._encoder.split(self._encoded, 1), densities
+        parts = (
+            self._encoder.columns,
+            self._network.channels,
+            self._encoder.split(self._encoded, 1),
+            densities,
+        )
         for column, channel, (context, value), density in zip(*parts, strict=True):
             self._rows.tick()
             if not column.discrete:
-                channel.baseline.improve(self._z, context, self._weights, partial(density, Value(*value.T.contiguous())), steps)
+                channel.baseline.improve(
+                    self._z, context, self._weights, partial(density, Value(*value.T.contiguous())), steps
+                )
 
 
 def _student(value: Value, change: Tensor) -> Tensor:
@@ -75,5 +92,7 @@ def _student(value: Value, change: Tensor) -> Tensor:
 
 
 def _shifted(column: Column, outputs: Tensor, value: Value, change: Tensor) -> Tensor:
-    blocks = zip(*(part.split(16 * _EXAMPLES_IN_CACHE, -1) for part in (outputs, change, *value)), strict=True)
+    blocks = zip(
+        *(part.split(16 * _EXAMPLES_IN_CACHE, -1) for part in (outputs, change, *value)), strict=True
+    )
     return torch.cat([column.log_prob(own, Value(*rest), shift)[:, 0] for own, shift, *rest in blocks], 1)

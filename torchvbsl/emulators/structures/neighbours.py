@@ -11,7 +11,11 @@ _WINDOWS = ((1, 3, 10, 64), (1, 3, 10))
 _LONG_WINDOWS = (2, 1)
 _FEWEST_NEIGHBOURS, _MOST_NEIGHBOURS = 4, 12
 _ORDINARY = 5.0
-"""In soft units. A value beyond both this and all observed ones is wild."""
+
+
+def wild_limit(largest: float) -> float:
+    """The size beyond which a value is wild, given the `largest` observed one. Both are in soft units."""
+    return max(_ORDINARY, largest + 1)
 
 
 class Neighbours(Structure):
@@ -22,14 +26,14 @@ class Neighbours(Structure):
 
     components = 4
 
-    def __init__(self, places: Tensor, covariates: Tensor, largest: float) -> None:
+    def __init__(self, places: Tensor, covariates: Tensor, limit: float, is_distant: bool = False) -> None:
         """`places` is `[height, width, C]`, and `covariates` `[P, K]` are known features of each position.
 
-        The factors must hold for values up to `largest` in soft units.
+        A value beyond `limit` is wild. `is_distant` says that the units are not yet those of the observation.
         """
         super().__init__(places.flatten(0, 1))
         (self._height, self._width, channels), device = places.shape, places.device
-        self._limit, is_image = max(_ORDINARY, largest + 1), self._height > 1
+        self._limit, self.is_distant, is_image = limit, is_distant, self._height > 1
         self._radii, self._long = _WINDOWS[is_image], _LONG_WINDOWS[is_image]
         count = max(_FEWEST_NEIGHBOURS, min(_MOST_NEIGHBOURS, 2 * _MOST_NEIGHBOURS // channels))
         offsets = [(i, j) for i in range(-4 * is_image, 1) for j in range(-count, 5) if (i, j) < (0, 0)]
@@ -61,7 +65,7 @@ class Neighbours(Structure):
         return earlier * self.available[positions], torch.cat([sizes, self._features[positions]], 1)
 
     def counted(self, y: Tensor) -> Tensor:
-        """A series that has exploded says nothing of one that has not, so no factor after a wild value counts."""
+        """No factor after a wild value counts, since an exploded series says nothing of a calm one."""
         wild = (y.abs().amax(2) > self._limit).cumsum(1)
         return pad(wild, (1, -1)) == pad(wild, (1 + len(self._offsets), 0))[:, : y.shape[1]]
 

@@ -3,8 +3,6 @@
 So the many factors of a data set cost little at each θ.
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
@@ -26,12 +24,16 @@ LEAD = lambda size, earlier: (earlier, 0)
 class FactorNetwork(TensorModule):
     """`theta` is shared, and `channels` has a `ChannelNetwork` for each column."""
 
-    def __init__(self, encoder: Encoder, inputs: int, dim: int, examples: int, generator: torch.Generator) -> None:
+    def __init__(
+        self, encoder: Encoder, inputs: int, dim: int, examples: int, generator: torch.Generator
+    ) -> None:
         """It has `inputs` functions of `dim` parameters, and about so many `examples` to learn from."""
         super().__init__()
         shapes = list(zip(encoder.context_sizes, encoder.earlier_sizes, encoder.columns, strict=True))
         self.channels = nn.ModuleList(
-            ChannelNetwork(size, column, Baseline(inputs, dim, size, LEAD(size, earlier), examples), generator)
+            ChannelNetwork(
+                size, column, Baseline(inputs, dim, size, LEAD(size, earlier), examples), generator
+            )
             for size, earlier, column in shapes
         )
         self._sizes = [_JOINT + column.size + 2 * size for size, _, column in shapes]
@@ -45,7 +47,7 @@ class FactorNetwork(TensorModule):
 
 
 class ChannelNetwork(TensorModule):
-    """Beside the joint layer, the level and the log scale are linear in the context, with slopes that θ sets."""
+    """Beside the joint layer, the level and the log scale are linear in the context, with slopes from θ."""
 
     def __init__(self, context: int, column: Column, baseline: Baseline, generator: torch.Generator) -> None:
         super().__init__()

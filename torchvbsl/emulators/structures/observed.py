@@ -50,8 +50,13 @@ class ObservedProduct(AtObservation):
         values = self.module.totals(self._some[0], self.theta(unconstrained)[None], self._some[1])
         return values.mean(0)[0, 0].nan_to_num(-math.inf, -math.inf, -math.inf)
 
+    def uncertainty(self, unconstrained: Tensor) -> float:
+        values = self._members(unconstrained[:64])
+        gaps = values - values.mean(0)
+        return 1.5 * float((gaps - gaps.median(1, True).values).abs().median())
+
     def error(self, draws: Tensor) -> Tensor:
-        """The members' spread, and what they all miss by sharing their examples. Both grow with the factors."""
+        """The members' spread, and what they all miss by sharing examples. Both grow with the factors."""
         dim, module = draws.shape[1], self.module
         shared = (10 + 3 * dim) / module.size + 2 * self.factors / max(module.examples, 1)
         return error_from_members(self._members(draws), draws, (10 + 3 * dim) / shared)

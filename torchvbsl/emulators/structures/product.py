@@ -58,8 +58,13 @@ class ProductEmulator(EmulatorModule):
 
     def members(self, encoded: Tensor, theta: Tensor) -> Tensor:
         groups = max(1, _PAIRS_IN_CACHE // (theta.shape[1] * encoded[0, :, :, 0].numel()))
-        weights, parts = theta.new_ones(self.factors), zip(encoded.split(groups), theta.split(groups), strict=True)
-        total = torch.cat([self.totals(self.prepared(part.flatten(1, 2)), points, weights) for part, points in parts], 1)
+        weights, parts = (
+            theta.new_ones(self.factors),
+            zip(encoded.split(groups), theta.split(groups), strict=True),
+        )
+        total = torch.cat(
+            [self.totals(self.prepared(part.flatten(1, 2)), points, weights) for part, points in parts], 1
+        )
         if self._validity is None:
             return total
         # A failed simulation has no value present, so its total is the chance of a valid one.
@@ -69,7 +74,9 @@ class ProductEmulator(EmulatorModule):
     def prepared(self, encoded: Tensor, distinct: bool = False) -> list[Prepared]:
         """From `[G, N, X]`. With `distinct`, G is 1 and the networks run once for each distinct context."""
         prepared = []
-        for channel, (context, value) in zip(self._network.channels, self.encoder.split(encoded, 2), strict=True):
+        for channel, (context, value) in zip(
+            self._network.channels, self.encoder.split(encoded, 2), strict=True
+        ):
             contexts = None
             if distinct and 2 * len(context[0].unique(dim=0)) <= context.shape[1]:
                 context, contexts = context.unique(dim=1, return_inverse=True)
@@ -98,17 +105,27 @@ class ProductEmulator(EmulatorModule):
     @torch.no_grad()
     def sample(self, theta: Tensor, generator: torch.Generator) -> Tensor:
         """It draws one value after another, and each data set is by one member."""
-        encoder, structure, rows = self.encoder, self.encoder.structure, torch.arange(len(theta), device=theta.device)
+        encoder, structure, rows = (
+            self.encoder,
+            self.encoder.structure,
+            torch.arange(len(theta), device=theta.device),
+        )
         values = structure.blank(len(theta), generator).masked_fill_(structure.places < 0, math.nan)
         of_thetas, own = self._of_theta(theta), (rows % MEMBERS, 0, rows)
         for position, j in (structure.places[:, structure.given :] >= 0).nonzero().tolist():
             column, channel, c = encoder.columns[j], self._network.channels[j], structure.given + j
             positions, y = torch.full_like(rows, position), encoder.units(values).nan_to_num()
-            context, residual, sd = encoder.whitened(j, y[:, position], *structure.context(y, rows, positions), positions)
+            context, residual, sd = encoder.whitened(
+                j, y[:, position], *structure.context(y, rows, positions), positions
+            )
             context = for_members(context)
-            drawn, atom = column.sample(channel(of_thetas[j], channel.of_context(context), context), generator)
+            drawn, atom = column.sample(
+                channel(of_thetas[j], channel.of_context(context), context), generator
+            )
             plain = encoder.units.inverse(y[:, position] + ((drawn[own] - residual) * sd)[:, None])[:, c]
-            values[:, position, c] = column.rounded(plain.clamp_min(0).where(encoder.units.logged[c], plain), atom[own])
+            values[:, position, c] = column.rounded(
+                plain.clamp_min(0).where(encoder.units.logged[c], plain), atom[own]
+            )
         return structure.flattened(values, encoder.width)
 
     def _of_theta(self, theta: Tensor) -> list[Tensor]:

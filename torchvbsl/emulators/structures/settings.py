@@ -11,12 +11,12 @@ from torchvbsl.emulators.base import Emulator
 from torchvbsl.emulators.lattice import arranged
 from torchvbsl.emulators.neural.units import ParameterUnits, SummaryUnits, typical_rows
 from torchvbsl.emulators.rows import Rows
-from torchvbsl.emulators.structures.neighbours import Neighbours
+from torchvbsl.emulators.structures.encoder import Encoder, spacing_of
+from torchvbsl.emulators.structures.neighbours import Neighbours, wild_limit
 from torchvbsl.emulators.structures.observed import ObservedProduct
 from torchvbsl.emulators.structures.product import ProductEmulator
-from torchvbsl.emulators.structures.encoder import Encoder, spacing_of
 from torchvbsl.emulators.structures.structure import Structure
-from torchvbsl.emulators.structures.survey import are_exchangeable, covariates_of
+from torchvbsl.emulators.structures.survey import are_exchangeable, calm_sizes, covariates_of
 from torchvbsl.emulators.structures.trials import OneTrial, Trials, can_fail
 from torchvbsl.emulators.tensors import from_tensors
 
@@ -74,12 +74,17 @@ class Neighbourhoods(Product):
         chosen = (rows.near & rows.valid).nonzero()[
             -max(200, 10 * _SURVEYED_VALUES // len(rows.observed)) :, 0
         ]
-        y, z = (
-            units(plain.values(rows.summaries[chosen])).nan_to_num(),
-            ParameterUnits(rows)(rows.theta[chosen]),
-        )
-        largest = float(units(plain.values(rows.observed[None])).nan_to_num().abs().max())
-        return Encoder(Neighbours(places, covariates_of(y, z), largest), units, seen, rows)
+        values, observed = plain.values(rows.summaries[chosen]), plain.values(rows.observed[None])
+        # Under a vague prior nearly all values may be wild beside the observed ones, and teach nothing.
+        sizes, largest = calm_sizes(units(values).nan_to_num()), units(observed).nan_to_num().abs().max()
+        is_distant = sizes > wild_limit(float(largest))
+        units.admit(sizes * is_distant)
+        covariates = covariates_of(units(values).nan_to_num(), ParameterUnits(rows)(rows.theta[chosen]))
+        limit = wild_limit(float(units(observed).nan_to_num().abs().max()))
+        return Encoder(Neighbours(places, covariates, limit, bool(is_distant.any())), units, seen, rows)
+
+    def can_train_on(self, module: ProductEmulator, rows: Rows) -> bool:
+        return super().can_train_on(module, rows) and not module.encoder.structure.is_distant
 
     def fit(self, rows: Rows) -> Emulator:
         return ObservedProduct(self.train(rows), rows, rows.observed[None])

@@ -4,12 +4,14 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import max_pool1d
 
 from torchvbsl.emulators.independence import are_dependent, is_beyond
 from torchvbsl.emulators.neural.networks import uniforms
 
 _MOST_COVARIATES = 10
 _AGREEMENT = 0.7
+_STRETCH = 20
 
 
 def are_exchangeable(values: Tensor, width: int, generator: torch.Generator) -> bool:
@@ -39,6 +41,12 @@ def are_exchangeable(values: Tensor, width: int, generator: torch.Generator) -> 
         if are_dependent(flat, {channels, 2 * channels, 3 * channels, width * channels}, 0.15):
             return False
     return True
+
+
+def calm_sizes(y: Tensor) -> Tensor:
+    """`[C]`: the size that a quarter of the `[n, P, C]` data sets stay within for some stretch of positions."""
+    stretch = min(_STRETCH, y.shape[1])
+    return max_pool1d(y.abs().mT, stretch, stretch // 2 + 1).amin(2).quantile(0.25, dim=0)
 
 
 def covariates_of(y: Tensor, z: Tensor) -> Tensor:

@@ -1,18 +1,18 @@
-"""The check for trials, on normal trials whose emulator is wrong by a known amount."""
+"""The check for a product, on normal trials whose emulator is wrong by a known amount."""
 
 import pytest
 import torch
 from torch.distributions import Normal
 
-from torchvbsl.auto.trial_check import check_trials
+from torchvbsl.auto.score_check import check_scores
 
 
 class Biased:
-    def __init__(self, bias, sd):
-        self.bias, self.sd = bias, sd
+    def __init__(self, count, bias, sd):
+        self.factors, self.replicates, self.bias, self.sd = count, count, bias, sd
 
-    def log_prob(self, unconstrained, summaries):
-        return Normal(unconstrained + self.bias, self.sd).log_prob(summaries)[:, 0]
+    def log_prob_table(self, unconstrained, summaries):
+        return Normal(unconstrained.mT + self.bias, self.sd).log_prob(summaries)
 
 
 @pytest.mark.parametrize(
@@ -27,13 +27,7 @@ class Biased:
 def test_a_bias_counts_by_the_number_of_trials(count, bias, sd, shift, passes):
     torch.manual_seed(0)
     draws, unconstrained = (torch.randn(n, 1).double() * sd / count**0.5 for n in (2000, 80_000))
-    found = check_trials(
-        count,
-        Biased(bias, sd),
-        unconstrained,
-        unconstrained + torch.randn_like(unconstrained),
-        draws,
-        lambda: None,
-    )
+    summaries = unconstrained + torch.randn_like(unconstrained)
+    found = check_scores(Biased(count, bias, sd), unconstrained, summaries, draws, lambda: None)
     assert abs(found.shift[0] - shift) < 3 * found.shift_error[0]
     assert found.passes(torch.zeros(2), 0.07) == passes
