@@ -33,6 +33,7 @@ LAYERS = [
         "baselines",
         "parts",
         "verdict",
+        "fit_arguments",
         "preparation",
         "fitting",
         "lightning_module",

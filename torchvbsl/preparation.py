@@ -155,9 +155,10 @@ class Preparation:
         for sentence in () if plain is None else plain.notices:
             run.notice(sentence)
         if _is_trainable(self._given.summary):
-            run.notice(
+            run.warn(
                 "The summary is a network, and is used with the weights that it has. To have it trained on "
-                "the simulations, pass it as method=Auto(embedding=network) instead."
+                "the simulations, pass it as method=Auto(embedding=network) instead. If it is trained "
+                "already, call its requires_grad_(False)."
             )
         for sentence in (*self._given.notes, *(() if plain is None else plain.warnings)):
             run.warn(sentence)

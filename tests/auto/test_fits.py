@@ -86,7 +86,7 @@ def test_a_family_that_cannot_take_the_shape_is_not_called_converged():
 
 
 def test_an_emulator_that_fresh_rows_refute_never_converges(monkeypatch):
-    monkeypatch.setattr(Check, "passes", lambda *_: False)
+    monkeypatch.setattr(Check, "passes", lambda *_, **__: False)
     posterior = small_problems.fit(max_simulations=20_000, method=torchvbsl.Auto(emulator="polynomial"))
     assert not posterior.converged and posterior.num_simulations <= 20_000
 

@@ -80,7 +80,7 @@ def test_it_is_saved_as_tensors_alone_and_gives_the_same_numbers(kind):
 def test_it_holds_no_observation(kind):
     module, rows = trained(kind)
     assert not any(
-        torch.isin(rows.observed.to(held), held).all()
+        torch.isin(rows.observed.to(held), held.flatten()).all()
         for held in module.buffers()
         if held.is_floating_point()
     )
@@ -93,5 +93,6 @@ def test_a_network_trains_on_from_where_it_was_in_fewer_steps(kind):
         tick = functools.partial(ticks[name].append, 1)
         with torch.no_grad():
             again = SETTINGS[kind][0].train(dataclasses.replace(rows, earlier=earlier, tick=tick))
-    before, after = (m.log_prob(rows.summaries[:200], rows.theta[:200]).mean() for m in (module, again))
+    data, theta = rows.summaries[:500], rows.theta[:500]
+    before, after = ((m.log_prob(data, theta) - m.log_prob(data, 0 * theta)).mean() for m in (module, again))
     assert len(ticks["warm"]) < 0.8 * len(ticks["cold"]) and after > before - 0.1

@@ -1,6 +1,7 @@
 """Model selection: which emulators may describe a simulator, and which of them does it best."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -33,7 +34,11 @@ _FEWEST_READINGS, _FEWEST_POSITIONS = 8, 12
 _FEWEST_ROWS = 150
 _CLEAR = 1.5
 """In standard errors: the lead that is selected."""
-_WAITS = ((8.0, 12.0), (3.0, 5.0), (-1e9, 2.5))
+_LEAST_ERROR = 0.015
+"""In nats a row. A lead of this size moves no posterior by enough to pay for a dearer emulator."""
+_NARROWER = math.log(3)
+"""A candidate's defeat no longer counts once the proposal is narrower by this much, in logs of its axes."""
+_WAITS = ((12.0, 40.0), (8.0, 12.0), (3.0, 5.0), (-1e9, 2.5))
 """A candidate that lags by so many standard errors is tried again at so many times the rows."""
 
 
@@ -146,6 +151,7 @@ class Candidates(dict[str, EmulatorSettings]):
             state,
             selected=best,
             retry_at=state.retry_at | {name: int(wait * stored) for name, wait in waits.items()},
+            tried_in=state.tried_in | dict.fromkeys(waits, _log_width(rows)),
             modules=state.modules | {name: entrant.emulator.state() for name, entrant in entrants.items()},
         ), entrants[best].check
 
@@ -158,10 +164,16 @@ class Candidates(dict[str, EmulatorSettings]):
         is_cheap = name == self.names[0] and BURN_IN in self
         if name == "learned" and state.selected == "readings" and "sample" in self:
             return False
-        return rows.useful >= fewest and (is_cheap or len(rows.unconstrained) >= state.retry_at.get(name, 0))
+        has_waited = len(rows.unconstrained) >= state.retry_at.get(name, 0)
+        has_moved = _log_width(rows) < state.tried_in.get(name, -math.inf) - _NARROWER
+        return rows.useful >= fewest and (is_cheap or has_waited or has_moved)
+
+
+def _log_width(rows: Rows) -> float:
+    return float(rows.region.scale.diagonal().log().mean())
 
 
 def _lag(entrant: Entrant, other: Entrant) -> float:
     """By how many standard errors its held-out score falls short of the other's."""
     lead, error = other.check.lead(entrant.check)
-    return lead / max(error, 1e-3)
+    return lead / max(error, _LEAST_ERROR)

@@ -35,6 +35,8 @@ class State:
     """Rounds in a row that simulated nothing."""
     retry_at: dict[str, int] = field(default_factory=dict)
     """At how many stored rows each emulator is tried again. Empty until the first selection."""
+    tried_in: dict[str, float] = field(default_factory=dict)
+    """The log width of the proposal in which each was last tried."""
     passed: bool = False
     """Whether the latest batch bore out the emulator before it."""
     rejections: int = 0

@@ -15,6 +15,7 @@ _MOST_FUNCTIONS = 400
 _MOST_NUMBERS = 4e7
 _MOST_FOR_HIGH_DEGREES = 40
 _HIGHEST_DEGREE = 8
+_MARGIN = 3.0
 
 
 class Basis(TensorModule):
@@ -27,7 +28,7 @@ class Basis(TensorModule):
         """It has at most about `room` functions. A `linear` one has no powers, and holds everywhere."""
         super().__init__()
         dim, rows = region.dim, len(theta)
-        self._region, self._radius, users = region, math.inf if linear else region.radius, theta[:, dim:]
+        self._region, users = region, theta[:, dim:]
         centre, spread, room = users.mean(0), users.std(0).clamp_min(1e-300), min(room, _MOST_NUMBERS / rows)
         # Rounding aside, a parameter that is linear in `z` adds nothing.
         design = torch.cat([theta.new_ones(rows, 1), region.whiten(theta[:, :dim])], 1)
@@ -52,6 +53,10 @@ class Basis(TensorModule):
         raw = self._raw(theta)
         self._mixing, kept = _orthonormalize(raw.T @ raw / rows)
         self._values = raw @ self._mixing
+        farthest = max(region.radius, float(design[:, 1:].norm(dim=1).max()))
+        self._radius = math.inf if linear else farthest
+        # A function that is a small difference of large ones would run away where there are no rows.
+        self._bound = (math.inf if linear else _MARGIN) * self._values.abs().amax(0)
         counts = torch.tensor(sizes, device=theta.device)
         self.groups = torch.arange(len(sizes), device=theta.device).repeat_interleave(counts)[kept]
         self.degrees = torch.tensor(degrees, device=theta.device)[self.groups]
@@ -63,8 +68,8 @@ class Basis(TensorModule):
         return values
 
     def forward(self, theta: Tensor) -> Tensor:
-        """`[B, q]` to `[B, F]`. Past the region's edge it is held level."""
-        return self._raw(theta, self._radius) @ self._mixing
+        """`[B, q]` to `[B, F]`. Past the region and all its rows it is held level."""
+        return (self._raw(theta, self._radius) @ self._mixing).clamp(-self._bound, self._bound)
 
     def count_up_to(self, degree: int) -> int:
         return int((self.degrees <= degree).sum())

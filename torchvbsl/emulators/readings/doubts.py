@@ -12,16 +12,19 @@ _TOLERANCE = 0.12
 _PAIRED_ROWS = 300
 
 
-def are_not_independent(residuals: Tensor, directions: Tensor, lags: set[int]) -> bool:
-    """`directions` is `[r, d]`: those in which shared noise would pass for a change of θ."""
+def are_not_independent(residuals: Tensor, directions: Tensor, lags: set[int], has_scale: bool) -> bool:
+    """`directions` is `[r, d]`: those in which shared noise would pass for a change of θ.
+
+    Zeros and ones have no scale, so their squares say nothing more.
+    """
     squares, some = residuals.square().clamp_max(40) - 1, residuals[-_PAIRED_ROWS:].clamp(-5, 5)
     # The squared products of two rows add up every squared correlation between readings.
     excess = (some @ some.T).square().triu(1).sum() / (some.square() @ some.square().T).triu(1).sum() - 1
     return (
         is_beyond(excess, _TOLERANCE / 2, 2 / len(some))
         or any(add_up_unduly(residuals * along, _TOLERANCE, True) for along in (1.0, *directions))
-        or add_up_unduly(squares, _TOLERANCE)
-        or any(are_dependent(values, lags, _TOLERANCE) for values in (residuals, squares))
+        or are_dependent(residuals, lags, _TOLERANCE)
+        or (has_scale and (add_up_unduly(squares, _TOLERANCE) or are_dependent(squares, lags, _TOLERANCE)))
     )
 
 

@@ -23,7 +23,7 @@ from torchvbsl.emulators.polynomial.scales import Scales
 from torchvbsl.emulators.polynomial.validity import ValidityOfRows
 from torchvbsl.emulators.readings.autoregression import Autoregression
 from torchvbsl.emulators.readings.doubts import are_not_independent, are_not_normal
-from torchvbsl.emulators.readings.mean import Correction, Trend, misfits, tempered
+from torchvbsl.emulators.readings.mean import Correction, Trend, trust_in_rows
 from torchvbsl.emulators.readings.noise import BernoulliNoise, NormalNoise, possible_noises
 from torchvbsl.emulators.rows import Rows
 from torchvbsl.likelihoods.moments import variance_floor
@@ -110,8 +110,9 @@ class ReadingsEmulator(EmulatorModule):
                 eta = self._trend(theta)
                 self._correction = Correction(theta, target, eta, rows.region, noise)
         mean, variance = noise.moments(eta.add_(self._correction(values)))
+        trust = trust_in_rows(target, eta, torch.ones_like(near, dtype=torch.bool), noise)
         residuals = (target - mean).mul_(math.sqrt(self.size / self._correction.freedom))
-        self._fit_dispersion(residuals, variance, values, variance_floor(rows.resolution[columns]))
+        self._fit_dispersion(residuals, variance, trust, values, variance_floor(rows.resolution[columns]))
         self._tested = (
             residuals[tested] / (variance[tested] * self._dispersions(values[tested])).sqrt()
         ).float()
@@ -178,21 +179,19 @@ class ReadingsEmulator(EmulatorModule):
     @property
     def doubtful(self) -> bool:  # type: ignore[override]
         if self._is_doubtful is None:
-            self._is_doubtful = (
-                self.noise.is_normal and are_not_normal(self._tested, self._tested_slopes)
-            ) or are_not_independent(self._tested, self._correction.directions.float(), set(self._lags))
+            tested, directions = self._tested, self._correction.directions.float()
+            self._is_doubtful = (self.noise.is_normal and are_not_normal(tested, self._tested_slopes)) or are_not_independent(
+                tested, directions, set(self._lags), not isinstance(self.noise, BernoulliNoise))
         return self._is_doubtful
 
     def _target(self, data: Tensor) -> Tensor:
         return self.noise.target(data if len(self._columns) == data.shape[1] else data[:, self._columns])
 
-    def _fit_dispersion(self, residuals: Tensor, variance: Tensor, values: Tensor, floor: Tensor) -> None:
+    def _fit_dispersion(self, residuals: Tensor, variance: Tensor, trust: Tensor, values: Tensor, floor: Tensor) -> None:
         self._scales, self._own, squares = None, torch.ones_like(floor), residuals.square()
         if isinstance(self.noise, BernoulliNoise):
             return
-        everywhere, sizes = torch.ones_like(squares[:, 0], dtype=torch.bool), self._channels.sum(0)
-        of_row = variance.mean(1, keepdim=True)
-        weights = tempered(misfits(squares / of_row, everywhere), everywhere)[:, None] / of_row
+        sizes, weights = self._channels.sum(0), trust[:, None] / variance.mean(1, keepdim=True)
         self._own = self._own_dispersions(weights * squares, weights * variance, floor)
         if self.noise.is_normal:
             groups = self._correction.basis.groups

@@ -17,8 +17,9 @@ from torchvbsl.emulators.readings.noise import NormalNoise
 from torchvbsl.emulators.region import Region
 from torchvbsl.emulators.tensors import TensorModule
 
-_WEIGHTINGS, _NEWTON_STEPS = 5, 6
+_WEIGHTINGS, _NEWTON_STEPS = 5, 8
 _WEIGHING_READINGS = 64
+_MOST_INFORMATION = 30
 _MOST_FUNCTIONS, _MOST_WORK = 250, 1e9
 
 
@@ -35,12 +36,14 @@ class Trend(TensorModule):
         weights = near * tempered(misfits((eta - eta[near].median(0).values).square(), near), near) ** 2
         for _ in range(_WEIGHTINGS):
             eta = values @ _newton_step(values, some, eta, weights, noise)[0]
-            squares = noise.deviance(some, eta)
-            weights = tempered(misfits(squares, near) if noise.is_normal else squares.mean(1), near)
+            weights = trust_in_rows(some, eta, near, noise)
         eta = noise.start(target)
-        for step in range(1 if noise.is_normal else _NEWTON_STEPS):
-            eta = values @ self.coefficients if step else eta
+        for _ in range(1 if noise.is_normal else _NEWTON_STEPS):
             self.coefficients, information = _newton_step(values, target, eta, weights, noise)
+            previous, eta = eta, values @ self.coefficients
+            if noise.is_normal or (eta - previous)[near].square().mean() < 1e-4:
+                break
+            weights = weights.minimum(2 * trust_in_rows(target, eta, near, noise))
         variances = noise.moments(eta[near][-256:])[1].mean(0)
         self._covariance = torch.linalg.inv((information / variances[:, None, None]).mean(0))
 
@@ -77,7 +80,7 @@ class Correction(TensorModule):
         # One step of Newton's method, with each variance taken as a row's factor times a reading's.
         of_row = variance.mean(1, keepdim=True)
         everywhere = torch.ones_like(residuals[:, 0], dtype=torch.bool)
-        weights = tempered(misfits(residuals.square() / of_row, everywhere), everywhere)[:, None] * of_row
+        weights = trust_in_rows(target, trend, everywhere, noise)[:, None] * of_row
         root = (weights / weights.mean()).sqrt()
         residuals = residuals * (root / of_row) / (variance / of_row).mean(0)
         mixing = torch.linalg.inv(ridged_factor((root * values).T @ (root * values) / rows, 1e-10)).T
@@ -91,8 +94,11 @@ class Correction(TensorModule):
         """`[r, d]`: in readings over their sds, the directions in which θ moves them."""
         along = coefficients @ self.directions.T @ self.directions
         count = len(self.directions)
-        inner = Shrinkage(along.square().sum(1) * rows / count, count, groups * (groups > 1))
-        outer = Shrinkage((coefficients - along).square().sum(1) * rows / max(dim - count, 1), dim, groups, 1)
+        # The noise of counts is uneven over the rows, and so differs from one function to the next.
+        unevenness = values.new_ones(rows) if noise.is_normal else (residuals / sd).square().mean(1)
+        worth = rows / (unevenness @ values.square() / unevenness.sum()).clamp_min(1)
+        inner = Shrinkage(along.square().sum(1) * worth / count, count, groups * (groups > 1))
+        outer = Shrinkage((coefficients - along).square().sum(1) * worth / max(dim - count, 1), dim, groups, 1)
         shrunk = along * inner.factor[:, None] + (coefficients - along) * outer.factor[:, None]
         used = int(shrunk.any(1).nonzero()[-1:, 0].sum()) + 1
         self._mixing, self.coefficients = mixing[:used, :used], (mixing @ (shrunk * sd))[:used]
@@ -107,6 +113,21 @@ class Correction(TensorModule):
         """As `Trend.covariance`."""
         values = values[:, : len(self._mixing)] @ self._mixing
         return (values * self._variances) @ values.T
+
+
+def trust_in_rows(target: Tensor, eta: Tensor, near: Tensor, noise: NormalNoise) -> Tensor:
+    """`[n]` weights, which are below 1 for the rows that the predictor `eta` fits worse than the near ones.
+
+    Skewed noise would be biased by weights that depend on its luck, so only a gross misfit counts there.
+    """
+    deviances = noise.deviance(target, eta)
+    if noise.is_normal:
+        return tempered(misfits(deviances, near), near)
+    misfit, variance = deviances.mean(1), noise.moments(eta)[1].mean(1)
+    usual = misfit[near].median().clamp_min(1) * (1.5 + 8 / math.sqrt(target.shape[1]))
+    # A count of millions is so exact that it would outweigh all near rows, wherever the trend fails.
+    ceiling = (_MOST_INFORMATION * variance[near].median() / variance).clamp_max(1)
+    return (ceiling * (usual / misfit).clamp_max(1)).nan_to_num()
 
 
 def misfits(squares: Tensor, near: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ _FAR_WEIGHT = 0.1
 """A baseline is a polynomial, so far rows must not bend it."""
 _EXAMPLES_IN_CACHE = 1024
 _FREEDOM = 15
+_RATE = 0.01
 
 
 class Learning:
@@ -47,7 +48,7 @@ class Learning:
             return -torch.cat([column.log_prob(*pair) for column, pair in pairs], 1).sum(1)
 
         steps = int(min(2000, 150 + math.sqrt(self.count) + 4 * math.sqrt(self._rows.useful)))
-        schedule = Schedule(steps, min(256, max(128, self.count // 256)), 0.01).when(warm)
+        schedule = Schedule(steps, min(256, max(128, self.count // 256)), _RATE).when(warm)
         train(self._network, loss, self._folds, schedule, self._generator, self._rows.tick)
         everything = torch.arange(len(self._z), device=self._z.device).expand(MEMBERS, -1)
         blocks = [
