@@ -96,5 +96,7 @@ def test_rows_with_loud_noise_do_not_drown_the_mean_where_it_is_quiet(seed):
         unconstrained[:, 1:]
         + (1.2 * unconstrained[:, :1]).exp() * torch.randn(len(unconstrained), 3).double()
     )
-    errors = fitted(unconstrained, summaries).module.regression.predict(quiet.repeat(1, 2)).mean - quiet[:, 1:]
+    errors = (
+        fitted(unconstrained, summaries).module.regression.predict(quiet.repeat(1, 2)).mean - quiet[:, 1:]
+    )
     assert errors.square().mean().sqrt() < 0.05

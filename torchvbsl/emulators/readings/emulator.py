@@ -180,14 +180,19 @@ class ReadingsEmulator(EmulatorModule):
     def doubtful(self) -> bool:  # type: ignore[override]
         if self._is_doubtful is None:
             tested, directions = self._tested, self._correction.directions.float()
-            self._is_doubtful = (self.noise.is_normal and are_not_normal(tested, self._tested_slopes)) or are_not_independent(
-                tested, directions, set(self._lags), not isinstance(self.noise, BernoulliNoise))
+            self._is_doubtful = (
+                self.noise.is_normal and are_not_normal(tested, self._tested_slopes)
+            ) or are_not_independent(
+                tested, directions, set(self._lags), not isinstance(self.noise, BernoulliNoise)
+            )
         return self._is_doubtful
 
     def _target(self, data: Tensor) -> Tensor:
         return self.noise.target(data if len(self._columns) == data.shape[1] else data[:, self._columns])
 
-    def _fit_dispersion(self, residuals: Tensor, variance: Tensor, trust: Tensor, values: Tensor, floor: Tensor) -> None:
+    def _fit_dispersion(
+        self, residuals: Tensor, variance: Tensor, trust: Tensor, values: Tensor, floor: Tensor
+    ) -> None:
         self._scales, self._own, squares = None, torch.ones_like(floor), residuals.square()
         if isinstance(self.noise, BernoulliNoise):
             return

@@ -98,7 +98,9 @@ class Correction(TensorModule):
         unevenness = values.new_ones(rows) if noise.is_normal else (residuals / sd).square().mean(1)
         worth = rows / (unevenness @ values.square() / unevenness.sum()).clamp_min(1)
         inner = Shrinkage(along.square().sum(1) * worth / count, count, groups * (groups > 1))
-        outer = Shrinkage((coefficients - along).square().sum(1) * worth / max(dim - count, 1), dim, groups, 1)
+        outer = Shrinkage(
+            (coefficients - along).square().sum(1) * worth / max(dim - count, 1), dim, groups, 1
+        )
         shrunk = along * inner.factor[:, None] + (coefficients - along) * outer.factor[:, None]
         used = int(shrunk.any(1).nonzero()[-1:, 0].sum()) + 1
         self._mixing, self.coefficients = mixing[:used, :used], (mixing @ (shrunk * sd))[:used]

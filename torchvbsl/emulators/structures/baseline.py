@@ -22,14 +22,21 @@ _RIDGE = 20.0
 class Baseline(TensorModule):
     """`coefficients` is `[MEMBERS, 2, 1 + F, K]`: for the level and the log scale, a constant and slopes."""
 
-    def __init__(self, inputs: int, dim: int, context: int, leading: tuple[int, int], examples: int) -> None:
+    def __init__(self, inputs: int, dim: int, context: int, parts: list[list[int]], examples: int) -> None:
         """Of its `inputs` functions of θ, the first `dim` are the whitened coordinates.
 
-        The level and the log scale each depend on so many `leading` features of the `context`.
+        The level and the log scale each depend on the features of the `context` in one of the `parts`.
         """
         super().__init__()
-        room = min(_MOST_COEFFICIENTS, examples / _EXAMPLES_A_COEFFICIENT) / (1 + max(leading)) - 1 - inputs
-        pairs, self._leading = torch.triu_indices(dim, dim, device="cpu"), leading
+        room = (
+            min(_MOST_COEFFICIENTS, examples / _EXAMPLES_A_COEFFICIENT) / (1 + max(map(len, parts)))
+            - 1
+            - inputs
+        )
+        pairs, self._parts = (
+            torch.triu_indices(dim, dim, device="cpu"),
+            [[0, *(1 + j for j in part)] for part in parts],
+        )
         self._pairs = pairs if pairs.shape[1] <= room else pairs[:, (pairs[0] == pairs[1]) & (dim <= room)]
         size = 1 + inputs + self._pairs.shape[1]
         self.coefficients = torch.zeros(MEMBERS, 2, 1 + context, size, dtype=torch.float32, device="cpu")
@@ -40,8 +47,11 @@ class Baseline(TensorModule):
 
     def at(self, z: Tensor, context: Tensor) -> Tensor:
         """`[N, inputs]` and `[N, F]` to `[MEMBERS, 2, N]`."""
-        basis, parts = self._basis(z), zip(self.coefficients.unbind(1), self._designs(context), strict=True)
-        return torch.stack([_predicted(own[:, : x.shape[1]], basis, x) for own, x in parts], 1)
+        basis, parts = (
+            self._basis(z),
+            zip(self.coefficients.unbind(1), self._parts, self._designs(context), strict=True),
+        )
+        return torch.stack([_predicted(own[:, part], basis, x) for own, part, x in parts], 1)
 
     def improve(
         self, z: Tensor, context: Tensor, weights: Tensor, log_density: Callable[[Tensor], Tensor], steps: int
@@ -70,16 +80,15 @@ class Baseline(TensorModule):
             length = next((t for gain, t in gains if gain > 0), 0.0)
             change, self.coefficients = change + length * direction, self.coefficients.clone()
             for part, update in enumerate(updates):
-                self.coefficients[:, part, : update.shape[1]] += length * update
+                self.coefficients[:, part, self._parts[part]] += length * update
 
     def _basis(self, z: Tensor) -> Tensor:
         products = z[..., self._pairs[0]] * z[..., self._pairs[1]]
         return torch.cat([torch.ones_like(z[..., :1]), z, (products / 2).clamp(-8, 8)], -1)
 
     def _designs(self, context: Tensor) -> list[Tensor]:
-        return [
-            torch.cat([torch.ones_like(context[:, :1]), context[:, :count]], 1) for count in self._leading
-        ]
+        padded = torch.cat([torch.ones_like(context[:, :1]), context], 1)
+        return [padded[:, part] for part in self._parts]
 
 
 def _predicted(coefficients: Tensor, basis: Tensor, x: Tensor) -> Tensor:

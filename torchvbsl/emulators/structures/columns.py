@@ -45,7 +45,8 @@ class Column(TensorModule):
         recurring = (counts > max(3, _ATOM_SHARE * len(seen))) & (spacing == 0)
         self.atoms, self.components = (levels, 0) if self.discrete else (levels[recurring], components)
         self.size = 2 + 3 * self.components + len(self.atoms) + bool(len(self.atoms))
-        self._origin = seen[0]
+        self._origin, self.is_normal = seen[0], False
+        """If `is_normal`, the mixture gives way to the normal density with its mean and variance."""
 
     def atom_of(self, values: Tensor) -> Tensor:
         matches = values.float()[:, None] == self.atoms
@@ -105,15 +106,20 @@ class Column(TensorModule):
 
     def _components(self, outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         logits, means, log_sds = outputs[:, 2 : 2 + 3 * self.components].chunk(3, 1)
-        return logits.clamp(-20, 20), means, log_sds.clamp(-5, 3)
+        logits, log_sds = logits.clamp(-20, 20), log_sds.clamp(-5, 3)
+        if not self.is_normal:
+            return logits, means, log_sds
+        weights = logits.exp()
+        weights = weights / weights.sum(1, True)
+        mean = (weights * means).sum(1, True)
+        variance = (weights * ((2 * log_sds).exp() + (means - mean).square())).sum(1, True)
+        return torch.zeros_like(mean), mean, variance.log() / 2
 
     def _log_mixture(self, outputs: Tensor, value: Value, change: Tensor | None) -> Tensor:
-        level, log_scale, logits, means, log_sds = outputs[:, : 2 + 3 * self.components].split(
-            [1, 1, *[self.components] * 3], 1
-        )
+        (level, log_scale), (logits, means, log_sds) = outputs[:, :2].split(1, 1), self._components(outputs)
         if change is not None:
             level, log_scale = level + change[:, :1], log_scale + change[:, 1:]
-        log_scale, logits, log_sds = log_scale.clamp(-8, 6), logits.clamp(-20, 20), log_sds.clamp(-5, 3)
+        log_scale = log_scale.clamp(-8, 6)
         shrink, precisions = (-log_scale).exp(), (-log_sds).exp()
         z = ((value.residual - level) * shrink - means) * precisions
         if self.spacing:

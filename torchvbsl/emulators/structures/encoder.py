@@ -63,9 +63,10 @@ class Encoder(TensorModule):
             weights = examples.weights * available[examples.positions, -1] / (1 + (x[:, -1] / 4) ** 4)
             available[:, -1] = True
             self._whitenings.append(Whitening(x, examples.positions, weights, available))
-        self.earlier_sizes = [channel + earlier.shape[1] for channel in channels]
-        """For each column, how many leading features of its context are earlier values."""
-        self.context_sizes = [size + other.shape[1] + 1 for size in self.earlier_sizes]
+        sizes, of_scale = [c + earlier.shape[1] for c in channels], structure.scale_regressors
+        self.context_sizes = [size + other.shape[1] + 1 for size in sizes]
+        self.regressors = [[list(range(size)), list(range(size, size + of_scale))] for size in sizes]
+        """For each column, the features of its context that its level and its log scale are regressed on."""
 
     def forward(self, data: Tensor, examples: Examples | None = None) -> Tensor:
         """`[n, d]` to `[N, X]`: the `examples`, or else all factors of one data set after another."""

@@ -15,10 +15,12 @@ from torchvbsl.emulators.structures.encoder import Encoder
 from torchvbsl.emulators.structures.network import FactorNetwork
 
 _FIRST_STEPS, _LAST_STEPS = 4, 1
-_FAR_WEIGHT = 0.1
+_FAR_WEIGHT = 0.03
 """A baseline is a polynomial, so far rows must not bend it."""
 _EXAMPLES_IN_CACHE = 1024
 _FREEDOM = 15
+_SLIGHT, _SLIGHT_IN_ALL = 0.003, 0.5
+"""The nats that may be given up for a simpler density: in each factor, and in a whole data set."""
 _RATE = 0.01
 
 
@@ -36,6 +38,8 @@ class Learning:
 
     def run(self, warm: bool) -> None:
         columns = self._encoder.columns
+        for column in columns:
+            column.is_normal = False
         if not warm:
             self._improve([_student] * len(columns), _FIRST_STEPS)
         pairs = zip(self._network.channels, self._encoder.split(self._encoded, 1), strict=True)
@@ -50,6 +54,7 @@ class Learning:
         steps = int(min(2000, 150 + math.sqrt(self.count) + 4 * math.sqrt(self._rows.useful)))
         schedule = Schedule(steps, min(256, max(128, self.count // 256)), _RATE).when(warm)
         train(self._network, loss, self._folds, schedule, self._generator, self._rows.tick)
+        self._simplify(offsets)
         everything = torch.arange(len(self._z), device=self._z.device).expand(MEMBERS, -1)
         blocks = [
             [pair[0] for pair in self._outputs(block, offsets)]
@@ -57,6 +62,19 @@ class Learning:
         ]
         outputs = [torch.cat(parts, 2) for parts in zip(*blocks, strict=True)]
         self._improve([partial(_shifted, *pair) for pair in zip(columns, outputs, strict=True)], _LAST_STEPS)
+
+    def _simplify(self, offsets: Tensor) -> None:
+        """Takes each column as normal if held-out examples lose little by that.
+
+        No mixture can learn a tail beyond its examples, and one observed outlier may lie there.
+        """
+        held_out, count = self._folds.held_out.to(offsets.device), len(self._encoder.positions)
+        for column, pair in zip(self._encoder.columns, self._outputs(held_out, offsets), strict=True):
+            if not (column.discrete or column.spacing):
+                as_mixture, column.is_normal = column.log_prob(*pair), True
+                sd, mean = torch.std_mean((as_mixture - column.log_prob(*pair)).clamp(-5, 5))
+                chance = min(2 * float(sd) / math.sqrt(held_out.numel()), _SLIGHT)
+                column.is_normal = float(mean) < chance + min(_SLIGHT, _SLIGHT_IN_ALL / count)
 
     def _outputs(self, indices: Tensor, offsets: Tensor) -> Iterator[tuple[Tensor, Value]]:
         """For `[MEMBERS, B]` examples, each column's outputs and value."""

@@ -6,11 +6,12 @@ from torch.nn.functional import pad
 
 from torchvbsl.emulators.structures.structure import Structure
 
-# Each pair is for a series and for an image.
-_WINDOWS = ((1, 3, 10, 64), (1, 3, 10))
-_LONG_WINDOWS = (2, 1)
+_RADII = ((1, 2, 3, 5, 10, 24, 64), (1, 3, 10))
+"""Of the windows of a series, and of an image."""
+_DECAYS = (0.0, 0.25, 0.5, 0.75, 0.9, 0.98)
+"""In a series a window fades by one of these factors a step, as the memory of a hidden state does."""
 _FEWEST_NEIGHBOURS, _MOST_NEIGHBOURS = 4, 12
-_ORDINARY = 5.0
+_ORDINARY = 4.0
 
 
 def wild_limit(largest: float) -> float:
@@ -25,6 +26,7 @@ class Neighbours(Structure):
     """
 
     components = 4
+    scale_regressors = 6
 
     def __init__(self, places: Tensor, covariates: Tensor, limit: float, is_distant: bool = False) -> None:
         """`places` is `[height, width, C]`, and `covariates` `[P, K]` are known features of each position.
@@ -34,7 +36,12 @@ class Neighbours(Structure):
         super().__init__(places.flatten(0, 1))
         (self._height, self._width, channels), device = places.shape, places.device
         self._limit, self.is_distant, is_image = limit, is_distant, self._height > 1
-        self._radii, self._long = _WINDOWS[is_image], _LONG_WINDOWS[is_image]
+        self._radii = _RADII[is_image]
+        self._blend = (
+            torch.eye(len(self._radii), dtype=torch.float64, device="cpu")
+            if is_image
+            else _fading(self._radii)
+        ).to(device)
         count = max(_FEWEST_NEIGHBOURS, min(_MOST_NEIGHBOURS, 2 * _MOST_NEIGHBOURS // channels))
         offsets = [(i, j) for i in range(-4 * is_image, 1) for j in range(-count, 5) if (i, j) < (0, 0)]
         self._offsets = torch.tensor(
@@ -44,9 +51,10 @@ class Neighbours(Structure):
         self._present = (places >= 0).flatten(0, 1)
         neighbours = self._neighbours(positions)
         counts = self._window_sums(self._present[None].double(), 0 * positions, positions)
-        self._counts = counts.clamp_min(1).float()
+        self._is_filled = counts > 1e-3
+        self._counts = counts.where(self._is_filled, 1.0).float()
         lags = self._present[neighbours] & (neighbours >= 0)[..., None]
-        self.available = torch.cat([lags.flatten(1), counts[:, -self._long :].flatten(1) > 0], 1)
+        self.available = torch.cat([lags.flatten(1), self._is_filled[:, -1]], 1)
         self._features = torch.cat(
             [self._whereabouts(positions), covariates, covariates.roll(1, 0)], 1
         ).float()
@@ -59,10 +67,14 @@ class Neighbours(Structure):
         lags = y.flatten(0, 1)[rows[:, None] * y.shape[1] + self._neighbours(positions).clamp_min(0)]
         planes = torch.cat([y, y.square(), ((y - last) * self._present).square()], 2).double()
         means = self._window_sums(planes, rows, positions).float() / self._counts[positions].repeat(1, 1, 3)
-        earlier = torch.cat([lags.flatten(1), means[:, -self._long :, :channels].flatten(1)], 1)
+        earlier = torch.cat([lags.flatten(1), means[:, -1, :channels]], 1)
         levels, steps = means[:, :, channels:].clamp_min(0).chunk(2, 2)
-        sizes = torch.cat([levels + 0.1, steps + 0.003], 2).flatten(1).log() / 2
-        return earlier * self.available[positions], torch.cat([sizes, self._features[positions]], 1)
+        sizes = (
+            torch.cat([levels + 0.1, steps + 0.003], 2).log() / 2 * self._is_filled[positions].repeat(1, 1, 2)
+        )
+        return earlier * self.available[positions], torch.cat(
+            [sizes.flatten(1), self._features[positions]], 1
+        )
 
     def counted(self, y: Tensor) -> Tensor:
         """No factor after a wild value counts, since an exploded series says nothing of a calm one."""
@@ -79,7 +91,7 @@ class Neighbours(Structure):
         return (i * self._width + j).masked_fill_((i < 0) | (j < 0) | (j >= self._width), -1)
 
     def _window_sums(self, planes: Tensor, rows: Tensor, positions: Tensor) -> Tensor:
-        """`[n, P, K]` to `[N, windows, K]`: sums over the earlier positions within each radius."""
+        """`[n, P, K]` to `[N, windows, K]`: weighted sums over the earlier positions in each window."""
         height, width = self._height, self._width
         integral = pad(planes.unflatten(1, (height, width)).cumsum(1).cumsum(2), (0, 0, 1, 0, 1, 0)).flatten(
             0, 2
@@ -99,13 +111,22 @@ class Neighbours(Structure):
             sums.append(own - before(i + 1, left))
             if height > 1:
                 sums[-1] += before(i, right) - before(top, right) + before(top, left)
-        return torch.stack(sums, 1)
+        return self._blend @ torch.stack(sums, 1)
 
     def _whereabouts(self, positions: Tensor) -> Tensor:
         i, j = positions // self._width, positions % self._width
         if self._height == 1:
-            return torch.stack(
-                [3 * j / self._width - 1.5, *(2 * (-j / reach).exp() for reach in (0.5, 3, 15))], 1
-            )
-        edges = [2 * (-distance / 1.0).exp() for distance in (i, j, self._width - 1 - j)]
-        return torch.stack([3 * i / self._height - 1.5, 3 * j / self._width - 1.5, *edges], 1)
+            starts = [2 * (-j / reach).exp() for reach in (0.5, 3, 15)]
+            return torch.stack([*starts, 3 * j / self._width - 1.5], 1)
+        edges = [2 * (-distance / 0.7).exp() for distance in (i, j, self._width - 1 - j)]
+        return torch.stack([*edges, 3 * i / self._height - 1.5, 3 * j / self._width - 1.5], 1)
+
+
+def _fading(radii: tuple[int, ...]) -> Tensor:
+    """`[decays, radii]`: the mixes of flat windows that are nearest to geometrically fading ones."""
+    decays, lags = (
+        torch.tensor(_DECAYS, dtype=torch.float64, device="cpu"),
+        torch.arange(radii[-1], device="cpu"),
+    )
+    rings = (decays[:, None] ** lags).tensor_split(radii[:-1], 1)
+    return -pad(torch.stack([ring.mean(1) for ring in rings], 1), (0, 1)).diff()

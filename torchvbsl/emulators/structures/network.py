@@ -16,9 +16,10 @@ from torchvbsl.emulators.tensors import TensorModule
 _WIDTH = 32
 _JOINT = 24
 _SLOPE_GAIN = 0.3
-
-
-LEAD = lambda size, earlier: (earlier, 0)
+_CONTEXT_GAIN = 0.2
+"""The first weights of the context start this small, since most of its features usually say nothing."""
+_FIRST_LOGIT = 3.0
+"""A mixture starts near its first component, a standard normal."""
 
 
 class FactorNetwork(TensorModule):
@@ -29,12 +30,10 @@ class FactorNetwork(TensorModule):
     ) -> None:
         """It has `inputs` functions of `dim` parameters, and about so many `examples` to learn from."""
         super().__init__()
-        shapes = list(zip(encoder.context_sizes, encoder.earlier_sizes, encoder.columns, strict=True))
+        shapes = list(zip(encoder.context_sizes, encoder.regressors, encoder.columns, strict=True))
         self.channels = nn.ModuleList(
-            ChannelNetwork(
-                size, column, Baseline(inputs, dim, size, LEAD(size, earlier), examples), generator
-            )
-            for size, earlier, column in shapes
+            ChannelNetwork(size, column, Baseline(inputs, dim, size, parts, examples), generator)
+            for size, parts, column in shapes
         )
         self._sizes = [_JOINT + column.size + 2 * size for size, _, column in shapes]
         self.theta = Networks(inputs, sum(self._sizes), _WIDTH, generator)
@@ -57,9 +56,12 @@ class ChannelNetwork(TensorModule):
         linear, offset = self.context.linear.data, self.context.offset.data[:, :, 0]
         linear[:, :_JOINT] = standard_normals((MEMBERS, _JOINT, context), generator) * min(0.5, context**-0.5)
         offset[:, _JOINT : 2 * _JOINT] = 1
+        linear *= _CONTEXT_GAIN
+        self.context.first.data *= _CONTEXT_GAIN
         first = 2 * _JOINT + 2 + count
-        offset[:, first : first + count] = torch.linspace(-1, 1, count, device="cpu")
-        offset[:, first + count : first + 2 * count] = -0.5
+        offset[:, first + 1 : first + count] = torch.linspace(-1, 1, max(count - 1, 0), device="cpu")
+        offset[:, first + count + 1 : first + 2 * count] = -0.5
+        offset[:, first - count : first - count + bool(count)] = _FIRST_LOGIT
 
     def of_context(self, context: Tensor) -> Tensor:
         """`[MEMBERS, F, ...]` to what the joint layer needs of it."""

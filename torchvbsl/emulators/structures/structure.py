@@ -20,6 +20,8 @@ class Structure(TensorModule):
     """Whether a failed simulation has factors of its own."""
     components = 6
     """Of the mixture that describes one value."""
+    scale_regressors = 0
+    """How many of the other features in its `context` a value's log scale is regressed on."""
 
     def __init__(self, places: Tensor) -> None:
         """`places` is `[P, C]`: each value's column in the flat data, or -1 for a gap."""

@@ -7,14 +7,15 @@ from torchvbsl.emulators.tensors import TensorModule
 
 _MOST_PATTERNS = 128
 _MOST_EXAMPLES = 20_000
-_POOLED_EXAMPLES = 3
-"""For each input, how many examples' worth of all patterns' moments a pattern adds to its own."""
+_POOLED_EXAMPLES = 30
+"""How many examples' worth of all patterns' moments a pattern adds to its own."""
 
 
 class Whitening(TensorModule):
     """Turns a factor's inputs and then its value, `[N, F + 1]`, into their standardised innovations.
 
-    Positions that lack the same inputs, at an edge or beside a gap, form a pattern with a map of its own.
+    Positions that lack the same inputs, at an edge or beside a gap, form a pattern. Its map is fitted to all
+    examples that have its inputs, so that a slope means the same in each. The value's centre and unit are its own.
     """
 
     def __init__(self, x: Tensor, positions: Tensor, weights: Tensor, available: Tensor) -> None:
@@ -36,12 +37,21 @@ class Whitening(TensorModule):
         own = torch.stack(moments)
         # Each pooled moment is from the examples that have both inputs, so together they may be indefinite.
         values, axes = torch.linalg.eigh(own.sum(0) / (own[:, :1, :1] * pairs).sum(0).clamp_min(1e-12))
-        total = own + _POOLED_EXAMPLES * x.shape[1] * pairs * ((axes * values.abs()) @ axes.T)
+        includes = (masks[:, None] <= masks).all(2).double()
+        total = pairs * (
+            torch.tensordot(includes, own, 1) + _POOLED_EXAMPLES * ((axes * values.abs()) @ axes.T)
+        )
         total = total / total[:, :1, :1].clamp_min(1e-12)
         factors = torch.linalg.cholesky(
             total + torch.diag_embed(1 - masks + 1e-9 * (1 + total.diagonal(0, 1, 2)))
         )
-        self._maps, self._sds = torch.linalg.inv(factors).mT[:, :, 1:], factors[:, -1, -1]
+        maps, counts = torch.linalg.inv(factors).mT[:, :, 1:], own[:, 0, 0] + _POOLED_EXAMPLES
+        sums = (own @ maps[:, :, -1:])[:, :, 0]
+        mean = sums[:, 0] / counts
+        sd = (((sums * maps[:, :, -1]).sum(1) + _POOLED_EXAMPLES) / counts - mean.square()).sqrt()
+        maps[:, 0, -1] -= mean
+        maps[:, :, -1] /= sd[:, None]
+        self._maps, self._sds = maps, factors[:, -1, -1] * sd
         self.usual_sd = self._sds[0].float()
 
     def forward(self, x: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
