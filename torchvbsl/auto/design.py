@@ -51,6 +51,7 @@ class Design:
             derive_seed(derive_seed(self._run.seed, 0), round_number),
             self._run.budget.require,
             source.places,
+            is_last=count == len(self.store) and self.supply.available(proposal) < batches.SMALLEST,
         )
 
     def shortfall(self, state: State, rows: Rows, emulator: EmulatorSettings, least: int) -> int:

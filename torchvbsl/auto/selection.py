@@ -34,6 +34,7 @@ _FEWEST_READINGS, _FEWEST_POSITIONS = 8, 12
 _FEWEST_ROWS = 150
 _CLEAR = 1.5
 """In standard errors: the lead that is selected."""
+_HUNGRY = 2.0
 _LEAST_ERROR = 0.015
 """In nats a row. A lead of this size moves no posterior by enough to pay for a dearer emulator."""
 _NARROWER = math.log(3)
@@ -115,10 +116,11 @@ class Candidates(dict[str, EmulatorSettings]):
         rows: Rows,
         test: Callable[[Emulator], Check | None],
         passes: Callable[[Check], bool],
+        draws: Tensor,
     ) -> tuple[State, Check]:
         """Fits each candidate that is due, until one has a structure that its rows and its check bear out.
 
-        Returns the state with the best of them selected, and that one's check.
+        Returns the state with the best of them selected, and that one's check. `draws` are from the posterior.
         """
         entrants, waits, stored = {state.selected: present}, {}, len(rows.unconstrained)
         for name in self.names:
@@ -134,11 +136,15 @@ class Candidates(dict[str, EmulatorSettings]):
         if not waits:
             return state, present.check
 
+        errors = {name: float(entrant.emulator.error(draws).max()) for name, entrant in entrants.items()}
+
         def preference(name: str) -> tuple[bool, ...]:
+            """The order among emulators that score alike. The cheapest leads, unless it needs far more rows."""
             emulator = entrants[name].emulator
             is_refuted = name == "readings" and emulator.doubtful
             is_sound = emulator.exhaustive and passes(entrants[name].check)
-            return is_refuted, not is_sound, name != self.names[0], name != state.selected
+            is_hungry = errors[name] > _HUNGRY * min(errors.values())
+            return is_refuted, not is_sound, is_hungry, name != self.names[0], name != state.selected
 
         best, *others = sorted(entrants, key=preference)
         for name in others:

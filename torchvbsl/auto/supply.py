@@ -13,6 +13,7 @@ from torchvbsl.simulation.store import Reserve
 from torchvbsl.stateful import Stateful
 
 _MOST_FOR_A_DENSITY = 1024
+_DRAWS_BESIDE_HOLES = 4
 _THINNEST_COVER = 20
 """In rows for each unit of the posterior's mass."""
 _BATCHES_IN_FEW_ROUNDS = 48
@@ -67,14 +68,17 @@ class Supply(Stateful):
         """
         generator, prior, candidates = self._run.generator(), self._problem.prior, self._candidates(proposal)
         affordable = int(min(size, self._affordable))
-        new, old = proposal.sample(size, generator), candidates[:0]
+        new, old = (
+            proposal.sample(size * (_DRAWS_BESIDE_HOLES if prior.has_holes else 1), generator),
+            candidates[:0],
+        )
+        if prior.has_holes:
+            new = new[prior.allows(new)][:size]
         if len(candidates) > 2 * prior.dim + 4:
             new, old = self._share(proposal, new, candidates, generator, least)
         elif affordable < size:
             old = candidates
         new = new[_shuffled(new, generator)[:affordable]]
-        if prior.has_holes:
-            new = new[prior.allows(new)]
         made = self._problem.source.simulate(new) if len(new) else self._no_rows
         taken = self._reserve.take(old, self._problem.source.summarize_stored) if len(old) else self._no_rows
         self.waits += bool(len(new))

@@ -68,9 +68,10 @@ class Validation:
             passed=False,
             modules=state.modules | {state.selected: sampled.emulator.state()},
         )
-        if sampled.emulator.factors > 1:
-            # Of so wide a batch, the nearest rows are the hardest to tell apart.
-            order = sampled.posterior.log_prob(unconstrained).argsort(descending=True)
+        if sampled.emulator.factors > 1 and len(unconstrained):
+            # A product is checked on few rows. The nearer half of its wide batch is harder to tell apart.
+            heights = sampled.posterior.log_prob(unconstrained)
+            order = (heights < heights.median()).byte().argsort(stable=True)
             unconstrained, summaries = unconstrained[order], summaries[order]
         test = partial(
             self._check,
@@ -92,7 +93,7 @@ class Validation:
         if wanted and not _is_on_its_way(state, sampled, found):
             rows = design.rows(state.fitted, sampled.proposal, state.rounds)
             onward, found = self._candidates.select(
-                onward, Entrant(sampled.emulator, found), rows, test, passes
+                onward, Entrant(sampled.emulator, found), rows, test, passes, sampled.draws
             )
         agreed = passes(found)
         # The last scraps of a budget are too few to confirm anything.

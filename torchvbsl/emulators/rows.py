@@ -40,6 +40,8 @@ class Rows:
     """For raw data, each entry's column of `summaries`, or -1 if it has none, in a data set's shape."""
     earlier: Any = None
     """What the same emulator's `state` gave in an earlier round, so that it can train on from there."""
+    is_last: bool = False
+    """Whether the budget is spent, so that the result will rest on this fit."""
 
     @cached_property
     def valid(self) -> Tensor:

@@ -13,7 +13,8 @@ _FOLDS = 10
 _FAR_SHARE = 0.15
 """The most of a batch that comes from far rows."""
 _LONGEST_GRADIENT = 5.0
-_PATIENCE = 4
+_PATIENCE = 3
+_WORST = 1e12
 _WARM_STEPS, _WARM_RATE = 0.5, 0.6
 """What a network that trains on needs, as shares of what a new one does."""
 
@@ -65,14 +66,17 @@ def train(
     generator: torch.Generator,
     tick: Callable[[], None],
 ) -> None:
-    """`loss` maps example numbers `[MEMBERS, B]` to `[MEMBERS, B]`. Each member keeps its best state."""
+    """`loss` maps example numbers `[MEMBERS, B]` to `[MEMBERS, B]`.
+
+    Each member keeps its last state that its held-out examples cannot tell from its best.
+    """
     (steps, batch, rate), parameters = schedule, list(network.requires_grad_().parameters())
     weights, mask = _joined(parameters), _mask_of(network)
     batches = torch.multinomial(folds.weights, steps * batch, True, generator=generator).to(weights.device)
     held_out = folds.held_out.to(weights.device)
     optimizer = torch.optim.AdamW([weights], rate, (0.9, 0.99), weight_decay=0.02, fused=True)
     # An average of the iterates is free of their jitter, long before the rate has fallen.
-    best, kept, average = weights.new_full((MEMBERS,), math.inf), weights.clone(), weights.clone()
+    best, kept, average = weights.new_full(held_out.shape, _WORST), weights.clone(), weights.clone()
     interval, stale = max(15, steps // 10), 0
     for step, indices in enumerate(batches.split(batch, 1)):
         tick()
@@ -87,10 +91,12 @@ def train(
             iterate = weights.clone()
             weights.copy_(average)
             with torch.no_grad():
-                score = loss(held_out).mean(1)
+                losses = loss(held_out).nan_to_num(_WORST).clamp(-_WORST, _WORST)
             weights.copy_(iterate)
-            better, best = score < best, torch.fmin(score, best)
-            kept, stale = average.where(better[:, None], kept), 0 if better.any() else stale + 1
+            sd, excess = torch.std_mean(losses - best, 1, keepdim=True)
+            is_as_good = excess < sd / math.sqrt(held_out.shape[1])
+            best, kept = losses.where(excess < 0, best), average.where(is_as_good, kept)
+            stale = 0 if is_as_good.any() else stale + 1
             if stale >= _PATIENCE:
                 break
     weights.copy_(kept)

@@ -56,7 +56,7 @@ class Basis(TensorModule):
         farthest = max(region.radius, float(design[:, 1:].norm(dim=1).max()))
         self._radius = math.inf if linear else farthest
         # A function that is a small difference of large ones would run away where there are no rows.
-        self._bound = (math.inf if linear else _MARGIN) * self._values.abs().amax(0)
+        self._bound = math.inf if linear else _MARGIN * float(self._values.abs().max())
         counts = torch.tensor(sizes, device=theta.device)
         self.groups = torch.arange(len(sizes), device=theta.device).repeat_interleave(counts)[kept]
         self.degrees = torch.tensor(degrees, device=theta.device)[self.groups]
@@ -69,7 +69,7 @@ class Basis(TensorModule):
 
     def forward(self, theta: Tensor) -> Tensor:
         """`[B, q]` to `[B, F]`. Past the region and all its rows it is held level."""
-        return (self._raw(theta, self._radius) @ self._mixing).clamp(-self._bound, self._bound)
+        return (self._raw(theta, self._radius) @ self._mixing).clamp_(-self._bound, self._bound)
 
     def count_up_to(self, degree: int) -> int:
         return int((self.degrees <= degree).sum())

@@ -92,7 +92,7 @@ class Encoder(TensorModule):
         )
         weights = counted * self.structure.emphasis
         features = len(self.columns) * (16 + 2 * self.structure.available.shape[1])
-        weights *= min(_MOST_EXAMPLES, _MOST_FEATURES / features) / weights.sum()
+        weights *= min(_MOST_EXAMPLES * (1 + rows.is_last), _MOST_FEATURES / features) / weights.sum()
         which, positions = (uniforms(weights, generator) < weights).nonzero().T
         return Examples(numbers, which, positions, weights[which, positions].clamp_min(1))
 

@@ -22,6 +22,8 @@ _FREEDOM = 15
 _SLIGHT, _SLIGHT_IN_ALL = 0.003, 0.5
 """The nats that may be given up for a simpler density: in each factor, and in a whole data set."""
 _RATE = 0.01
+_LAST_EFFORT = 2
+"""Once no more rows can be had, only longer training can lower the error."""
 
 
 class Learning:
@@ -51,8 +53,11 @@ class Learning:
             pairs = zip(columns, self._outputs(indices, offsets), strict=True)
             return -torch.cat([column.log_prob(*pair) for column, pair in pairs], 1).sum(1)
 
-        steps = int(min(2000, 150 + math.sqrt(self.count) + 4 * math.sqrt(self._rows.useful)))
-        schedule = Schedule(steps, min(256, max(128, self.count // 256)), _RATE).when(warm)
+        steps = min(2000, 100 + math.sqrt(self.count) / 2 + 14 * math.sqrt(self._rows.useful))
+        batch = min(256, max(128, self.count // 256))
+        schedule = Schedule(
+            int(steps * (_LAST_EFFORT if self._rows.is_last else 0.6 if warm else 1)), batch, _RATE
+        )
         train(self._network, loss, self._folds, schedule, self._generator, self._rows.tick)
         self._simplify(offsets)
         everything = torch.arange(len(self._z), device=self._z.device).expand(MEMBERS, -1)

@@ -18,8 +18,8 @@ _JOINT = 24
 _SLOPE_GAIN = 0.3
 _CONTEXT_GAIN = 0.2
 """The first weights of the context start this small, since most of its features usually say nothing."""
-_FIRST_LOGIT = 3.0
-"""A mixture starts near its first component, a standard normal."""
+_FIRST_LOGIT = 1.0
+"""A mixture starts with most weight on its first component, a standard normal."""
 
 
 class FactorNetwork(TensorModule):

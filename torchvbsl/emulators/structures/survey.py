@@ -44,7 +44,7 @@ def are_exchangeable(values: Tensor, width: int, generator: torch.Generator) -> 
 
 
 def calm_sizes(y: Tensor) -> Tensor:
-    """`[C]`: the size that a quarter of the `[n, P, C]` data sets stay within for some stretch of positions."""
+    """`[C]`: the size that a quarter of the `[n, P, C]` data sets stay within for some stretch."""
     stretch = min(_STRETCH, y.shape[1])
     return max_pool1d(y.abs().mT, stretch, stretch // 2 + 1).amin(2).quantile(0.25, dim=0)
 

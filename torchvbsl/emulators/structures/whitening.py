@@ -15,7 +15,8 @@ class Whitening(TensorModule):
     """Turns a factor's inputs and then its value, `[N, F + 1]`, into their standardised innovations.
 
     Positions that lack the same inputs, at an edge or beside a gap, form a pattern. Its map is fitted to all
-    examples that have its inputs, so that a slope means the same in each. The value's centre and unit are its own.
+    examples that have its inputs, so that a slope means the same in each. Only the value's centre and unit
+    are fitted to the pattern alone.
     """
 
     def __init__(self, x: Tensor, positions: Tensor, weights: Tensor, available: Tensor) -> None:
