@@ -67,10 +67,12 @@ class Column(TensorModule):
         share = uniforms(value.residual, generator)
         if not self.discrete:
             logits, means, log_sds = self._components(outputs)
-            z = (
-                (value.residual - share * value.width - outputs[:, :1]) / self._scale(outputs) - means
-            ) / log_sds.exp()
-            below = (_LOGISTIC * z).sigmoid() if self.spacing else torch.special.ndtr(z)
+            centred, scale = value.residual - outputs[:, :1], self._scale(outputs)
+            lower, upper = (((centred - gap) / scale - means) / log_sds.exp() for gap in (value.width, 0))
+            if self.spacing:
+                below = (_LOGISTIC * upper).sigmoid().lerp((_LOGISTIC * lower).sigmoid(), share)
+            else:
+                below = torch.special.ndtr(upper)
             share = (logits.softmax(1) * below).sum(1, True).where(value.atom == len(self.atoms), share)
         if not len(self.atoms):
             return share
