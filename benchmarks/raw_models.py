@@ -275,18 +275,25 @@ def random_field(side: int) -> Raw:
     """A periodic Gaussian field with a Matérn spectrum, seen through white noise."""
     waves = (2 * (math.pi * torch.arange(side).double() / side).sin()).square()
 
+    levels, kinds, counts = (
+        (waves[:, None] + waves).round(decimals=10).unique(return_inverse=True, return_counts=True)
+    )
+
     def spectrum(theta: Tensor) -> Tensor:
-        sd, length, noise = theta.double().T[..., None, None]
-        shape = (1 + length**2 * (waves[:, None] + waves)) ** -2
-        return sd**2 * shape / shape.mean((1, 2), keepdim=True) + noise**2
+        """At each of the distinct `levels`."""
+        sd, length, noise = theta.double().T[..., None]
+        shape = (1 + length**2 * levels) ** -2
+        return sd**2 * shape / (shape * counts).sum(1, True) * side**2 + noise**2
 
     def simulate(theta: Tensor) -> Tensor:
         white = torch.fft.fft2(torch.randn(len(theta), side, side))
-        return torch.fft.ifft2(white * spectrum(theta).sqrt().float()).real
+        return torch.fft.ifft2(white * spectrum(theta).sqrt().float()[:, kinds]).real
 
     def log_likelihood(theta: Tensor, observed: Tensor) -> Tensor:
-        power = torch.fft.fft2(observed.double()).abs().square() / side**2
-        return torch.cat([-(power / s + s.log()).sum((1, 2)) / 2 for s in map(spectrum, theta.split(256))])
+        power = kinds.flatten().bincount(torch.fft.fft2(observed.double()).abs().square().flatten() / side**2)
+        return torch.cat(
+            [-(power / s + counts * s.log()).sum(1) / 2 for s in map(spectrum, theta.split(256))]
+        )
 
     prior = {"sd": Uniform(0.2, 3.0), "length": Uniform(0.5, 6.0), "noise": Uniform(0.05, 1.0)}
     return _exact(simulate, prior, [1.0, 2.0, 0.3], log_likelihood)

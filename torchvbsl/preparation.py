@@ -200,7 +200,8 @@ class Preparation:
 
 def chosen_method(given: FitArguments) -> tuple[str, Method, Parts]:
     """Its name, its settings, and all its parts."""
-    method, trainer = given.method, given.trainer
+    method: Any = given.method
+    trainer = given.trainer
     if isinstance(method, str):
         check_choice("method", method, METHODS)
         method = METHODS[method]

@@ -20,6 +20,8 @@ from torchvbsl.emulators.moments import moment_weights
 _GROUP = 16
 HIGHEST_USEFUL_SCORE = 0.95 * math.log(_GROUP)
 """Above this score nearly every choice is right, so no other emulator could show a gain."""
+_LONG_DATA, _SMALL_GROUP = 2000, 4
+"""Longer data sets are dealt into smaller groups, since each is judged at every θ of its group."""
 _MOST_ROWS = 2400
 _MOST_NUMBERS = 1e6
 _MOST_FACTORS, _FEWEST_ROWS = 30_000, 48
@@ -58,7 +60,7 @@ def check(
     """The emulator's result on these fresh rows, given the posterior's `draws`. None if too few are valid."""
     count = int(min(len(unconstrained), _MOST_ROWS, max(1000, _MOST_NUMBERS / summaries.shape[1])))
     count = min(count, max(_FEWEST_ROWS, _MOST_FACTORS // emulator.factors))
-    size = min(_GROUP, count)
+    size = min(_GROUP if summaries.shape[1] <= _LONG_DATA else _SMALL_GROUP, count)
     unconstrained, summaries = (
         rows[: count - count % size].unflatten(0, (-1, size)) for rows in (unconstrained, summaries)
     )

@@ -1,9 +1,12 @@
 """Modules that hold only tensors and plain values, so that they are saved and rebuilt without any code."""
 
 import copy
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
 
 from torch import Tensor, nn
+
+Module = TypeVar("Module", bound=nn.Module)
 
 _OF_EVERY_MODULE = frozenset(vars(nn.Module()))
 
@@ -27,6 +30,11 @@ class TensorModule(nn.Module):
     if TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any: ...
+
+
+def module_list(modules: Iterable[Module]) -> Sequence[Module]:
+    """An `nn.ModuleList` whose members keep their type."""
+    return cast(Sequence[Module], nn.ModuleList(modules))
 
 
 def to_tensors(module: nn.Module) -> Any:

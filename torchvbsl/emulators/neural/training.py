@@ -15,6 +15,8 @@ _FAR_SHARE = 0.15
 _LONGEST_GRADIENT = 5.0
 _PATIENCE = 3
 _WORST = 1e12
+_NEGLIGIBLE = 0.01
+"""In nats an example. Few held-out examples must not excuse a state that is worse by more."""
 _WARM_STEPS, _WARM_RATE = 0.5, 0.6
 """What a network that trains on needs, as shares of what a new one does."""
 
@@ -94,7 +96,7 @@ def train(
                 losses = loss(held_out).nan_to_num(_WORST).clamp(-_WORST, _WORST)
             weights.copy_(iterate)
             sd, excess = torch.std_mean(losses - best, 1, keepdim=True)
-            is_as_good = excess < sd / math.sqrt(held_out.shape[1])
+            is_as_good = excess < (sd / math.sqrt(held_out.shape[1])).clamp_max(_NEGLIGIBLE)
             best, kept = losses.where(excess < 0, best), average.where(is_as_good, kept)
             stale = 0 if is_as_good.any() else stale + 1
             if stale >= _PATIENCE:

@@ -78,7 +78,8 @@ class PolynomialEmulator(EmulatorModule):
         self.size = self.regression.rows
         recent = summaries[:, 0].isfinite().nonzero()[-_TESTED_ROWS:, 0]
         self._recent_theta, self._recent_summaries = theta[recent], summaries[recent]
-        self._recent_z, self._is_doubtful = rows.region.whiten(theta[recent, : rows.region.dim]), None
+        self._recent_z = rows.region.whiten(theta[recent, : rows.region.dim])
+        self._is_doubtful: bool | None = None
 
     def encode(self, data: Tensor) -> Tensor:
         return self._prepare(data)

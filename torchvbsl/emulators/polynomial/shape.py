@@ -1,11 +1,11 @@
 """How the covariance changes shape: in whitened summaries it is `exp(A)`, with `A` linear in the basis."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchvbsl.devices import possibly
 from torchvbsl.emulators.polynomial.shrinkage import Shrinkage
-from torchvbsl.emulators.tensors import TensorModule
+from torchvbsl.emulators.tensors import TensorModule, module_list
 
 _SCORING_STEPS = 5
 _MOST_TERMS = 14
@@ -121,7 +121,7 @@ class Shape(TensorModule):
         shared_noise = ((outer / max(sizes[1], 1) - 1).square() @ values.square()) / len(values) ** 2
         kept = shared * Shrinkage(shared.square() / shared_noise, 1, groups).factor
         matrices = matrices - shared[:, None, None] * is_outer.diag()
-        self.shrinkages = nn.ModuleList(
+        self.shrinkages = module_list(
             Shrinkage((matrices.square() * (self._part == part)).sum((1, 2)) / noise, max(freedom, 1), groups)
             for part, (noise, freedom) in enumerate(zip(self.noises, self.freedoms, strict=True))
         )

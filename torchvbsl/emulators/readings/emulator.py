@@ -117,7 +117,8 @@ class ReadingsEmulator(EmulatorModule):
             residuals[tested] / (variance[tested] * self._dispersions(values[tested])).sqrt()
         ).float()
         self._tested_slopes = values[tested, self._correction.basis.groups == 1].float()
-        self._lags, self._is_doubtful, self._validity = lags, None, ValidityOfRows.of(rows)
+        self._lags, self._validity = lags, ValidityOfRows.of(rows)
+        self._is_doubtful: bool | None = None
 
     def encode(self, data: Tensor) -> Tensor:
         """The readings as the noise describes them, then the term of their log density that needs no θ."""

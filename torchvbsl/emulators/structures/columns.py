@@ -45,8 +45,11 @@ class Column(TensorModule):
         recurring = (counts > max(3, _ATOM_SHARE * len(seen))) & (spacing == 0)
         self.atoms, self.components = (levels, 0) if self.discrete else (levels[recurring], components)
         self.size = 2 + 3 * self.components + len(self.atoms) + bool(len(self.atoms))
-        self._origin, self.is_normal = seen[0], False
-        """If `is_normal`, the mixture gives way to the normal density with its mean and variance."""
+        self._origin, self._is_normal = seen[0], False
+
+    def take_as_normal(self, is_normal: bool) -> None:
+        """Whether the mixture gives way to the normal density that has its mean and variance."""
+        self._is_normal = is_normal
 
     def atom_of(self, values: Tensor) -> Tensor:
         matches = values.float()[:, None] == self.atoms
@@ -109,7 +112,7 @@ class Column(TensorModule):
     def _components(self, outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         logits, means, log_sds = outputs[:, 2 : 2 + 3 * self.components].chunk(3, 1)
         logits, log_sds = logits.clamp(-20, 20), log_sds.clamp(-5, 3)
-        if not self.is_normal:
+        if not self._is_normal:
             return logits, means, log_sds
         weights = logits.exp()
         weights = weights / weights.sum(1, True)

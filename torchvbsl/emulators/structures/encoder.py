@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchvbsl.emulators.neural.networks import uniforms
 from torchvbsl.emulators.neural.training import row_weights
@@ -14,7 +14,7 @@ from torchvbsl.emulators.rows import Rows
 from torchvbsl.emulators.structures.columns import Column, Value
 from torchvbsl.emulators.structures.structure import Structure
 from torchvbsl.emulators.structures.whitening import Whitening
-from torchvbsl.emulators.tensors import TensorModule
+from torchvbsl.emulators.tensors import TensorModule, module_list
 
 _MOST_NUMBERS = 8e6
 """Of the data that one fit reads."""
@@ -47,7 +47,7 @@ class Encoder(TensorModule):
             (structure.places >= 0).any(1).nonzero()[:, 0],
         )
         channels = range(structure.given, seen.shape[1])
-        self.columns = nn.ModuleList(
+        self.columns = module_list(
             Column(seen[seen[:, c].isfinite(), c], float(self._spacing[c]), structure.components)
             for c in channels
         )
@@ -56,13 +56,14 @@ class Encoder(TensorModule):
             earlier, other = structure.context(y, which, positions)
             parts.append(torch.cat([y[which, positions], earlier], 1))
         own, earlier = torch.cat(parts).tensor_split([seen.shape[1]], 1)
-        self._whitenings = nn.ModuleList()
+        whitenings = []
         for channel in channels:
             x = _inputs_and_value(own, earlier, channel)
             available = _inputs_and_value(structure.places >= 0, structure.available, channel)
             weights = examples.weights * available[examples.positions, -1] / (1 + (x[:, -1] / 4) ** 4)
             available[:, -1] = True
-            self._whitenings.append(Whitening(x, examples.positions, weights, available))
+            whitenings.append(Whitening(x, examples.positions, weights, available))
+        self._whitenings = module_list(whitenings)
         sizes, of_scale = [c + earlier.shape[1] for c in channels], structure.scale_regressors
         self.context_sizes = [size + other.shape[1] + 1 for size in sizes]
         self.regressors = [[list(range(size)), list(range(size, size + of_scale))] for size in sizes]

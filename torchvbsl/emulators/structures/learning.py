@@ -41,7 +41,7 @@ class Learning:
     def run(self, warm: bool) -> None:
         columns = self._encoder.columns
         for column in columns:
-            column.is_normal = False
+            column.take_as_normal(False)
         if not warm:
             self._improve([_student] * len(columns), _FIRST_STEPS)
         pairs = zip(self._network.channels, self._encoder.split(self._encoded, 1), strict=True)
@@ -76,10 +76,11 @@ class Learning:
         held_out, count = self._folds.held_out.to(offsets.device), len(self._encoder.positions)
         for column, pair in zip(self._encoder.columns, self._outputs(held_out, offsets), strict=True):
             if not (column.discrete or column.spacing):
-                as_mixture, column.is_normal = column.log_prob(*pair), True
+                as_mixture = column.log_prob(*pair)
+                column.take_as_normal(True)
                 sd, mean = torch.std_mean((as_mixture - column.log_prob(*pair)).clamp(-5, 5))
                 chance = min(2 * float(sd) / math.sqrt(held_out.numel()), _SLIGHT)
-                column.is_normal = float(mean) < chance + min(_SLIGHT, _SLIGHT_IN_ALL / count)
+                column.take_as_normal(float(mean) < chance + min(_SLIGHT, _SLIGHT_IN_ALL / count))
 
     def _outputs(self, indices: Tensor, offsets: Tensor) -> Iterator[tuple[Tensor, Value]]:
         """For `[MEMBERS, B]` examples, each column's outputs and value."""

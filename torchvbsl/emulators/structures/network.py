@@ -11,7 +11,7 @@ from torchvbsl.emulators.neural.networks import MEMBERS, Networks, standard_norm
 from torchvbsl.emulators.structures.baseline import Baseline
 from torchvbsl.emulators.structures.columns import Column
 from torchvbsl.emulators.structures.encoder import Encoder
-from torchvbsl.emulators.tensors import TensorModule
+from torchvbsl.emulators.tensors import TensorModule, module_list
 
 _WIDTH = 32
 _JOINT = 24
@@ -31,7 +31,7 @@ class FactorNetwork(TensorModule):
         """It has `inputs` functions of `dim` parameters, and about so many `examples` to learn from."""
         super().__init__()
         shapes = list(zip(encoder.context_sizes, encoder.regressors, encoder.columns, strict=True))
-        self.channels = nn.ModuleList(
+        self.channels = module_list(
             ChannelNetwork(size, column, Baseline(inputs, dim, size, parts, examples), generator)
             for size, parts, column in shapes
         )

@@ -13,6 +13,8 @@ from torchvbsl.emulators.structures.product import ProductEmulator
 _FACTORS_WORTH = (8.0, 40.0)
 """A batch is drawn as if there were only so many factors, while the rows are few."""
 _TRUSTED_POWERS, _ROWS_FOR_TRUST = (0.12, 0.35), 800
+_MOST_WORTH = 5.0
+"""Trust raises that worth at most so many times, or θ would move each factor too little to be learned."""
 _HIGHEST_POWERS = (0.3, 0.6)
 _ROUGH_FACTORS = 48
 _PAIRS_A_STEP = 100_000
@@ -31,9 +33,10 @@ class ObservedProduct(AtObservation):
         self._all = module.prepared(distinct[None], True), repeats.double()
         # Rows near the posterior teach it best, once there are enough of them to show what θ does there.
         trust = min(1.0, module.size / _ROWS_FOR_TRUST / self.replicates) ** 2
+        floors = [worth / max(self.factors, 1) for worth in _FACTORS_WORTH]
         self.powers = tuple(
-            min(max(worth / max(self.factors, 1), trust * trusted), most)
-            for worth, trusted, most in zip(_FACTORS_WORTH, _TRUSTED_POWERS, _HIGHEST_POWERS, strict=True)
+            min(max(floor, trust * trusted), most, _MOST_WORTH * floor * self.replicates)
+            for floor, trusted, most in zip(floors, _TRUSTED_POWERS, _HIGHEST_POWERS, strict=True)
         )
         self.particles = min(self.particles, max(_FEWEST_PARTICLES, _PAIRS_A_STEP // max(len(distinct), 1)))
         self._some = self._all

@@ -110,7 +110,7 @@ class TrialDensity(Product):
         module = self.train(rows)
         return ObservedProduct(module, rows, self._observed(module.encoder.structure, rows))
 
-    def _observed(self, structure: OneTrial, rows: Rows) -> Tensor:
+    def _observed(self, structure: Structure, rows: Rows) -> Tensor:
         """Where the simulator never fails, a trial with a NaN is a gap."""
         values = self.trials.values.to(rows.observed.device)
         return values if structure.can_fail else values[values[:, self.trials.conditions] == 0]
