@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch.callbacks import LambdaCallback
+from torch import nn
 from torch.distributions import Normal, Poisson, Uniform
 
 import torchvbsl
@@ -16,6 +17,7 @@ from tests.small_problems import fit as small_fit
 from torchvbsl import VBSL, Auto, TrainerSettings
 from torchvbsl.emulators import Neural, Polynomial, Rows
 from torchvbsl.emulators.neural import LearnedSummaries
+from torchvbsl.emulators.neural.training import Schedule
 from torchvbsl.emulators.region import Region
 from torchvbsl.parts import LIKELIHOODS
 from torchvbsl.simulation.job import Chunk, Job
@@ -162,6 +164,37 @@ def test_an_emulator_neither_waits_at_each_step_of_training_nor_when_it_is_evalu
 )
 def test_no_operation_mixes_devices(settings, cuda):
     assert fit(**settings).mean.isfinite().all()
+
+
+def raw(shape, counts=False):
+    def simulator(theta):
+        values = theta[:, :1] + torch.randn(len(theta), math.prod(shape), device=theta.device)
+        return (torch.poisson(values.exp()) if counts else values).view(-1, *shape)
+
+    return {"simulator": simulator, "observed": simulator(torch.zeros(1, 2))[0], "max_simulations": 300}
+
+
+@pytest.mark.parametrize(
+    ("data", "settings"),
+    [
+        (((20, 2),), {"method": Auto(emulator="readings")}),
+        (((20,), True), {"method": Auto(emulator="readings")}),
+        (((14, 2), True), {"method": Auto(emulator="series")}),
+        (((9, 9),), {"method": Auto(emulator="image")}),
+        (((14,),), {"method": Auto(emulator="sample")}),
+        (((40,),), {"method": Auto(learn_summaries=True)}),
+        (
+            ((9, 9),),
+            {"method": Auto(embedding=nn.Sequential(nn.Flatten(), nn.Linear(81, 3)))},
+        ),
+    ],
+    ids=["readings", "counts", "series", "image", "sample", "convolutions", "embedding"],
+)
+def test_no_emulator_of_raw_data_mixes_devices(data, settings, cuda, monkeypatch):
+    monkeypatch.setattr("torchvbsl.emulators.structures.learning.Schedule", lambda *_: Schedule(3, 16, 0.01))
+    torch.manual_seed(0)
+    posterior = fit(**raw(*data), **settings)
+    assert posterior.mean.isfinite().all() and posterior.details["batches"] > 1
 
 
 def test_a_simulator_that_moves_theta_itself_is_seeded_and_its_summary_gets_the_data_there(cuda):

@@ -4,7 +4,7 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from torchvbsl.arguments import check_choice, check_count, check_positive
 from torchvbsl.auto.evidence import estimate_evidence
@@ -12,7 +12,8 @@ from torchvbsl.auto.family import fit_family
 from torchvbsl.auto.loop import Loop
 from torchvbsl.auto.misspecification import misspecification_warning
 from torchvbsl.auto.selection import BURN_IN, MOST_FOR_A_COVARIANCE, Candidates
-from torchvbsl.emulators import EMULATORS, EmulatorSettings, Polynomial
+from torchvbsl.emulators import EMULATORS, EmulatorSettings, Neighbourhoods, Polynomial
+from torchvbsl.emulators.lattice import lattice_name
 from torchvbsl.emulators.structures import TrialDensity
 from torchvbsl.families.mixture_normal import MixtureNormal
 from torchvbsl.likelihoods import Pooled
@@ -194,7 +195,7 @@ def _with_findings(
     now, state = loop.latest, loop.state
     name, proposal = (state.selected, state.proposal) if now is None else (now.name, now.sampled.proposal)
     details = {
-        "emulator": _public_name(name, chosen),
+        "emulator": _public_name(name, chosen, problem.source.places),
         "learned_summaries": name == "learned",
         "batches": state.rounds + 1,
         "rejected_checks": state.rejections,
@@ -212,9 +213,11 @@ def _with_findings(
     return estimate.doubted(sentence and sentence + advice)
 
 
-def _public_name(candidate: str, chosen: EmulatorSettings | None) -> str:
+def _public_name(candidate: str, chosen: EmulatorSettings | None, places: Tensor | None) -> str:
     if candidate == BURN_IN:
         return "polynomial"
     if chosen is None:
         return "neural" if candidate == "learned" else candidate
+    if type(chosen) is Neighbourhoods and places is not None:
+        return lattice_name(places)
     return next((name for name, kind in EMULATORS.items() if type(chosen) is kind), type(chosen).__name__)

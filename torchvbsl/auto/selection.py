@@ -19,7 +19,7 @@ from torchvbsl.emulators import (
     Readings,
     Rows,
 )
-from torchvbsl.emulators.lattice import arranged, positions_of
+from torchvbsl.emulators.lattice import lattice_name, positions_of
 from torchvbsl.emulators.neural import LearnedSummaries
 from torchvbsl.emulators.on_grid import OnGrid
 from torchvbsl.emulators.polynomial import RankPolynomial
@@ -85,7 +85,7 @@ class Candidates(dict[str, EmulatorSettings]):
         if places is not None and has_positions:
             structures |= {
                 "sample": IndependentValues(),
-                "series" if len(arranged(places)) == 1 else "image": Neighbourhoods(),
+                lattice_name(places): Neighbourhoods(),
             }
         if not burn_in:
             return cls(structures | last)
@@ -120,7 +120,7 @@ class Candidates(dict[str, EmulatorSettings]):
     ) -> tuple[State, Check]:
         """Fits each candidate that is due, until one has a structure that its rows and its check bear out.
 
-        Returns the state with the best of them selected, and that one's check. `draws` are from the posterior.
+        Returns the state with the best of them selected, and that one's check. `draws` are the posterior's.
         """
         entrants, waits, stored = {state.selected: present}, {}, len(rows.unconstrained)
         for name in self.names:
@@ -139,7 +139,7 @@ class Candidates(dict[str, EmulatorSettings]):
         errors = {name: float(entrant.emulator.error(draws).max()) for name, entrant in entrants.items()}
 
         def preference(name: str) -> tuple[bool, ...]:
-            """The order among emulators that score alike. The cheapest leads, unless it needs far more rows."""
+            """Among emulators that score alike the cheapest leads, unless it needs far more rows."""
             emulator = entrants[name].emulator
             is_refuted = name == "readings" and emulator.doubtful
             is_sound = emulator.exhaustive and passes(entrants[name].check)

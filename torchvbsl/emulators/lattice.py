@@ -25,3 +25,7 @@ def arranged(places: Tensor) -> Tensor:
 def positions_of(places: Tensor | None) -> int:
     """The number of steps, values or pixels that a data set has. It is 1 for summaries."""
     return 1 if places is None else int((arranged(places) >= 0).any(2).sum())
+
+
+def lattice_name(places: Tensor) -> str:
+    return "series" if len(arranged(places)) == 1 else "image"

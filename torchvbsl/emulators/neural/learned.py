@@ -48,7 +48,11 @@ class LearnedSummaries(ModuleSettings):
         generator, embedding = rows.generator(), None
         module = rows.earlier and from_tensors(rows.earlier, self.embedding)
         if self.embedding is not None or (self.convolves and positions_of(rows.places) >= LONG):
-            embedding = module.embedding if module else Embedding(self.embedding, rows, generator)
+            embedding = (
+                module.embedding.to(rows.observed.device)
+                if module
+                else Embedding(self.embedding, rows, generator)
+            )
             embedding.learn(rows, generator)
         # The critic starts anew on an embedding that has changed.
         warm = bool(module and embedding is None and module.inputs.suit(rows.region))
