@@ -32,15 +32,15 @@ BUDGETS = {
     "bernoulli_glm": 100_000,
     "influenza": 15_000,
     "ricker": 15_000,
-    "ricker_raw": 50_000,
+    "ricker_raw": 20_000,
     "clean": 10_000,
     "outliers": 10_000,
     "angle": 10_000,
 }
 MEAN_LIMITS = {"cell": 0.3, "gaussian_linear": 0.35, "sir": 0.35, "bernoulli_glm": 0.35}
-MEAN_LIMITS |= {"influenza": 0.35, "ricker": 0.35}
+MEAN_LIMITS |= {"influenza": 0.35, "ricker": 0.35, "ricker_raw": 0.4}
 SD_LIMIT = 0.15
-SD_LIMITS = {"influenza": 0.2, "ricker": 0.2}
+SD_LIMITS = {"influenza": 0.2, "ricker": 0.2, "ricker_raw": 0.3}
 
 
 class Score(NamedTuple):

@@ -22,7 +22,9 @@ from torch import Tensor
 import torchvbsl
 
 BUDGETS = dict.fromkeys([*raw_models.POSTERIORDB, *raw_models.EXACT], 10_000)
-BUDGETS |= dict.fromkeys(["garch", "hidden_markov", "arma", "two_normals", "ar1_500", "ar1_5000"], 3_000)
+BUDGETS |= dict.fromkeys(
+    ["garch", "hidden_markov", "arma", "two_normals", "ar1_500", "ar1_5000", "field_128"], 3_000
+)
 MEDIAN_LIMITS = {"field_32": 0.5, "field_128": 0.5}
 WIDTH_LIMIT = 0.25
 
