@@ -1,7 +1,7 @@
 """CPU time and accuracy beside an earlier release, whose source is taken from git. Both fit in the same run.
 
 python benchmarks/releases.py f44fbf0 --sbibm WHEEL sir two_moons slcp influenza
-python benchmarks/releases.py 725c31c g_and_k_3 100        # a number is d, in a linear problem of 4 parameters
+python benchmarks/releases.py 725c31c g_and_k_3 100        # a number is d, in a linear problem with p = 4
 """
 
 import argparse

@@ -18,6 +18,8 @@ _SOURCE = (1.0, 0.0, 0.0)
 _MOST_COMPONENTS = 16
 _WORTHWHILE = 0.06
 _MARGIN = 1.15
+_SURE_STRIDE = 3
+"""How many times further a local search goes, in nats, if the rows bear its emulator's structure out."""
 
 Density = Callable[[Tensor], Tensor]
 
@@ -56,6 +58,7 @@ class LocalSearch(Search):
 
     def run(self, start: Mixture, previous: Mixture, widening: float) -> Sampled:
         sampler, reach = self._sampler(previous.log_prob, self._likelihood), 1.2 + self._prior.dim / 4
+        reach *= _SURE_STRIDE if self.emulator.exhaustive else 1
         particles, progress = sampler.temper(sampler.start(self._draws(previous)), _SOURCE, POSTERIOR, reach)
         posterior = self._mixture(particles)
         if progress < 1 and not start.covers(posterior.mean[None]):

@@ -24,8 +24,13 @@ class Basis(TensorModule):
     Each function is made orthogonal to those before it, so that any of them can be shrunk or dropped alone.
     """
 
-    def __init__(self, theta: Tensor, region: Region, room: float, linear: bool = False) -> None:
-        """It has at most about `room` functions. A `linear` one has no powers, and holds everywhere."""
+    def __init__(
+        self, theta: Tensor, region: Region, room: float, linear: bool = False, radius: float = 0.0
+    ) -> None:
+        """It has at most about `room` functions. A `linear` one has no powers, and holds everywhere.
+
+        Any other holds within the region's radius, or within this `radius` if that is larger.
+        """
         super().__init__()
         dim, rows = region.dim, len(theta)
         self._region, users = region, theta[:, dim:]
@@ -53,8 +58,7 @@ class Basis(TensorModule):
         raw = self._raw(theta)
         self._mixing, kept = _orthonormalize(raw.T @ raw / rows)
         self._values = raw @ self._mixing
-        farthest = max(region.radius, float(design[:, 1:].norm(dim=1).max()))
-        self._radius = math.inf if linear else farthest
+        self._radius = math.inf if linear else max(region.radius, radius)
         # A function that is a small difference of large ones would run away where there are no rows.
         self._bound = math.inf if linear else _MARGIN * float(self._values.abs().max())
         counts = torch.tensor(sizes, device=theta.device)
@@ -68,7 +72,7 @@ class Basis(TensorModule):
         return values
 
     def forward(self, theta: Tensor) -> Tensor:
-        """`[B, q]` to `[B, F]`. Past the region and all its rows it is held level."""
+        """`[B, q]` to `[B, F]`. Past its radius it is held level."""
         return (self._raw(theta, self._radius) @ self._mixing).clamp_(-self._bound, self._bound)
 
     def count_up_to(self, degree: int) -> int:

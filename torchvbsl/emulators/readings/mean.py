@@ -75,7 +75,8 @@ class Correction(TensorModule):
         room = min(
             rows / ROWS_A_FUNCTION, _MOST_FUNCTIONS, max(_MOST_WORK / (rows * dim), 1 + 3 * region.dim)
         )
-        self.basis = Basis(theta, region, room)
+        farthest = float(region.whiten(theta[:, : region.dim]).norm(dim=1).max())
+        self.basis = Basis(theta, region, room, radius=farthest)
         values, groups, residuals = self.basis.pop_values(), self.basis.groups, target - mean
         # One step of Newton's method, with each variance taken as a row's factor times a reading's.
         of_row = variance.mean(1, keepdim=True)
