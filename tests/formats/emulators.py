@@ -1,4 +1,4 @@
-"""The problems behind `emulators_2`: runs that release 2 stopped under each of its emulators.
+"""The problems behind `emulators_N`: runs that were stopped under each emulator, at checkpoint version N.
 
 `python -m tests.formats.emulators FOLDER` writes them. A released folder is never written again.
 """

@@ -63,10 +63,15 @@ def test_a_checkpoint_from_any_stage_of_the_first_default_method_goes_on(stage, 
     assert after.num_simulations - rows["paid"] == pytest.approx(simulator.rows, abs=2)  # 2 identify the code
 
 
-@pytest.mark.parametrize("name", emulators.CASES)
-def test_a_run_that_stopped_under_any_emulator_of_release_2_keeps_its_rows_and_goes_on(name, tmp_path):
-    case, expected = emulators.CASES[name], json.loads((HERE / "emulators_2/expected.json").read_text())[name]
-    folder = shutil.copytree(HERE / "emulators_2" / name, tmp_path / "run")
+@pytest.mark.parametrize(
+    "run", sorted(HERE.glob("emulators_*/*/")), ids=lambda p: f"{p.parent.name}-{p.name}"
+)
+def test_a_run_that_stopped_under_any_emulator_keeps_its_rows_and_goes_on(run, tmp_path):
+    case, expected = (
+        emulators.CASES[run.name],
+        json.loads((run.parent / "expected.json").read_text())[run.name],
+    )
+    folder = shutil.copytree(run, tmp_path / "run")
     before = torchvbsl.load(folder / "posterior.pt")
     assert before.statistics()["x"] == pytest.approx(expected["statistics"]["x"], abs=0.01)
     assert before.log_evidence == expected["log_evidence"]
