@@ -86,7 +86,7 @@ def test_it_holds_no_observation(kind):
     )
 
 
-@pytest.mark.parametrize("kind", ["neural", "series", "learned"])
+@pytest.mark.parametrize("kind", ["neural", "series"])
 def test_a_network_trains_on_from_where_it_was_in_fewer_steps(kind):
     (module, rows), ticks = trained(kind), {"cold": [], "warm": []}
     for name, earlier in (("cold", None), ("warm", to_tensors(module))):

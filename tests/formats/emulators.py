@@ -18,7 +18,6 @@ from tests import small_problems
 from torchvbsl import Auto
 
 PRIOR = {"x": Normal(0.0, 1.0)}
-GRID = torch.linspace(-4, 4, 2001).double()
 
 
 class Case(NamedTuple):
@@ -40,8 +39,9 @@ class Case(NamedTuple):
         )
 
     def exact(self):
-        likelihood = self.noise(GRID[:, None]).log_prob(self.observed).sum(1)
-        return small_problems.by_quadrature(GRID, likelihood - GRID.square() / 2)
+        variance = float(self.noise(torch.zeros(1, 1)).variance[0, 0])
+        precision = 1 + len(self.observed) / variance
+        return self.observed.double().sum() / variance / precision, precision**-0.5
 
 
 def readings(count, sd):

@@ -50,8 +50,8 @@ class Neural(ModuleSettings):
         generator, module = rows.generator(), rows.earlier and from_tensors(rows.earlier)
         warm = bool(module and module.inputs.suit(rows.region) and torch.isin(columns, module.columns).all())
         module = module if warm else DensityEmulator(rows, columns, self, generator)
-        steps = int(min(2500, 120 + 8 * math.sqrt(int(rows.near.sum()))))
-        module.learn(rows, Schedule(steps, 128, 0.022).when(warm), generator)
+        steps = int(min(2500, 120 + 10 * math.sqrt(int(rows.near.sum()))))
+        module.learn(rows, Schedule(steps, 128, 0.016).when(warm), generator)
         return module
 
 

@@ -102,8 +102,10 @@ class LearnedEmulator(EmulatorModule):
             return cross_entropy(logits.flatten(0, 1), own, reduction="none").view(indices.shape)
 
         self.size, count = int(usable.sum()), int(near.sum())
-        schedule = Schedule(int(min(2000, 12 * math.sqrt(count))), min(_BATCH, max(16, count // 4)), 0.015)
-        train(self._critic, loss, folds, schedule.when(warm), generator, rows.tick)
+        steps, batch = int(min(2000, 7 * math.sqrt(count))), min(_BATCH, max(16, count // 4))
+        train(
+            self._critic, loss, folds, Schedule(steps, batch, 0.009 if warm else 0.015), generator, rows.tick
+        )
         recent = z[near][-4000:]
         place = self._critic.of_theta(for_members(recent))[0]
         self._trend = (place - place.mean(2, keepdim=True)) @ recent[:, :dim] / len(recent)

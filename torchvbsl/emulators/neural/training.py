@@ -13,10 +13,9 @@ _FOLDS = 10
 _FAR_SHARE = 0.15
 """The most of a batch that comes from far rows."""
 _LONGEST_GRADIENT = 5.0
-_PATIENCE = 3
+_PATIENCE = 4
 _WORST = 1e12
-_NEGLIGIBLE = 0.01
-"""In nats an example. Few held-out examples must not excuse a state that is worse by more."""
+_FEW_PASSES = 5
 _WARM_STEPS, _WARM_RATE = 0.5, 0.6
 """What a network that trains on needs, as shares of what a new one does."""
 
@@ -70,7 +69,8 @@ def train(
 ) -> None:
     """`loss` maps example numbers `[MEMBERS, B]` to `[MEMBERS, B]`.
 
-    Each member keeps its last state that its held-out examples cannot tell from its best.
+    Each member keeps the state that is best on its held-out examples. A few passes over the examples cannot
+    overfit, so then it keeps the last state that is within a standard error of the best.
     """
     (steps, batch, rate), parameters = schedule, list(network.requires_grad_().parameters())
     weights, mask = _joined(parameters), _mask_of(network)
@@ -79,6 +79,7 @@ def train(
     optimizer = torch.optim.AdamW([weights], rate, (0.9, 0.99), weight_decay=0.02, fused=True)
     # An average of the iterates is free of their jitter, long before the rate has fallen.
     best, kept, average = weights.new_full(held_out.shape, _WORST), weights.clone(), weights.clone()
+    leniency = (steps * batch < _FEW_PASSES * folds.weights.shape[1]) / math.sqrt(held_out.shape[1])
     interval, stale = max(15, steps // 10), 0
     for step, indices in enumerate(batches.split(batch, 1)):
         tick()
@@ -96,7 +97,7 @@ def train(
                 losses = loss(held_out).nan_to_num(_WORST).clamp(-_WORST, _WORST)
             weights.copy_(iterate)
             sd, excess = torch.std_mean(losses - best, 1, keepdim=True)
-            is_as_good = excess < (sd / math.sqrt(held_out.shape[1])).clamp_max(_NEGLIGIBLE)
+            is_as_good = excess < leniency * sd
             best, kept = losses.where(excess < 0, best), average.where(is_as_good, kept)
             stale = 0 if is_as_good.any() else stale + 1
             if stale >= _PATIENCE:

@@ -43,7 +43,7 @@ class Learning:
         for column in columns:
             column.take_as_normal(False)
         if not warm:
-            self._improve([_student] * len(columns), _FIRST_STEPS)
+            self._improve([partial(_student, column) for column in columns], _FIRST_STEPS)
         pairs = zip(self._network.channels, self._encoder.split(self._encoded, 1), strict=True)
         offsets = torch.stack(
             [channel.baseline.at(self._z, context).mT for channel, (context, _) in pairs], 2
@@ -109,11 +109,12 @@ class Learning:
                 )
 
 
-def _student(value: Value, change: Tensor) -> Tensor:
+def _student(column: Column, value: Value, change: Tensor) -> Tensor:
     """A stand-in for the density that the networks have yet to learn, with tails that forgive wild values."""
     log_scale = change[:, 1].clamp(-8, 6)
     z = (value.residual - change[:, 0]) * (-log_scale).exp()
-    return -(log_scale + (_FREEDOM + 1) / 2 * (z.square() / _FREEDOM).log1p()) * value.present
+    log_density = -(log_scale + (_FREEDOM + 1) / 2 * (z.square() / _FREEDOM).log1p())
+    return log_density * value.present * (value.atom == len(column.atoms))
 
 
 def _shifted(column: Column, outputs: Tensor, value: Value, change: Tensor) -> Tensor:
