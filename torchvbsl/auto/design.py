@@ -51,8 +51,12 @@ class Design:
             derive_seed(derive_seed(self._run.seed, 0), round_number),
             self._run.budget.require,
             source.places,
-            is_last=count == len(self.store) and self.supply.available(proposal) < batches.SMALLEST,
+            is_last=count == len(self.store) and self.is_spent(proposal),
         )
+
+    def is_spent(self, proposal: Mixture) -> bool:
+        """Whether no further batch can be had there."""
+        return self.supply.available(proposal) < batches.SMALLEST
 
     def shortfall(self, state: State, rows: Rows, emulator: EmulatorSettings, least: int) -> int:
         """How many to simulate, `least` or more, before `emulator` is fitted to `rows`. 0 if they suffice."""

@@ -86,7 +86,8 @@ def fit_family(
         estimate = dataclasses.replace(
             estimate, details=estimate.details | {"components": len(fitted.active)}
         )
-    return estimate.doubted(_moment_warning(estimate.approximation.reference_draws(), draws, problem, parts))
+    fitted_draws = estimate.approximation.reference_draws()
+    return estimate.doubted(_moment_warning(fitted_draws, draws, len(sampled.draws), problem, parts))
 
 
 def _bent_mixture(draws: Tensor, most: int, run: Run, cells: Tensor | None) -> tuple[Mixture, Warp | None]:
@@ -110,8 +111,13 @@ def _as_family(mixture: Mixture, parts: Parts) -> GaussianMixture:
     return q
 
 
-def _moment_warning(fitted: Tensor, draws: Tensor, problem: Problem, parts: Parts) -> str | None:
-    """A sentence if the `fitted` draws, in the user's units, miss the particles' means or sds."""
+def _moment_warning(
+    fitted: Tensor, draws: Tensor, ancestors: int, problem: Problem, parts: Parts
+) -> str | None:
+    """A sentence if the `fitted` draws, in the user's units, miss the particles' means or sds.
+
+    The particles descend from so many `ancestors`, and in a heavy tail they hardly move away from those.
+    """
     mapping = problem.prior.map
     theta = mapping.to_natural(draws).cpu()
     # Clipped, since a heavy tail makes a sample's sd too noisy to compare.
@@ -121,7 +127,9 @@ def _moment_warning(fitted: Tensor, draws: Tensor, problem: Problem, parts: Part
         sd, own_sd = (values.hypot(0.2 * mapping.whole.cpu().double()) for values in (sd, own_sd))
     shift, ratio = (own_mean - mean) / sd, own_sd / sd
     noise = 2 / math.sqrt(len(draws))
-    excess = torch.maximum((shift.abs() - noise) / _WRONG_SHIFT, (ratio.log().abs() - noise) / _WRONG_SPREAD)
+    kurtosis = ((theta.clamp(low, high) - mean) / sd).pow(4).mean(0)
+    of_sd = (noise**2 + (kurtosis - 3).clamp_min(0) / ancestors).sqrt()
+    excess = torch.maximum((shift.abs() - noise) / _WRONG_SHIFT, (ratio.log().abs() - of_sd) / _WRONG_SPREAD)
     if not excess.max() > 1:
         return None
     worst = int(excess.argmax())

@@ -117,14 +117,16 @@ class Candidates(dict[str, EmulatorSettings]):
         test: Callable[[Emulator], Check | None],
         passes: Callable[[Check], bool],
         draws: Tensor,
+        final_rows: int,
     ) -> tuple[State, Check]:
         """Fits each candidate that is due, until one has a structure that its rows and its check bear out.
 
         Returns the state with the best of them selected, and that one's check. `draws` are the posterior's.
+        `final_rows` counts the fresh batch if it spent the budget, since no later selection can follow.
         """
         entrants, waits, stored = {state.selected: present}, {}, len(rows.unconstrained)
         for name in self.names:
-            if name != state.selected and self._is_due(name, rows, state):
+            if name != state.selected and self._is_due(name, rows, state, final_rows):
                 waits[name] = _WAITS[-1][1]
                 emulator = self.fit(name, rows, state) if self[name].suits(rows) else None
                 # Readings are a candidate only for as long as their own rows bear them out.
@@ -142,9 +144,9 @@ class Candidates(dict[str, EmulatorSettings]):
             """Among emulators that score alike the cheapest leads, unless it needs far more rows."""
             emulator = entrants[name].emulator
             is_refuted = name == "readings" and emulator.doubtful
-            is_sound = emulator.exhaustive and passes(entrants[name].check)
-            is_hungry = errors[name] > _HUNGRY * min(errors.values())
-            return is_refuted, not is_sound, is_hungry, name != self.names[0], name != state.selected
+            fails, is_hungry = not passes(entrants[name].check), errors[name] > _HUNGRY * min(errors.values())
+            is_sound = emulator.exhaustive and not fails
+            return is_refuted, not is_sound, is_hungry, name != self.names[0], fails, name != state.selected
 
         best, *others = sorted(entrants, key=preference)
         for name in others:
@@ -161,7 +163,7 @@ class Candidates(dict[str, EmulatorSettings]):
             modules=state.modules | {name: entrant.emulator.state() for name, entrant in entrants.items()},
         ), entrants[best].check
 
-    def _is_due(self, name: str, rows: Rows, state: State) -> bool:
+    def _is_due(self, name: str, rows: Rows, state: State, final_rows: int) -> bool:
         """The polynomial that follows the burn-in is so cheap that it is always due.
 
         Learned summaries wait for a structure's turn, since under a vague prior they start well and stall.
@@ -170,7 +172,7 @@ class Candidates(dict[str, EmulatorSettings]):
         is_cheap = name == self.names[0] and BURN_IN in self
         if name == "learned" and state.selected == "readings" and "sample" in self:
             return False
-        has_waited = len(rows.unconstrained) >= state.retry_at.get(name, 0)
+        has_waited = len(rows.unconstrained) + final_rows >= state.retry_at.get(name, 0)
         has_moved = _log_width(rows) < state.tried_in.get(name, -math.inf) - _NARROWER
         return rows.useful >= fewest and (is_cheap or has_waited or has_moved)
 

@@ -92,8 +92,9 @@ class Validation:
         wanted = self._wants_selection(state, sampled, error) or not passes(found)
         if wanted and not _is_on_its_way(state, sampled, found):
             rows = design.rows(state.fitted, sampled.proposal, state.rounds)
+            final_rows = len(unconstrained) if design.is_spent(sampled.proposal) else 0
             onward, found = self._candidates.select(
-                onward, Entrant(sampled.emulator, found), rows, test, passes, sampled.draws
+                onward, Entrant(sampled.emulator, found), rows, test, passes, sampled.draws, final_rows
             )
         agreed = passes(found)
         # The last scraps of a budget are too few to confirm anything.
