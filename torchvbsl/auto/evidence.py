@@ -37,7 +37,9 @@ def estimate_evidence(
 def _evidence(
     posterior: Mixture, emulator: Emulator, rows: Rows, prior: Prior, summaries: Tensor, other: Neural | None
 ) -> dict[str, Any] | None:
-    q, generator = posterior.beside(posterior.widened(1 + 1 / math.sqrt(prior.dim))), rows.generator()
+    # Where the likelihood is flat at a bound, the posterior has the prior's tail, which no Gaussian covers.
+    factor, generator = 1 + 1 / math.sqrt(prior.dim), rows.generator()
+    q = posterior.beside(posterior.widened(factor).beside(posterior.widened(factor**2)))
     unconstrained = q.sample(2 * emulator.particles, generator)
     log_weights = (prior.log_prob(unconstrained) - q.log_prob(unconstrained)).where(
         emulator.believed(unconstrained), -math.inf
