@@ -55,7 +55,7 @@ class Design:
         )
 
     def is_spent(self, proposal: Mixture) -> bool:
-        """Whether no further batch can be had there."""
+        """Whether neither the budget nor the stored rows can supply another batch from `proposal`."""
         return self.supply.available(proposal) < batches.SMALLEST
 
     def shortfall(self, state: State, rows: Rows, emulator: EmulatorSettings, least: int) -> int:
@@ -99,7 +99,7 @@ class Design:
 
     def limit(self, now: Round) -> str | None:
         """The start of a sentence on why there can be no next batch, if there cannot."""
-        # Networks are too dear to train again for a scrap.
+        # A batch that adds under 2% to the rows is not worth training the networks again.
         least = 0 if now.sampled.emulator.local else len(self.store) // 50
         if self.supply.available(now.sampled.proposal) < max(batches.SMALLEST, least):
             return self.supply.exhausted

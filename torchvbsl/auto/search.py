@@ -72,8 +72,9 @@ class LocalSearch(Search):
 class GlobalSearch(Search):
     """Searches the whole start again, so that a mode which an earlier round lost can come back.
 
-    The next batch is drawn from blunted posteriors. They hold the tails and the light modes, which fresh rows
-    must confirm or refute. The search stops short where the emulator's own uncertainty would lead it.
+    The next batch is drawn from tempered posteriors, whose likelihood has a power below 1. They hold the
+    tails and the light modes, which fresh rows must confirm or refute. The search stops early once the
+    emulator's own error, and not the data, would decide where the particles go.
     """
 
     def run(self, start: Mixture, previous: Mixture, widening: float) -> Sampled:

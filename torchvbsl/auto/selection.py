@@ -33,10 +33,11 @@ _MOST_RAW_FOR_LEARNING = 1500
 _FEWEST_READINGS, _FEWEST_POSITIONS = 8, 12
 _FEWEST_ROWS = 150
 _CLEAR = 1.5
-"""In standard errors: the lead that is selected."""
+"""A candidate replaces the preferred one if its held-out score leads by so many standard errors."""
 _HUNGRY = 2.0
+"""An emulator whose error is so many times the smallest would need far more rows, and is not preferred."""
 _LEAST_ERROR = 0.015
-"""In nats a row. A lead of this size moves no posterior by enough to pay for a dearer emulator."""
+"""A lead's standard error is at least so many nats a row, so that a trifling lead changes no choice."""
 _NARROWER = math.log(3)
 """A candidate's defeat no longer counts once the proposal is narrower by this much, in logs of its axes."""
 _WAITS = ((12.0, 40.0), (8.0, 12.0), (3.0, 5.0), (-1e9, 2.5))

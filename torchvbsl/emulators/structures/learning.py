@@ -16,14 +16,14 @@ from torchvbsl.emulators.structures.network import FactorNetwork
 
 _FIRST_STEPS, _LAST_STEPS = 4, 1
 _FAR_WEIGHT = 0.03
-"""A baseline is a polynomial, so far rows must not bend it."""
+"""Rows far from the posterior get this weight in a baseline, a polynomial that they would otherwise bend."""
 _EXAMPLES_IN_CACHE = 1024
 _FREEDOM = 15
 _SLIGHT, _SLIGHT_IN_ALL = 0.003, 0.5
 """The nats that may be given up for a simpler density: in each factor, and in a whole data set."""
 _RATE = 0.01
 _LAST_EFFORT = 2
-"""Once no more rows can be had, only longer training can lower the error."""
+"""The last fit takes so many times the steps, since only training can then lower the error."""
 
 
 class Learning:
