@@ -13,6 +13,7 @@ LAYERS = [
         "atomic",
         "devices",
         "stateful",
+        "grades",
         "tabular",
         "families",
         "optim",

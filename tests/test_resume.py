@@ -52,7 +52,8 @@ def resumed(folder, method="auto", simulator=noisy, **settings):
 def assert_unbroken(posterior, method):
     assert_identical(posterior, unbroken(method))
     assert posterior.warnings == [
-        w.replace("more.", "more, and go on with resume=True.") for w in unbroken(method).warnings
+        w.replace("Raise max_simulations.", "Raise max_simulations, and go on with resume=True.")
+        for w in unbroken(method).warnings
     ]
     assert str(posterior.history) == str(unbroken(method).history)
 

@@ -39,7 +39,7 @@ def fit_many(
     """A posterior for each data set, in order. Each fit reuses the simulations of those before it.
 
     The other arguments are those of `fit`, and a budget holds for each data set. A data set whose fit raises
-    gets the prior, with `converged=False` and the error as its warning. `run_dir` gets a folder for each.
+    gets the prior, with the grade "none" and the error as its warning. `run_dir` gets a folder for each.
     `conditions` are those of all data sets, or a list with an array for each.
     """
     if isinstance(data_sets, Mapping | str) or hasattr(data_sets, "columns"):

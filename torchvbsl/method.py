@@ -6,8 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from torchvbsl.grades import lowest, with_errors_of_sds
 from torchvbsl.likelihoods import Pooled
 from torchvbsl.posterior.approximations import Approximation
 from torchvbsl.problem.problem import Problem
@@ -25,6 +27,7 @@ class Estimate:
     remedy: str | None = None
     """For that, where a larger budget is none."""
     mc_error: Tensor | None = None
+    """The error of each mean, in posterior sds."""
     predictive: Tensor | None = None
     """`[n, d]` summaries simulated under the posterior, if the method has them."""
     residuals: Tensor | None = None
@@ -36,12 +39,35 @@ class Estimate:
     """Where the method would simulate next, if not at the posterior's own draws."""
     evidence: dict[str, Any] | Callable[[], dict[str, Any] | None] | None = None
     """As in `Posterior`, or a function that computes it when it is asked for."""
+    mc_error_sd: Tensor | None = None
+    """The relative error of each sd. None: as for independent normal draws with that `mc_error`."""
+    ceiling: str = "converged"
+    """The best grade that its checks allow, whatever its errors."""
+    obstacle: str | None = None
+    """A sentence on the check that keeps it from converging, if that is not the size of its errors."""
+    simulations_needed: int | None = None
+    kept_rows: dict[str, Any] | None = None
+    """As in `Posterior`."""
 
-    def doubted(self, sentence: str | None) -> "Estimate":
-        """With this concern, if there is one, and then not converged."""
-        return (
-            self if sentence is None else replace(self, converged=False, concerns=[*self.concerns, sentence])
-        )
+    @property
+    def error(self) -> Tensor | None:
+        """`[2p]` on the CPU: the errors of the means, then those of the log sds."""
+        if self.mc_error is None:
+            return None
+        if self.mc_error_sd is None:
+            return with_errors_of_sds(self.mc_error).cpu()
+        return torch.cat([self.mc_error, self.mc_error_sd]).cpu()
+
+    def with_error(self, error: Tensor | None) -> "Estimate":
+        of_means, of_sds = (None, None) if error is None else error.chunk(2)
+        return replace(self, mc_error=of_means, mc_error_sd=of_sds)
+
+    def doubted(self, sentence: str | None, ceiling: str = "none") -> "Estimate":
+        """The estimate with this concern, if any. It is then unconverged, and graded `ceiling` at best."""
+        if sentence is None:
+            return self
+        concerns, ceiling = [*self.concerns, sentence], lowest(self.ceiling, ceiling)
+        return replace(self, converged=False, concerns=concerns, ceiling=ceiling, simulations_needed=None)
 
     @property
     def settled(self) -> bool:
@@ -59,6 +85,11 @@ class Method(ABC):
     @abstractmethod
     def complete(self, parts: Any) -> Any:
         """Fill in the default parts, and refuse those that make no sense, before anything is simulated."""
+
+    @property
+    def is_strict(self) -> bool:
+        """Whether its tolerance is the default or smaller, so that converging earns the best grade."""
+        return getattr(self, "tolerance", 0) <= getattr(type(self), "tolerance", math.inf)
 
     def takes_trials(self, parts: Any) -> bool:
         return False

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor, nn
 
 from torchvbsl.arguments import check_choice, check_count, check_positive
-from torchvbsl.auto.mixtures import fit_mixture, single
+from torchvbsl.auto.findings import density_through
+from torchvbsl.auto.mixtures import single
 from torchvbsl.checks.reference import Reference
 from torchvbsl.families.mixture_normal import MixtureNormal
 from torchvbsl.fit_arguments import FitArguments
@@ -39,7 +40,7 @@ if TYPE_CHECKING:
     from torchvbsl.problem.reuse import Reuse
 
 _SMALLEST_BUDGET = 8
-_PRIOR_DRAWS = 16_384
+_PRIOR_DRAWS = 8192
 _PARTS = ("likelihood", "gradient", "family", "optimizer")
 
 
@@ -100,7 +101,11 @@ class Preparation:
             pool = Workers() if own.job() is None else workers_for(own.job())
             calls_of = partial(Calls, run=run, workers=pool, **calling)
             return Problem(prior, self.start, NoSimulator(prior, run, calls_of)), None
-        reuse = None if given.simulations is None else self._reuse(plain, run)
+        try:
+            reuse = None if given.simulations is None else self._reuse(plain, run)
+        except (BudgetExhausted, KeyboardInterrupt) as stop:
+            unopened = NoSimulator(prior, run, partial(Calls, run=run, workers=Workers(), **calling))
+            return Problem(prior, self.start, unopened), self._cut_short(stop)
         job = Job(
             plain.simulator or _absent,
             plain.summary,
@@ -121,18 +126,21 @@ class Preparation:
             **calling,
         )
         problem = Problem(prior, self.start, source)
+        run.enter("simulating")
         try:
             source.prepare(self.start.sample, 0 if self._trials else self.method.most_screened(self.parts))
         except (BudgetExhausted, KeyboardInterrupt) as stop:
-            mixture = single(*self.start)
-            if self._recorded and not given.start:
-                mixture = fit_mixture(prior.sample(_PRIOR_DRAWS, 0), 16, 0.002, lambda: None)
-            approximation = within_prior(MixtureNormal(*mixture), prior)
-            return problem, Estimate(approximation, converged=False, unfinished=str(stop) or INTERRUPTED)
+            return problem, self._cut_short(stop)
         return problem, None
 
+    def _cut_short(self, stop: BaseException) -> Estimate:
+        approximation = within_prior(MixtureNormal(*single(*self.start)), self.prior)
+        return Estimate(approximation, converged=False, unfinished=str(stop) or INTERRUPTED)
+
     def posterior(self, estimate: Estimate, problem: Problem, run: Run) -> Posterior:
-        posterior = conclude(estimate, problem, run, self.name, self.parts.names())
+        if not run.history and not estimate.converged and estimate.mc_error is None:
+            estimate = self._as_it_began(estimate, problem)
+        posterior = conclude(estimate, problem, run, self.name, self.parts.names(), self.method.is_strict)
         errors = {} if self._reference is None else self._reference.judge(posterior)
         return dataclasses.replace(
             posterior,
@@ -140,6 +148,14 @@ class Preparation:
             observed=self._given.observed,
             details=posterior.details | errors,
         )
+
+    def _as_it_began(self, estimate: Estimate, problem: Problem) -> Estimate:
+        """The estimate of a fit that ended before its first step: the prior itself, or the user's start."""
+        sentence = "No simulation has shaped it yet, so it is the {}."
+        if not problem.starts_at_prior:
+            return dataclasses.replace(estimate, obstacle=sentence.format("start"))
+        approximation = density_through(self.prior.sample(_PRIOR_DRAWS, 0), self.prior)
+        return dataclasses.replace(estimate, approximation=approximation, obstacle=sentence.format("prior"))
 
     def _introduce(self, run: Run) -> None:
         plain = self._plain
@@ -167,6 +183,7 @@ class Preparation:
         from torchvbsl.problem.opening import open_store  # pandas and pyarrow are slow to import
         from torchvbsl.problem.reuse import Reuse
 
+        run.enter("reading the store")
         store = open_store(
             self._given.simulations,
             self.prior.map.names,

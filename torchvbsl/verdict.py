@@ -1,10 +1,12 @@
-"""From a method's estimate to a `Posterior`, with every warning that needs no further simulations."""
+"""From a method's estimate to a `Posterior`, with its grade and every warning that costs no simulations."""
 
 import dataclasses
 
 import torch
+from torch import Tensor
 
 from torchvbsl.checks import normality_warning
+from torchvbsl.grades import for_parameters, grade_of, promise_sentence
 from torchvbsl.method import Estimate
 from torchvbsl.posterior import Posterior
 from torchvbsl.problem.mismatch import mismatch_warning
@@ -14,20 +16,27 @@ from torchvbsl.run.run import Run
 _PRIOR_DRAWS = 1000
 
 
-def conclude(estimate: Estimate, problem: Problem, run: Run, method: str, parts: dict[str, str]) -> Posterior:
-    """The posterior. Its last warnings stay out of the checkpoint, since a resumed fit may outgrow them."""
-    mc_error = None if estimate.mc_error is None else estimate.mc_error.cpu()
-    size = len(problem.prior.map.names)
-    if mc_error is not None and len(mc_error) != size:  # a simplex has one parameter more than coordinates
-        mc_error = mc_error.max().repeat(size)
+def conclude(
+    estimate: Estimate, problem: Problem, run: Run, method: str, parts: dict[str, str], is_strict: bool
+) -> Posterior:
+    """The posterior. Its last warnings stay out of the checkpoint, since a resumed fit may outgrow them.
+
+    `is_strict` says that the method's tolerance is one at which converging earns the best grade.
+    """
+    mismatch, non_gaussian = _mismatch(estimate, problem), _non_gaussian(estimate, problem)
+    estimate = estimate.doubted(mismatch).doubted(non_gaussian, "rough")
+    error, names = estimate.error, problem.prior.map.names
+    error = None if error is None else for_parameters(error, len(names))
+    converged = estimate.converged and estimate.ceiling == "converged"
+    grade = "converged" if converged and is_strict else grade_of(error, estimate.ceiling)
     posterior = Posterior(
         estimate.approximation,
-        estimate.converged,
+        converged,
         run.budget.spent,
         list(run.warnings),
         method,
         run.seed,
-        mc_error,
+        None if error is None else error[: len(names)].clone(),
         parts | estimate.details | ({"interrupted": True} if run.budget.interruption.requested else {}),
         list(run.history),
         0 if problem.source.reuse is None else int(problem.source.reuse.used.sum()),
@@ -37,27 +46,58 @@ def conclude(estimate: Estimate, problem: Problem, run: Run, method: str, parts:
         problem.prior.map.to_user(problem.prior.sample(_PRIOR_DRAWS, 0)).cpu(),
         problem.prior.angles,
         pending_evidence=estimate.evidence if callable(estimate.evidence) else None,
+        grade=grade,
+        mc_error_sd=None if error is None else error[len(names) :].clone(),
+        simulations_needed=estimate.simulations_needed,
+        kept_rows=estimate.kept_rows,
     )
     sentences = [
-        _unfinished(estimate, run),
+        _unfinished(estimate, run, grade, _largest_error(error, names)),
         *estimate.concerns,
         _failures(problem, run),
         _timeouts(run),
-        _mismatch(estimate, problem),
-        _non_gaussian(estimate, problem),
         _too_coarse(posterior),
     ]
     return dataclasses.replace(posterior, warnings=[*posterior.warnings, *filter(None, sentences)])
 
 
-def _unfinished(estimate: Estimate, run: Run) -> str | None:
+def _unfinished(estimate: Estimate, run: Run, grade: str, largest_error: str | None) -> str | None:
     if estimate.unfinished is None:
         return None
-    advice = "Allow it more." if run.directory is None else "Allow it more, and go on with resume=True."
-    if run.budget.max_simulations == 0:
-        advice = "Simulate at more points from `propose`, add them to the store, and fit again."
-    advice = run.overdue or estimate.remedy or advice
-    return f"{estimate.unfinished} before the fit converged. This is the best posterior so far. {advice}"
+    needed = estimate.simulations_needed
+    sentences = [
+        f"{estimate.unfinished} before the fit converged{' to its tolerance' * (grade == 'converged')}.",
+        promise_sentence(grade),
+        estimate.obstacle,
+        largest_error if grade != "none" or estimate.obstacle is None else None,
+        f"About {needed:,} more simulations should do." if needed else None,
+        run.overdue or _advice(estimate, run),
+    ]
+    return " ".join(filter(None, sentences))
+
+
+def _largest_error(error: Tensor | None, names: list[str]) -> str | None:
+    if error is None:
+        return None
+    (of_mean, of_sd), (first, second) = (values.tolist() for values in error.view(2, -1).max(1))
+    return (
+        f"The largest errors are {of_mean:.2g} sd in the mean of {names[first]} "
+        f"and {of_sd:.0%} in the sd of {names[second]}."
+    )
+
+
+def _advice(estimate: Estimate, run: Run) -> str:
+    """What to do about the limit that was met."""
+    budget, then = run.budget, "." if run.directory is None else ", and go on with resume=True."
+    if budget.interruption.requested:
+        return f"Run it again{then}"
+    if budget.timed_out:
+        return f"Raise max_time{then}"
+    if estimate.remedy is not None:
+        return estimate.remedy
+    if budget.max_simulations == 0:
+        return "Simulate at more points from `propose`, add them to the store, and fit again."
+    return f"Allow it more{then}" if budget.max_simulations is None else f"Raise max_simulations{then}"
 
 
 def _failures(problem: Problem, run: Run) -> str | None:

@@ -163,7 +163,7 @@ def test_a_seed_repeats_and_leaves_the_global_generator_alone():
         ({"prior": Normal(0.0, 1.0)}, "the prior is over"),
         ({"prior": {"$a_{": Uniform(5.0, 6.0)}}, "outside this prior"),
         ({"calibration": 3}, "at least 20"),
-        ({"calibration": 100, "max_simulations": 1000}, "at least 20200"),
+        ({"calibration": 100, "max_simulations": 1000}, "at least 20000"),
         ({"fit_settings": {"method": "vbsl"}}, "Set calibration"),
         ({"likelihood": "abc_kernel"}, "synthetic likelihoods"),
         ({"simulations_per_draw": 4}, "smallest setting"),

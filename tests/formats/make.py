@@ -22,7 +22,7 @@ POINT = [0.3, -0.2]
 RUNS = {
     "auto": ({"method": "auto"}, 400),
     "skewed": ({"family": "skewed"}, 400),
-    "mixture": ({"family": FAMILIES["mixture"](components=2)}, 600),
+    "mixture": ({"family": FAMILIES["mixture"](components=2)}, 400),
     "vbsl": ({"method": torchvbsl.VBSL(draws=8, simulations_per_draw=10)}, 1000),
     "vbil": ({"method": torchvbsl.VBIL(draws=8), "likelihood": "ghurye_olkin"}, 4000),
     "bsl_mcmc": ({"method": torchvbsl.BSLMCMC(chains=4, population=24, simulations_per_draw=12)}, 8000),
@@ -66,6 +66,7 @@ def main(folder):
             "log_prob": None if name in ("bsl_mcmc", "abc") else float(posterior.log_prob(POINT)),
             "num_simulations": posterior.num_simulations,
             "warnings": posterior.warnings,
+            "grade": posterior.grade,
         }
     (folder / "expected.json").write_text(json.dumps(expected, indent=1))
     store = torchvbsl.Simulations(folder / "simulations")

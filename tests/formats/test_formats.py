@@ -26,6 +26,7 @@ def test_a_stored_posterior_gives_the_same_numbers(folder, name):
         expected["num_simulations"],
         expected["warnings"],
     )
+    assert posterior.grade == expected.get("grade", "converged" if posterior.converged else "none")
     for parameter, row in expected["statistics"].items():
         assert posterior.statistics()[parameter] == pytest.approx(row, abs=0.01, nan_ok=True)
     if expected["log_prob"] is not None:

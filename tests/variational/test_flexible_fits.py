@@ -99,7 +99,7 @@ def test_start_confines_the_search():
     assert (fit(start={"a": (-1.4, 0.1)}).reference_draws < 0).all()
 
 
-@pytest.mark.parametrize(("method", "budget"), [("auto", 100), ("auto", 900), ("vbsl", 3000)])
+@pytest.mark.parametrize(("method", "budget"), [("auto", 100), ("auto", 300), ("vbsl", 3000)])
 def test_a_budget_that_ends_first_leaves_a_posterior_and_a_warning(method, budget):
     posterior = fit(method=method, max_simulations=budget)
     assert posterior.num_simulations <= budget

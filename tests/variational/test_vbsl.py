@@ -63,7 +63,7 @@ def test_a_stalled_optimizer_is_not_called_converged():
     crawl = lambda q: torch.optim.SGD(q.parameters(), lr=1e-5)  # noqa: E731
     posterior = small_problems.fit(method="vbsl", optimizer=crawl, max_simulations=100_000)
     assert not posterior.converged
-    assert small_problems.warned(posterior, "max_simulations", "best posterior so far")
+    assert small_problems.warned(posterior, "max_simulations", '"none"', "not yet settled")
 
 
 @pytest.mark.parametrize(

@@ -37,6 +37,8 @@ class Check(NamedTuple):
     shift: Tensor
     """`[2p]`: how far the fresh rows would move each mean, in sds, and each log sd."""
     shift_error: Tensor
+    rows: int
+    """How many rows those shifts rest on."""
 
     def passes(self, own_error: Tensor, tolerance: float) -> bool:
         """False if a shift is both beyond chance and large enough to matter."""
@@ -91,4 +93,4 @@ def check(
     noise = misses.square().sum((0, 1)).maximum((likeness.square() * variances).sum((0, 1))) + 1e-12
     # A tilt of the likelihood by a feature moves that feature's mean by its variance.
     spread = moment_weights(draws, mean, sd).var(0) / information
-    return Check(scores, spread * misses.sum((0, 1)), spread * noise.sqrt())
+    return Check(scores, spread * misses.sum((0, 1)), spread * noise.sqrt(), len(scores))

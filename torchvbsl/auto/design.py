@@ -5,18 +5,22 @@ import math
 from torch import Tensor
 
 from torchvbsl.auto import batches
-from torchvbsl.auto.misspecification import misspecification_warning
 from torchvbsl.auto.mixtures import Mixture
 from torchvbsl.auto.state import Round, State
 from torchvbsl.auto.supply import Supply
 from torchvbsl.emulators import EmulatorSettings, Rows
-from torchvbsl.emulators.moments import moment_scales
+from torchvbsl.grades import about, overshoot
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
 from torchvbsl.run.run import Run
 from torchvbsl.simulation.seeds import derive_seed
 from torchvbsl.simulation.store import Store
 
+DEFAULT_TOLERANCE = 0.07
+_SHAPE_SLACK = 2.0
+"""Each parameter has a mean and an sd, so its share of the shape may have twice the variance of a mean."""
+_ROWS_FOR_ANY_SHAPE = 4000
+"""Past so many rows the means and sds alone decide, since training leaves an error in every fine detail."""
 _MOST_IDLE_ROUNDS, _MOST_IDLE_ROUNDS_OF_NETWORKS = 30, 2
 
 
@@ -74,23 +78,49 @@ class Design:
         return size
 
     def excess(self, error: Tensor | None) -> float:
-        """How many times its rows the tolerance asks for, from a `Round`'s error."""
+        """How many times its rows the tolerance asks for, from a `Round`'s error.
+
+        At the default tolerance the errors must also earn the best grade. Any other scales that limit.
+        """
         if error is None:
             return math.inf
-        return (float((error * moment_scales(error)).nan_to_num(1e9).max()) / self._tolerance) ** 2
+        of_means = float(error.chunk(2)[0].nan_to_num(1e9).max())
+        return (
+            max(of_means, DEFAULT_TOLERANCE * min(overshoot(error, "converged"), 1e9)) / self._tolerance
+        ) ** 2
+
+    def shortage(self, now: Round) -> float:
+        """As `excess`, but a fit with few rows also goes on until the posterior's whole shape is precise."""
+        of_shape = (now.shape_error / self._tolerance) ** 2 / _SHAPE_SLACK
+        return max(self.excess(now.error), min(of_shape, _ROWS_FOR_ANY_SHAPE / now.sampled.emulator.size))
 
     def batch_size(self, state: State, now: Round) -> int:
-        """Of the next batch. 0 if the stored rows can carry the posterior further."""
-        sampled, sizes = now.sampled, self.batches
-        near, emulator = int(sampled.proposal.covers(self.store.unconstrained).sum()), sampled.emulator
+        """The size of the next batch. It is 0 if the stored rows can carry the posterior further."""
+        sampled, sizes, near = now.sampled, self.batches, self._near(now.sampled.proposal)
         if now.error is not None:
-            needed = self.excess(now.error) * emulator.size * int(now.rows.near.sum()) / now.rows.useful
-            return sizes.for_precision(near, needed, emulator.local, now.confirmed, state.rejections)
-        scarce = self.supply.available(sampled.proposal) < batches.SMALLEST or self.supply.limits_rounds
-        most_idle = _MOST_IDLE_ROUNDS if emulator.local else _MOST_IDLE_ROUNDS_OF_NETWORKS * scarce
-        if state.idle_rounds < most_idle and near >= (2 * sizes.fewest if scarce else 4 * sizes.first):
-            return 0
-        return sizes.for_burn_in(len(self.store))
+            return self._for_precision(now, near)[1]
+        is_spent = self.is_spent(sampled.proposal)
+        scarce = is_spent or self.supply.limits_rounds
+        most_idle = _MOST_IDLE_ROUNDS if sampled.emulator.local else _MOST_IDLE_ROUNDS_OF_NETWORKS * scarce
+        enough = 4 * sizes.first if not scarce else sizes.fewest * (1.25 if is_spent else 2)
+        return 0 if state.idle_rounds < most_idle and near >= enough else sizes.for_burn_in(len(self.store))
+
+    def simulations_needed(self, now: Round) -> int | None:
+        """An estimate of the further simulations to converge. None if they cannot help, or it cannot tell."""
+        if now.error is None or now.ceiling == "none":
+            return None
+        further = max(self._for_precision(now, self._near(now.sampled.proposal)))
+        has_room = further <= self.batches.room(len(self.store), now.sampled.emulator.local)
+        return about(further) if has_room else None
+
+    def _near(self, proposal: Mixture) -> int:
+        return int(proposal.covers(self.store.unconstrained).sum())
+
+    def _for_precision(self, now: Round, near: int) -> tuple[float, int]:
+        """The rows to add to the `near` ones to meet the tolerance, and the next batch on the way there."""
+        emulator = now.sampled.emulator
+        needed = self.shortage(now) * emulator.size * int(now.rows.near.sum()) / now.rows.useful
+        return needed - near, self.batches.for_precision(near, needed, emulator.local, now.obstacle is None)
 
     def available(self, now: Round) -> float:
         """The most rows that the next batch can have."""
@@ -111,12 +141,22 @@ class Design:
     def is_futile(self, now: Round) -> bool:
         """Whether many rows have left a large error, and the model cannot reproduce the data."""
         endless = self.batches.plenty(now.sampled.emulator.size) and self.excess(now.error) > 3
-        return endless and misspecification_warning(now, self._source) is not None
+        return endless and now.mismatch is not None
+
+    def wind_up(self, limit: str) -> bool:
+        """Ends the supply, since time is short. Returns whether the last batch left rows to add."""
+        self._run.checkpoint.freeze()
+        self.supply.close(limit)
+        rows = self._source.unfinished_batch()
+        if rows is not None:
+            self.store.add(*rows)
+        return rows is not None
 
     def simulate(self, proposal: Mixture, size: int, available: float) -> None:
         """Adds about `size` rows to the store, and saves it."""
         if size:
+            self._run.enter("simulating")
             size = self.supply.enlarged(size, self.batches.first)
-            least = max(self.batches.first, int(proposal.covers(self.store.unconstrained).sum()) // 4)
+            least = max(self.batches.first, self._near(proposal) // 4)
             self.store.add(*self.supply.batch(proposal, batches.within(size, available), least))
             self._run.checkpoint.save()

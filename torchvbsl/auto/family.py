@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchvbsl.auto.mixtures import Mixture, fit_mixture
 from torchvbsl.auto.sampling import Sampled, log_likelihood
-from torchvbsl.auto.warping import fit_warp
+from torchvbsl.auto.warping import WORTHWHILE, bent_mixture
 from torchvbsl.emulators import Emulator
 from torchvbsl.families import Family, GaussianMixture
 from torchvbsl.gradients import Stratified
@@ -23,23 +23,22 @@ from torchvbsl.variational.optimization import Optimization
 from torchvbsl.variational.stopping import AveragedSteps, FixedSteps, StoppingRule
 
 _DRAWS_A_PARTICLE = 6
-_WORTHWHILE = 0.005
 _WRONG_SHIFT, _WRONG_SPREAD = 0.2, 0.12
 
 
 class Emulated(Likelihood):
     """A fitted emulator as a likelihood, in coordinates that `warp` may bend. It never simulates."""
 
-    def __init__(self, emulator: Emulator, warp: Warp | None, figures: dict[str, float]) -> None:
-        self._emulator, self._warp, self._figures = emulator, warp, figures
+    def __init__(self, emulator: Emulator, warp: Warp | None, figures: dict[str, float], run: Run) -> None:
+        self._emulator, self._warp, self._figures, self._run = emulator, warp, figures, run
 
     @torch.no_grad()
     def __call__(self, free: Tensor, q: Family | None = None) -> Tensor:
         free = free if self._warp is None else self._warp.forward(free)
-        return log_likelihood(self._emulator, free)
+        return log_likelihood(self._emulator, free, self._run.budget.require)
 
     def figures(self) -> dict[str, float]:
-        return {tag: value for tag, value in self._figures.items() if tag.startswith("pool/")}
+        return {tag: value for tag, value in self._figures.items() if tag.startswith(("pool/", "verdict/"))}
 
 
 def fit_family(
@@ -51,7 +50,8 @@ def fit_family(
     tolerance: float,
     iterations: int | None,
 ) -> Estimate:
-    """The fitted family, unconverged if it misses the particles' shape. `figures` are the last round's."""
+    """The fitted family, with the error by which it misses the particles. `figures` are the last round's."""
+    run.enter("fitting the family")
     prior, draws, warp, gradient = problem.prior, sampled.draws, None, parts.build_gradient()
     count = gradient.default_draws(problem.prior.dim)
     stopping: StoppingRule
@@ -63,7 +63,10 @@ def fit_family(
         plain = len(sampled.posterior.locs) == 1 and sampled.emulator.local
         draws = sampled.more_draws(sampled.emulator.particles * (2 if plain else _DRAWS_A_PARTICLE))
         prior, draws, cells = prior.sharpened(draws, torch.Generator().manual_seed(0))
-        mixture, warp = _bent_mixture(draws, most, run, cells)
+        if cells is not None and cells.any():
+            mixture = fit_mixture(draws, most, WORTHWHILE, run.budget.require, cells)
+        else:
+            mixture, warp = bent_mixture(draws, prior.map, most, run.budget.require)
         q, stopping = _as_family(mixture, parts), FixedSteps(2 + min(2 * len(mixture.locs), 10))
         if gradient.guides_mixtures:
             count = count if len(mixture.locs) == 1 else max(count, len(draws))
@@ -75,7 +78,7 @@ def fit_family(
         parts,
         run,
         q=q,
-        likelihood=Emulated(sampled.emulator, warp, figures),
+        likelihood=Emulated(sampled.emulator, warp, figures, run),
         gradient=gradient,
         stopping=stopping,
         draws=count,
@@ -87,19 +90,8 @@ def fit_family(
             estimate, details=estimate.details | {"components": len(fitted.active)}
         )
     fitted_draws = estimate.approximation.reference_draws()
-    return estimate.doubted(_moment_warning(fitted_draws, draws, len(sampled.draws), problem, parts))
-
-
-def _bent_mixture(draws: Tensor, most: int, run: Run, cells: Tensor | None) -> tuple[Mixture, Warp | None]:
-    """A mixture and its warp. That is fitted under a coarse one, or fine components would do its work."""
-    tick = run.budget.require
-    if cells is not None and cells.any():
-        return fit_mixture(draws, most, _WORTHWHILE, tick, cells), None
-    coarse = fit_mixture(draws[:2048], most, 0.05 * max(1, draws.shape[1] / 2), tick)
-    warp = fit_warp(draws[:4096], coarse, tick)
-    bent = draws if warp is None else warp.inverse(draws)
-    mixture = fit_mixture(bent, most, _WORTHWHILE, tick)
-    return mixture, warp
+    misfit, sentence = _misfit(fitted_draws, draws, len(sampled.draws), problem, parts)
+    return estimate.with_error(misfit).doubted(sentence, "good")
 
 
 def _as_family(mixture: Mixture, parts: Parts) -> GaussianMixture:
@@ -111,10 +103,10 @@ def _as_family(mixture: Mixture, parts: Parts) -> GaussianMixture:
     return q
 
 
-def _moment_warning(
+def _misfit(
     fitted: Tensor, draws: Tensor, ancestors: int, problem: Problem, parts: Parts
-) -> str | None:
-    """A sentence if the `fitted` draws, in the user's units, miss the particles' means or sds.
+) -> tuple[Tensor, str | None]:
+    """`[2p]`: how far the `fitted` draws miss the particles' means and sds, and a sentence if that matters.
 
     The particles descend from so many `ancestors`, and in a heavy tail they hardly move away from those.
     """
@@ -129,17 +121,17 @@ def _moment_warning(
     noise = 2 / math.sqrt(len(draws))
     kurtosis = ((theta.clamp(low, high) - mean) / sd).pow(4).mean(0)
     of_sd = (noise**2 + (kurtosis - 3).clamp_min(0) / ancestors).sqrt()
-    excess = torch.maximum((shift.abs() - noise) / _WRONG_SHIFT, (ratio.log().abs() - of_sd) / _WRONG_SPREAD)
+    misfit = torch.stack([shift.abs() - noise, ratio.log().abs() - of_sd]).nan_to_num().clamp_min(0)
+    excess = torch.maximum(misfit[0] / _WRONG_SHIFT, misfit[1] / _WRONG_SPREAD)
     if not excess.max() > 1:
-        return None
-    worst = int(excess.argmax())
-    default = {"family", "gradient", "optimizer"} <= parts.defaulted
+        return torch.zeros_like(misfit.flatten()), None
+    worst, is_default = int(excess.argmax()), {"family", "gradient", "optimizer"} <= parts.defaulted
     advice = (
-        "Use a smaller tolerance."
-        if default
+        "Its tail may be too heavy for an sd: trust the quantiles, or fit again with another seed."
+        if is_default
         else "Leave the family, gradient and optimizer to the default method."
     )
-    return (
+    return misfit.flatten(), (
         f"The fitted distribution is off in {mapping.names[worst]}: its mean by {float(shift[worst]):+.2f} "
         f"sd and its sd by {float(ratio[worst]) - 1:+.0%}. {advice}"
     )

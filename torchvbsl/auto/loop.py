@@ -25,8 +25,13 @@ from torchvbsl.auto.selection import Candidates
 from torchvbsl.auto.state import Round, State
 from torchvbsl.auto.validation import Validation
 from torchvbsl.emulators import Rows
+from torchvbsl.grades import verdict_figures
 from torchvbsl.problem.problem import Problem
+from torchvbsl.run.budget import BudgetExhausted
 from torchvbsl.run.run import Run
+
+_ROUNDS_SPARED, _MOST_TIME_SPARED = 2.0, 1 / 3
+"""Simulating ends so many rounds' work before `max_time`, up to this share of it, to leave time for a fit."""
 
 
 class Loop:
@@ -43,52 +48,78 @@ class Loop:
     ) -> None:
         self._prior, self.run, self._candidates, self._widening = problem.prior, run, candidates, widening
         self._start = single(*problem.start)
-        self._design = Design(problem, run, candidates[candidates.first], tolerance, rounds)
-        self._validation = Validation(problem, self._design, candidates, tolerance)
+        self.design = Design(problem, run, candidates[candidates.first], tolerance, rounds)
+        self._validation = Validation(problem, self.design, candidates, tolerance)
+        self._tolerance = tolerance
         self.state = State(candidates.first, self._start, self._start.widened(widening))
         self.latest: Round | None = None
         self.figures: dict[str, float] = {}
-        self.converged = self.finished = self.full = False
+        self.converged = self.finished = False
         self.limit: str | None = None
         """The limit that it finished at, as the start of a sentence."""
+        self.simulations_needed: int | None = None
         run.checkpoint.track("auto.state", self)
 
     @torch.no_grad()
     def iterate(self, *_: Any) -> bool:
         """One round. Returns whether it was the last."""
-        design, prior = self._design, self._prior
+        design, prior, run = self.design, self._prior, self.run
 
         # 1. Fit the selected emulator to the store.
-        rows, state = self._enough_rows(), self.state
+        rows, state, started = self._enough_rows(), self.state, run.budget.elapsed
+        run.enter("training")
         emulator = self._candidates.fit(state.selected, rows, state)
 
         # 2. Carry particles to every mode of its posterior, and measure their error.
-        sampled = Search.of(emulator, rows, prior).run(self._start, state.posterior, self._widening)
+        run.enter("searching")
+        sampled = Search.of(emulator, rows, prior, self._tolerance).run(
+            self._start, state.posterior, self._widening
+        )
         now = self.latest = self._validation.assess(state, rows, sampled)
-        self.figures = figures_of(sampled, now.error, state, prior)
+        self.converged = now.obstacle is None and design.shortage(now) <= 1
+        self.simulations_needed = 0 if self.converged else design.simulations_needed(now)
+        self.figures = figures_of(sampled, now.error, state, prior) | verdict_figures(
+            now.error, self._tolerance, now.ceiling, self.simulations_needed
+        )
 
         if len(design.store) == state.fitted:  # else the checkpoint already holds this round's batch
-            self.run.record(self.figures, lambda: prior.map.to_natural(sampled.draws))
+            run.record(self.figures, lambda: prior.map.to_natural(sampled.draws))
 
             # 3. Stop if the last batch confirmed the posterior and it is precise, or if more cannot help.
-            self.converged = now.confirmed and design.excess(now.error) <= 1
             size = 0 if self.converged else design.batch_size(state, now)
-            self.limit, self.full = (design.limit(now), design.is_full(now)) if size else (None, False)
+            self.limit = design.limit(now) if size else None
             self.finished = self.converged or bool(size and (self.limit or design.is_futile(now)))
-            if self.finished:
-                return True
 
             # 4. Simulate a batch around the particles.
-            design.simulate(sampled.proposal, size, design.available(now))
+            if self.finished or not self._simulate(now, size, run.budget.elapsed - started):
+                return True
+        self.converged = False
 
         # 5. Check the emulator on that batch, which it has not seen, and select the next.
+        run.enter("checking")
         self.state = self._validation.next_state(state, now)
-        self.run.checkpoint.save()
+        run.checkpoint.save()
         return False
+
+    def _simulate(self, now: Round, size: int, seconds: float) -> bool:
+        """Adds a batch, or as much as leaves time for a last round like this one of so many `seconds`.
+
+        Returns whether the loop goes on.
+        """
+        design, budget = self.design, self.run.budget
+        spared = min(_ROUNDS_SPARED * seconds, _MOST_TIME_SPARED * (budget.max_time or 0))
+        try:
+            with budget.sparing(spared):
+                design.simulate(now.sampled.proposal, size, design.available(now))
+        except BudgetExhausted as limit:
+            if not (budget.timed_out and budget.seconds_left):
+                raise
+            self.limit, self.finished = str(limit), not design.wind_up(str(limit))
+        return not self.finished
 
     def _enough_rows(self) -> Rows:
         """The store as this round sees it, topped up until the selected emulator can be fitted."""
-        design, size = self._design, 0
+        design, size = self.design, 0
         while True:
             state = self.state
             rows = design.rows(state.fitted or len(design.store), state.proposal, state.rounds)

@@ -4,21 +4,19 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
 from torchvbsl.arguments import check_choice, check_count, check_positive
+from torchvbsl.auto.design import DEFAULT_TOLERANCE
 from torchvbsl.auto.evidence import estimate_evidence
 from torchvbsl.auto.family import fit_family
+from torchvbsl.auto.findings import with_findings, without_a_family
 from torchvbsl.auto.loop import Loop
-from torchvbsl.auto.misspecification import misspecification_warning
-from torchvbsl.auto.selection import BURN_IN, MOST_FOR_A_COVARIANCE, Candidates
-from torchvbsl.emulators import EMULATORS, EmulatorSettings, Neighbourhoods, Polynomial
-from torchvbsl.emulators.lattice import lattice_name
+from torchvbsl.auto.selection import MOST_FOR_A_COVARIANCE, Candidates
+from torchvbsl.emulators import EMULATORS, EmulatorSettings, Polynomial
 from torchvbsl.emulators.structures import TrialDensity
-from torchvbsl.families.mixture_normal import MixtureNormal
 from torchvbsl.likelihoods import Pooled
 from torchvbsl.method import Estimate, Method
-from torchvbsl.posterior.approximations import within_prior
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
 from torchvbsl.run.run import INTERRUPTED, Run
@@ -32,14 +30,13 @@ _MOST_COMPONENTS = 48
 _MOST_ROUNDS = 10_000
 _MIXTURE_STEP = 0.1
 """In nats. SMC has started each component near its place."""
-_WHEN_FULL = "A larger budget cannot help. Use fewer summaries, or a `tolerance` above its `mc_error`."
 
 
 @dataclass
 class Auto(Method):
     """Few simulations and nothing to tune."""
 
-    tolerance: float = 0.07
+    tolerance: float = DEFAULT_TOLERANCE
     """The Monte Carlo error of each mean, in posterior sds, at which the fit stops."""
     emulator: Any = None
     """A name from `parts.EMULATORS`, or an `EmulatorSettings`. None: held-out simulations choose."""
@@ -138,15 +135,14 @@ class Auto(Method):
                     evidence = estimate_evidence(now.sampled, now.rows, problem.prior, summaries)
         except (BudgetExhausted, KeyboardInterrupt) as stop:
             converged, unfinished = False, str(stop) or INTERRUPTED
-        estimate = estimate or _without_a_family(loop, problem)
+        estimate = estimate or without_a_family(loop, problem)
         estimate = dataclasses.replace(
             estimate,
             converged=estimate.converged and converged,
             unfinished=unfinished or estimate.unfinished,
-            remedy=_WHEN_FULL if loop.full else None,
             evidence=evidence,
         )
-        return _with_findings(estimate, loop, problem, chosen)
+        return with_findings(estimate, loop, problem, chosen)
 
     def _chosen_emulator(self) -> EmulatorSettings | None:
         chosen = self.emulator
@@ -179,45 +175,3 @@ def _candidates(
     )
     run.checkpoint.identify({"the emulator": chosen and type(chosen).__name__, "the embedding": layers})
     return candidates if mapping.whole is None else candidates.on_grid(mapping.centred)
-
-
-def _without_a_family(loop: Loop, problem: Problem) -> Estimate:
-    """The mixture through the latest particles."""
-    mixture = loop.state.posterior if loop.latest is None else loop.latest.sampled.posterior
-    details = {"lower_bound": loop.figures.get("lower_bound"), "iterations": 0, "draws": 0}
-    return Estimate(within_prior(MixtureNormal(*mixture), problem.prior), converged=False, details=details)
-
-
-def _with_findings(
-    estimate: Estimate, loop: Loop, problem: Problem, chosen: EmulatorSettings | None
-) -> Estimate:
-    """With the last round's proposal, error, emulator and verdict on the model."""
-    now, state = loop.latest, loop.state
-    name, proposal = (state.selected, state.proposal) if now is None else (now.name, now.sampled.proposal)
-    details = {
-        "emulator": _public_name(name, chosen, problem.source.places),
-        "learned_summaries": name == "learned",
-        "batches": state.rounds + 1,
-        "rejected_checks": state.rejections,
-    }
-    estimate = dataclasses.replace(
-        estimate,
-        proposal=within_prior(MixtureNormal(*proposal), problem.prior),
-        mc_error=None if now is None or now.error is None else now.error.chunk(2)[0],
-        details=estimate.details | details,
-    )
-    sentence = None if now is None else misspecification_warning(now, problem.source)
-    advice = ' To discount that summary, use likelihood="robust_variance".' * (
-        now is not None and now.sampled.emulator.factors == 1 and problem.source.trials is None
-    )
-    return estimate.doubted(sentence and sentence + advice)
-
-
-def _public_name(candidate: str, chosen: EmulatorSettings | None, places: Tensor | None) -> str:
-    if candidate == BURN_IN:
-        return "polynomial"
-    if chosen is None:
-        return "neural" if candidate == "learned" else candidate
-    if type(chosen) is Neighbourhoods and places is not None:
-        return lattice_name(places)
-    return next((name for name, kind in EMULATORS.items() if type(chosen) is kind), type(chosen).__name__)

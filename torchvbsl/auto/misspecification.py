@@ -1,15 +1,13 @@
 """Whether the model can reproduce the data, by its emulator."""
 
-from torchvbsl.auto.state import Round
+from torchvbsl.auto.sampling import Sampled
 from torchvbsl.likelihoods.base import Source
 from torchvbsl.problem.mismatch import mismatch_warning
 from torchvbsl.problem.observation import listing
 
 
-def misspecification_warning(now: Round, source: Source) -> str | None:
-    if now.error is None:
-        return None
-    emulator, draws = now.sampled.emulator, now.sampled.draws
+def misspecification_warning(sampled: Sampled, source: Source) -> str | None:
+    emulator, draws = sampled.emulator, sampled.draws
     columns = emulator.misspecified(draws)
     if columns and source.trials is None:
         return (

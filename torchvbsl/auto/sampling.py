@@ -1,6 +1,7 @@
 """What a search finds: the posterior so far, and where the next batch should go."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,8 @@ from torchvbsl.emulators import Emulator
 
 POSTERIOR = (0.0, 1.0, 1.0)
 """The target of every search, as the powers of its sampler's three terms."""
+_PAIRS_BETWEEN_TICKS = 2**19
+"""The time limit is checked after so many evaluations of one factor of the likelihood at one point."""
 
 
 class Sampled(NamedTuple):
@@ -43,7 +46,14 @@ class Sampled(NamedTuple):
         return self.sampler.move(copies, self.draws.new_tensor(POSTERIOR), 2).unconstrained
 
 
-def log_likelihood(emulator: Emulator, unconstrained: Tensor, rough: bool = False) -> Tensor:
+def log_likelihood(
+    emulator: Emulator, unconstrained: Tensor, tick: Callable[[], None], rough: bool = False
+) -> Tensor:
     """`[B, p]` to `[B]`. An emulator invents modes where it has no rows, so it is zero there."""
-    values = (emulator.rough_log_likelihood if rough else emulator.log_likelihood)(unconstrained)
-    return values.where(emulator.believed(unconstrained), -math.inf)
+    evaluate, values = emulator.rough_log_likelihood if rough else emulator.log_likelihood, []
+    for part in unconstrained.split(
+        len(unconstrained) if rough else max(1, _PAIRS_BETWEEN_TICKS // emulator.factors)
+    ):
+        tick()
+        values.append(evaluate(part))
+    return torch.cat(values).where(emulator.believed(unconstrained), -math.inf)

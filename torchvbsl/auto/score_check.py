@@ -38,4 +38,4 @@ def check_scores(
     up, down = (values[:, 1:] - values[:, :1]).nan_to_num().clamp(-5, 5).chunk(2, 1)
     terms = torch.cat([(up - down) / (2 * _STEP), (up.expm1() + down.expm1()) / (2 * _STEP**2)], 1)
     sd, mean = torch.std_mean(emulator.replicates * terms, 0)
-    return Check(values[:, 0], mean, sd / len(nearest) ** 0.5)
+    return Check(values[:, 0], mean, sd / len(nearest) ** 0.5, len(nearest))

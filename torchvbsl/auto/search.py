@@ -15,6 +15,7 @@ from torchvbsl.problem.prior import Prior
 
 _SOURCE = (1.0, 0.0, 0.0)
 """A target, as powers of the density that the particles come from, the prior and the likelihood."""
+_PARTICLES_A_PARAMETER, _MOST_PARTICLES = 64, 2**16
 _MOST_COMPONENTS = 16
 _WORTHWHILE = 0.06
 _MARGIN = 1.15
@@ -27,13 +28,17 @@ Density = Callable[[Tensor], Tensor]
 class Search(ABC):
     """One round's search for the posterior of one emulator."""
 
-    def __init__(self, emulator: Emulator, rows: Rows, prior: Prior) -> None:
+    def __init__(self, emulator: Emulator, rows: Rows, prior: Prior, tolerance: float) -> None:
+        """A small `tolerance` takes more particles, whose own noise would else exceed it."""
+        self._count = max(
+            emulator.particles, _PARTICLES_A_PARAMETER * prior.dim, int(min(tolerance**-2, _MOST_PARTICLES))
+        )
         self.emulator, self._prior, self._tick, self._generator = emulator, prior, rows.tick, rows.generator()
-        self._likelihood = partial(log_likelihood, emulator)
+        self._likelihood = partial(log_likelihood, emulator, tick=rows.tick)
 
     @staticmethod
-    def of(emulator: Emulator, rows: Rows, prior: Prior) -> "Search":
-        return (LocalSearch if emulator.local else GlobalSearch)(emulator, rows, prior)
+    def of(emulator: Emulator, rows: Rows, prior: Prior, tolerance: float) -> "Search":
+        return (LocalSearch if emulator.local else GlobalSearch)(emulator, rows, prior, tolerance)
 
     @abstractmethod
     def run(self, start: Mixture, previous: Mixture, widening: float) -> Sampled:
@@ -41,13 +46,12 @@ class Search(ABC):
 
     def _sampler(self, source: Density, likelihood: Density) -> Sampler:
         def terms(unconstrained: Tensor) -> Tensor:
-            self._tick()
             return torch.stack([f(unconstrained) for f in (source, self._prior.log_prob, likelihood)], 1)
 
         return Sampler(terms, self._generator)
 
     def _draws(self, source: Mixture) -> Tensor:
-        return source.sample(max(self.emulator.particles, 64 * self._prior.dim), self._generator)
+        return source.sample(self._count, self._generator)
 
     def _mixture(self, particles: Particles) -> Mixture:
         return fit_mixture(particles.unconstrained, _MOST_COMPONENTS, _WORTHWHILE, self._tick)
@@ -80,7 +84,7 @@ class GlobalSearch(Search):
     def run(self, start: Mixture, previous: Mixture, widening: float) -> Sampled:
         emulator, source = self.emulator, start.beside(previous.widened(widening))
         lowest, *others = sorted({*emulator.powers, 1.0})
-        rough = partial(log_likelihood, emulator, rough=True)
+        rough = partial(log_likelihood, emulator, tick=self._tick, rough=True)
         sampler, target = self._sampler(source.log_prob, rough), (0.0, 1.0, lowest)
 
         def halts(unconstrained: Tensor, share: float) -> bool:

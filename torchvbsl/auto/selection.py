@@ -8,6 +8,7 @@ from typing import NamedTuple
 from torch import Tensor, nn
 
 from torchvbsl.auto.check import Check
+from torchvbsl.auto.errors import own_error
 from torchvbsl.auto.state import State
 from torchvbsl.emulators import (
     Emulator,
@@ -139,7 +140,10 @@ class Candidates(dict[str, EmulatorSettings]):
         if not waits:
             return state, present.check
 
-        errors = {name: float(entrant.emulator.error(draws).max()) for name, entrant in entrants.items()}
+        errors = {
+            name: float(own_error(self[name], entrant.emulator, rows, draws)[0].max())
+            for name, entrant in entrants.items()
+        }
 
         def preference(name: str) -> tuple[bool, ...]:
             """Among emulators that score alike the cheapest leads, unless it needs far more rows."""
@@ -153,7 +157,9 @@ class Candidates(dict[str, EmulatorSettings]):
         for name in others:
             # Among emulators that are all worse than a guess, a lead says nothing.
             is_telling = entrants[name].check.scores.mean() > 0 or entrants[best].emulator.factors == 1
-            best = name if is_telling and _lag(entrants[best], entrants[name]) > _CLEAR else best
+            # A lead must be clear only to beat a regression, or to be worth a change of course.
+            clear = 0.0 if final_rows and not entrants[best].emulator.local else _CLEAR
+            best = name if is_telling and _lag(entrants[best], entrants[name]) > clear else best
         for name, entrant in entrants.items():
             waits[name] = next(wait for lag, wait in _WAITS if _lag(entrant, entrants[best]) > lag)
         return dataclasses.replace(
@@ -169,7 +175,8 @@ class Candidates(dict[str, EmulatorSettings]):
 
         Learned summaries wait for a structure's turn, since under a vague prior they start well and stall.
         """
-        fewest = max(_FEWEST_ROWS, self[name].fewest_rows(rows.region.dim, len(rows.observed)))
+        fewest = self[name].fewest_rows(rows.region.dim, len(rows.observed))
+        fewest = fewest if final_rows else max(fewest, _FEWEST_ROWS)
         is_cheap = name == self.names[0] and BURN_IN in self
         if name == "learned" and state.selected == "readings" and "sample" in self:
             return False

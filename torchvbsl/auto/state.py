@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchvbsl.auto.mixtures import Mixture
+from torchvbsl.auto.obstacles import Obstacle
 from torchvbsl.auto.sampling import Sampled
 from torchvbsl.emulators import Rows
 
@@ -15,10 +16,21 @@ class Round(NamedTuple):
     """Of its emulator."""
     rows: Rows
     sampled: Sampled
-    error: Tensor | None
-    """`[2p]`: of each mean in sds, then of each log sd. None during burn-in."""
-    confirmed: bool
-    """Whether fresh rows bore the last emulator out, and this posterior lies where they were made."""
+    obstacle: Obstacle | None
+    """The worst check that stands in its way. None if fresh rows have confirmed the posterior."""
+    own_error: Tensor | None = None
+    """`[2p]`: the part of the error that the emulator knows of, in unconstrained coordinates."""
+    error: Tensor | None = None
+    """`[2p]`: of each parameter's mean in sds, then of each log sd. None on the way to the posterior."""
+    mismatch: str | None = None
+    """A sentence if the model cannot reproduce the data."""
+    shape_error: float = 0.0
+    """The error of the log density, in nats for each parameter. It covers correlations and curves too."""
+
+    @property
+    def ceiling(self) -> str:
+        """The best grade that its checks allow."""
+        return "none" if self.mismatch else "converged" if self.obstacle is None else self.obstacle.ceiling
 
 
 @dataclass(frozen=True)
@@ -45,6 +57,13 @@ class State:
     moments: tuple[Tensor, Tensor] | None = None
     error: Tensor | None = None
     """Its posterior's means and sds, and their errors."""
+    shift: tuple[Tensor, Tensor] | None = None
+    """The latest check's shift of those means and sds, and the noise in that."""
+    checked: str | None = None
+    """The name of the emulator that gave `moments`. It differs from `selected` if a rival has since won."""
+    checked_rows: int = 0
+    agreed: bool = False
+    """Whether that check found no fault, even if it had too few rows to confirm anything."""
     modules: dict[str, Any] = field(default_factory=dict)
     """Each emulator's `state` when it was last fitted, from which it trains on."""
 

@@ -34,6 +34,7 @@ class Supply(Stateful):
             self._reserve = Reserve(problem.start.loc[None][:0], self._no_rows)
             run.checkpoint.track("auto.reserve", self._reserve)
         self._covered: tuple[Mixture, Tensor] | None = None
+        self._closed_by: str | None = None
         self.waits = 0
         run.checkpoint.track("auto.supply", self)
 
@@ -44,14 +45,20 @@ class Supply(Stateful):
     @property
     def exhausted(self) -> str:
         """The start of a sentence that says why nothing is available."""
-        return (
-            f"The limit of rounds={self._rounds} was reached"
-            if self.waits >= self._rounds
-            else self._run.budget.exhausted
-        )
+        if self._closed_by is None and self.is_out_of_rounds:
+            return f"The limit of rounds={self._rounds} was reached"
+        return self._closed_by or self._run.budget.exhausted
+
+    @property
+    def is_out_of_rounds(self) -> bool:
+        return self.waits >= self._rounds
+
+    def close(self, limit: str) -> None:
+        """Makes nothing available any more, for the reason that this start of a sentence gives."""
+        self._closed_by = limit
 
     def available(self, proposal: Mixture) -> float:
-        return self._affordable + len(self._candidates(proposal))
+        return 0 if self._closed_by else self._affordable + len(self._candidates(proposal))
 
     def enlarged(self, size: int, usual: int) -> int:
         """`size`, raised where rounds are few: each must then carry several steps, and the last suffice."""

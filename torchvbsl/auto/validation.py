@@ -8,56 +8,75 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchvbsl.auto import obstacles
+from torchvbsl.auto.batches import FEWEST_TO_CONFIRM
 from torchvbsl.auto.check import HIGHEST_USEFUL_SCORE, Check, agrees, check
 from torchvbsl.auto.design import Design
+from torchvbsl.auto.errors import in_users_units, last_move, own_error, posterior_error
+from torchvbsl.auto.misspecification import misspecification_warning
+from torchvbsl.auto.obstacles import Obstacle
 from torchvbsl.auto.sampling import Sampled
 from torchvbsl.auto.score_check import check_scores
 from torchvbsl.auto.selection import BURN_IN, Candidates, Entrant
 from torchvbsl.auto.state import Round, State
 from torchvbsl.emulators import Emulator, Rows
 from torchvbsl.emulators.lattice import LONG
-from torchvbsl.emulators.moments import moment_scales
 from torchvbsl.problem.problem import Problem
 
 _CONFIRMED_SHARE = 0.97
 _FAR_MOVE = 2.5
+_WORSE_THAN_A_GUESS = -0.1
+"""In nats a row. Where the data say little, a right emulator scores about zero."""
 
 
 class Validation:
     def __init__(self, problem: Problem, design: Design, candidates: Candidates, tolerance: float) -> None:
         self._design, self._candidates, self._tolerance = design, candidates, tolerance
-        self._of_trials = problem.source.trials is not None
+        self._source, self._of_trials = problem.source, problem.source.trials is not None
 
     def assess(self, state: State, rows: Rows, sampled: Sampled) -> Round:
-        """The posterior's error, and whether the latest check holds for it too."""
+        """The posterior's error, and any check that stands in its way."""
         if state.selected == BURN_IN or not sampled.arrived:
-            return Round(state.selected, rows, sampled, None, False)
+            return Round(state.selected, rows, sampled, obstacles.ON_ITS_WAY)
         draws, emulator = sampled.draws, sampled.emulator
-        error = emulator.error(draws)
-        if sampled.doubtful:
-            error = error.maximum(Emulator.error(emulator, draws) / moment_scales(error))
-        confirmed = state.passed and (
-            bool(state.retry_at) or not self._wants_selection(state, sampled, error)
+        own, of_shape = own_error(self._candidates[state.selected], emulator, rows, draws)
+        error = in_users_units(posterior_error(emulator, own, draws, state), draws, rows.natural(draws))
+        obstacle = self._obstacle(state, rows, sampled, error)
+        mismatch = misspecification_warning(sampled, self._source)
+        return Round(state.selected, rows, sampled, obstacle, own, error, mismatch, of_shape)
+
+    def _obstacle(self, state: State, rows: Rows, sampled: Sampled, error: Tensor) -> Obstacle | None:
+        """The first check that fails, in the order of the grades that they allow."""
+        draws, is_chosen = sampled.draws, len(self._candidates.names) > 1
+        if is_chosen and (state.score or 0) < _WORSE_THAN_A_GUESS:
+            return obstacles.WORSE_THAN_A_GUESS
+        if not (state.retry_at or sampled.emulator.exhaustive) and self._wants_selection(
+            state, sampled, error
+        ):
+            return obstacles.UNCONTESTED
+        near = rows.unconstrained[rows.near]
+        covered = self._design.supply.covered(state.proposal, sampled.posterior, near, draws)
+        if covered.double().mean() <= _CONFIRMED_SHARE:
+            return obstacles.UNCOVERED
+        if (move := last_move(state, draws)) is None or state.error is None or state.shift is None:
+            return obstacles.UNCHECKED
+        if not state.passed:
+            return obstacles.BARELY_CHECKED if state.agreed else obstacles.REJECTED
+        noise = 2.5 / math.sqrt(len(draws))
+        return (
+            None
+            if agrees(move, (state.error.square() + noise**2).sqrt(), self._tolerance)
+            else obstacles.MOVING
         )
-        if confirmed:
-            assert state.moments is not None and state.error is not None
-            (mean, sd), noise = state.moments, 2.5 / math.sqrt(len(draws))
-            move = torch.cat([(draws.mean(0) - mean) / sd, (draws.std(0) / sd).log()])
-            confirmed = agrees(move, (state.error.square() + noise**2).sqrt(), self._tolerance)
-        if confirmed:
-            covered = self._design.supply.covered(
-                state.proposal, sampled.posterior, rows.unconstrained[rows.near], draws
-            )
-            confirmed = float(covered.double().mean()) > _CONFIRMED_SHARE
-        return Round(state.selected, rows, sampled, error, confirmed)
 
     def next_state(self, state: State, now: Round) -> State:
-        """From the batch that `now` has not seen."""
+        """The state for the next round, from the batch that `now` has not seen."""
         design, sampled = self._design, now.sampled
         unconstrained, summaries = (
             design.store.unconstrained[state.fitted :],
             design.store.summaries[state.fitted :],
         )
+        final_rows = len(unconstrained) if design.is_spent(sampled.proposal) else 0
         onward = dataclasses.replace(
             state,
             posterior=sampled.posterior,
@@ -80,25 +99,40 @@ class Validation:
             draws=sampled.draws,
             tick=now.rows.tick,
         )
-        found = test(sampled.emulator) if len(unconstrained) else None
+        emulator, error = sampled.emulator, now.own_error
+        found = test(emulator) if len(unconstrained) else None
         if state.selected == BURN_IN:
             refuted = found is not None and found.scores.mean() < 0
-            over = sampled.arrived or refuted or design.batches.plenty(2 * now.rows.useful)
-            return dataclasses.replace(onward, selected=self._candidates.names[0]) if over else onward
+            if not (sampled.arrived or refuted or design.batches.plenty(2 * now.rows.useful)):
+                return onward
+            onward = dataclasses.replace(onward, selected=self._candidates.names[0])
+            fewest = self._candidates[onward.selected].fewest_rows(
+                now.rows.region.dim, len(emulator.observed)
+            )
+            if not final_rows or now.rows.useful < fewest:
+                return onward
+            # No later batch can check its successor, so this one does.
+            emulator = self._candidates.fit(onward.selected, now.rows, onward)
+            found = test(emulator)
         if found is None:
             return onward
-        error = sampled.emulator.error(sampled.draws) if now.error is None else now.error
+        name = onward.selected
+        if error is None:
+            error = own_error(self._candidates[name], emulator, now.rows, sampled.draws)[0]
         passes = partial(Check.passes, own_error=error, tolerance=self._tolerance)
         wanted = self._wants_selection(state, sampled, error) or not passes(found)
-        if wanted and not _is_on_its_way(state, sampled, found):
+        # With more summaries than parameters, information can hide from a check of calibration.
+        may_hide = (
+            not (state.retry_at or emulator.exhaustive) and len(emulator.observed) > now.rows.region.dim
+        )
+        if (wanted or may_hide) if final_rows else (wanted and not _is_on_its_way(state, sampled, found)):
             rows = design.rows(state.fitted, sampled.proposal, state.rounds)
-            final_rows = len(unconstrained) if design.is_spent(sampled.proposal) else 0
             onward, found = self._candidates.select(
-                onward, Entrant(sampled.emulator, found), rows, test, passes, sampled.draws, final_rows
+                onward, Entrant(emulator, found), rows, test, passes, sampled.draws, final_rows
             )
         agreed = passes(found)
         # The last scraps of a budget are too few to confirm anything.
-        enough = state.passed or len(unconstrained) >= sampled.emulator.size / 5
+        enough = state.passed or len(unconstrained) >= max(emulator.size / 5, FEWEST_TO_CONFIRM)
         return dataclasses.replace(
             onward,
             passed=agreed and now.error is not None and enough,
@@ -106,6 +140,10 @@ class Validation:
             score=float(found.scores.mean()),
             moments=(sampled.draws.mean(0), sampled.draws.std(0)),
             error=error,
+            shift=(found.shift, found.shift_error),
+            checked=name,
+            checked_rows=found.rows,
+            agreed=agreed,
         )
 
     def _check(
@@ -135,9 +173,8 @@ class Validation:
             int(emulator.size * min(self._design.excess(error), 1e3))
         )
         many = (sizes.summary_count >= LONG or slow) and improvable and not emulator.exhaustive
-        endless = sizes.plenty(emulator.size) and self._design.excess(error) > 2
         suspect = not emulator.local or sampled.doubtful or state.rejections > 0
-        return len(self._candidates.names) > 1 and (many or endless or suspect)
+        return len(self._candidates.names) > 1 and (many or suspect)
 
 
 def _is_on_its_way(state: State, sampled: Sampled, found: Check) -> bool:

@@ -1,15 +1,61 @@
-"""Fitting the bend of each coordinate under which particles look most like a Gaussian mixture."""
+"""Fitting a Gaussian mixture to particles, in the bent coordinates where they look most like one."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
-from torchvbsl.auto.mixtures import Mixture, from_shares
-from torchvbsl.problem.warp import Warp
+from torchvbsl.auto.mixtures import Mixture, fit_mixture, from_shares
+from torchvbsl.problem.parameter_map import ParameterMap
+from torchvbsl.problem.warp import Edges, Warp
 
 _STEPS = 12
 _LARGEST = 1.0
+WORTHWHILE = 0.005
+"""The final mixture gets another component if that gains so many nats a draw."""
+_LINEAR = 20.0
+"""So far below zero, a softplus is an exponential."""
+_NATS_FOR_AN_EDGE = 6.0
+"""An edge must make all the points together so much likelier, which chance does not."""
+
+
+def bent_mixture(
+    draws: Tensor, mapping: ParameterMap, most: int, tick: Callable[[], None]
+) -> tuple[Mixture, Warp | None]:
+    """A mixture through the draws, and the warp of the coordinates that it is in.
+
+    The warp is fitted under a coarse mixture, since many small components would do its work for it.
+    """
+    edges = fit_edges(draws[:4096], mapping)
+    draws = draws if edges is None else edges.inverse(draws)
+    coarse = fit_mixture(draws[:2048], most, 0.05 * max(1, draws.shape[1] / 2), tick)
+    warp = fit_warp(draws[:4096], coarse, tick)
+    mixture = fit_mixture(draws if warp is None else warp.inverse(draws), most, WORTHWHILE, tick)
+    if edges is not None:
+        warp = (warp or Warp.identity(draws[0]))._replace(edges=torch.stack(edges))
+    return mixture, warp
+
+
+def fit_edges(points: Tensor, mapping: ParameterMap) -> Edges | None:
+    """For each coordinate of `[n, p]` points, the edge that makes it most like a normal, if one does.
+
+    The edge may be at either end, of a range or of a half-line.
+    """
+    if not (mapping.lower.isfinite() | mapping.upper.isfinite()).any():
+        return None
+    zeros, options = torch.zeros_like(mapping.loc), []
+    for side in (1, -1):
+        slope = side * mapping.scale
+        for origin in (side * mapping.loc, -_LINEAR - (slope * points).amax(0)):
+            options.append(Edges(origin, slope, -1 / logsigmoid(-origin - slope * points).mean(0)))
+    losses = [points.std(0).log() - _NATS_FOR_AN_EDGE / len(points)]
+    for edges in options:
+        v = edges.inverse(points)
+        losses.append(v.std(0).log() + edges.log_slopes(v).mean(0))
+    best = torch.stack(losses).nan_to_num(torch.inf, torch.inf, torch.inf).argmin(0)
+    fields = torch.stack([torch.stack(edges) for edges in (Edges(zeros, zeros, zeros + 1), *options)])
+    return Edges(*fields.take_along_dim(best[None, None], 0)[0]) if best.any() else None
 
 
 def fit_warp(points: Tensor, mixture: Mixture, tick: Callable[[], None]) -> Warp | None:

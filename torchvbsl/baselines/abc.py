@@ -14,6 +14,7 @@ from torchvbsl.baselines.figures import moment_figures
 from torchvbsl.baselines.nearest import Accepted, Nearest
 from torchvbsl.baselines.refusals import Parts, refuse_parts
 from torchvbsl.baselines.student import Student
+from torchvbsl.grades import about, verdict_figures, with_errors_of_sds
 from torchvbsl.method import Estimate, Method
 from torchvbsl.posterior.approximations import Draws, within_prior
 from torchvbsl.problem.problem import Problem
@@ -73,8 +74,7 @@ class Rejection(Stateful):
         # A placeholder capacity: the checkpoint's own replaces it, and else the budget decides below.
         self.nearest = Nearest(0, self.prior.dim, self.source.observed)
         loc, scale_tril = problem.start
-        from_prior = not loc.any() and torch.equal(scale_tril, self.prior.scale_tril)
-        self.proposal = None if from_prior else (loc, _PROPOSAL_WIDTH * scale_tril)
+        self.proposal = None if problem.starts_at_prior else (loc, _PROPOSAL_WIDTH * scale_tril)
         self.rounds_left, self.round, self.simulated = settings.rounds - 1, 1, 0
         self.predictive: Tensor | None = None
         run.checkpoint.track("abc", self)
@@ -123,7 +123,12 @@ class Rejection(Stateful):
         if len(self.nearest.unconstrained):
             accepted = self._accepted()
             figures |= {"tolerance": accepted.tolerance, "effective_size": effective_count(accepted.weights)}
-            figures |= moment_figures(self.prior.map, adjust(*accepted[:3])[0], accepted.weights)
+            adjusted, error = adjust(*accepted[:3])
+            figures |= moment_figures(self.prior.map, adjusted, accepted.weights)
+            # The adjustment is dear to test, so it is tested only at the end.
+            holds = self.simulated == self.total and adjustment_holds(*accepted[:3])
+            errors, ceiling = with_errors_of_sds(error), "converged" if holds else "none"
+            figures |= verdict_figures(errors, _LARGEST_ERROR, ceiling, self.total - self.simulated)
         self.run.record(figures, self._natural_draws if len(self.nearest.unconstrained) >= 4 else None)
 
     def _natural_draws(self) -> Tensor:
@@ -199,11 +204,15 @@ class Rejection(Stateful):
             "effective_size": effective_count(accepted.weights),
             "rounds": self.round,
         }
+        needed = self.simulated * (float(error.max() / _LARGEST_ERROR) ** 2 - 1)
         draws = Draws(mapping.to_user(self._resampled(accepted, _RESAMPLED))[None], mapping.names)
         return Estimate(
             draws,
             converged=unfinished is None,
             unfinished=unfinished,
+            remedy="Raise the method's `simulations`." if self.simulated == self._wanted else None,
+            ceiling="none" if concerns else "converged",
+            simulations_needed=None if concerns or needed <= 0 else about(needed),
             mc_error=error,
             predictive=self.predictive,
             concerns=concerns,

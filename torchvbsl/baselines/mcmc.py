@@ -12,6 +12,7 @@ from torchvbsl.arguments import check_count, check_positive
 from torchvbsl.baselines.chains import Chains
 from torchvbsl.baselines.refusals import Parts, refuse_parts
 from torchvbsl.baselines.sampler import FEWEST_SWEEPS, SAMPLE, SEARCH, Plan, Sampler
+from torchvbsl.grades import about, verdict_figures, with_errors_of_sds
 from torchvbsl.likelihoods import LikelihoodSettings
 from torchvbsl.likelihoods.ghurye_olkin import GhuryeOlkin
 from torchvbsl.method import Estimate, Method
@@ -23,6 +24,8 @@ from torchvbsl.run.run import INTERRUPTED, Run
 _MOST_SWEEPS = 5000
 _MOST_SEARCH_ITERATIONS = 3000
 _MOST_EMPTY_STARTS = 50
+_NEARLY_MIXED, _UNMIXED = 1.1, 1.3
+"""The R-hat above which the grade is at best rough, and that above which it is none."""
 _SEARCH_SWEEPS = 60
 """What a search typically takes, for planning within a budget."""
 
@@ -112,9 +115,27 @@ class BSLMCMC(Method):
             figures, mixing = sampler.advance(limit), sampler.mixing()
             if mixing is not None:
                 figures |= {"r_hat": float(mixing[0].max()), "effective_size": float(mixing[1].min())}
+                needed, target = self._simulations_needed(sampler, mixing[1]), self.effective_size**-0.5
+                error = with_errors_of_sds(mixing[1].clamp_min(1).rsqrt())
+                figures |= verdict_figures(error, target, self._ceiling(mixing[0]), needed)
             run.record(sampler.chains.likelihood.figures() | figures, sampler.natural_draws)
             run.checkpoint.save()
         return None if self._mixed(mixing) else f"The limit of {limit} iterations was reached"
+
+    @property
+    def is_strict(self) -> bool:
+        return self.effective_size >= BSLMCMC.effective_size and self.max_r_hat <= BSLMCMC.max_r_hat
+
+    def _ceiling(self, r_hat: Tensor) -> str:
+        """The best grade that R-hat allows, since chains that disagree overstate their effective size."""
+        worst = float(r_hat.max())
+        if worst <= max(self.max_r_hat, _NEARLY_MIXED):
+            return "converged"
+        return "rough" if worst < _UNMIXED else "none"
+
+    def _simulations_needed(self, sampler: Sampler, size: Tensor) -> int | None:
+        sweeps = sampler.sweeps * (self.effective_size / float(size.min().clamp_min(1)) - 1)
+        return about(sweeps * self.chains * sampler.size) if sweeps > 0 else None
 
     def _mixed(self, mixing: tuple[Tensor, Tensor] | None) -> bool:
         if mixing is None:
@@ -158,8 +179,11 @@ class BSLMCMC(Method):
             )
         return Estimate(
             approximation,
-            converged=unfinished is None and not likelihood.biased,
+            converged=unfinished is None,
             unfinished=unfinished,
+            remedy="Allow more iterations." if sampler.sweeps >= (self.iterations or _MOST_SWEEPS) else None,
+            ceiling="none" if likelihood.biased else self._ceiling(r_hat),
+            simulations_needed=self._simulations_needed(sampler, size),
             mc_error=size.clamp_min(1).rsqrt(),
             predictive=likelihood.predictive,
             residuals=likelihood.residuals,

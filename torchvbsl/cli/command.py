@@ -13,6 +13,7 @@ from torchvbsl.cli.options import option_parser
 from torchvbsl.cli.quoting import quote_override
 from torchvbsl.cli.sweep.plan import compose_sweep, is_sweep
 from torchvbsl.cli.targets import with_open_keys
+from torchvbsl.grades import promise_sentence
 
 
 def run_command(arguments: list[str]) -> int:
@@ -79,6 +80,7 @@ def _run_one(compose: Composer, overrides: list[str]) -> int:
     reused = f" (and {posterior.num_reused:,} stored ones)" if posterior.num_reused else ""
     effort = f"{posterior.num_simulations:,} simulations{reused} and {result.seconds:.1f} s"
     print(f"\n{state} after {effort}, with seed={posterior.seed}.")
+    print(promise_sentence(posterior.grade))
     if "c2st" in posterior.details:
         print(
             "Against the reference: means {mean_error:.2f} sd, sds {sd_error:.0%}, C2ST {c2st:.3f}.".format(

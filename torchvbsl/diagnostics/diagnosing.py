@@ -1,4 +1,4 @@
-"""The front door of the checks that need new simulations."""
+"""The front door of the checks. They use a fit's own simulations before they pay for new ones."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -16,7 +16,8 @@ from torchvbsl.diagnostics.calibration import (
     measure_calibration,
 )
 from torchvbsl.diagnostics.examination import SYNTHETIC, Examination, is_beyond_gaussian, likelihood_of
-from torchvbsl.diagnostics.results import Diagnosis
+from torchvbsl.diagnostics.from_kept_rows import FromKeptRows, kept_rows_for
+from torchvbsl.diagnostics.results import Check, Diagnosis
 from torchvbsl.likelihoods import LikelihoodSettings, Unbiased
 from torchvbsl.parts import METHODS
 from torchvbsl.posterior import Posterior
@@ -32,9 +33,13 @@ from torchvbsl.simulation.workers import open_workers
 from torchvbsl.variational.assembly import Parts
 
 BEFORE_A_FIT = ("prior_predictive", "normality", "noise")
-AFTER_A_FIT = ("posterior_predictive", "importance")
+AFTER_A_FIT = ("posterior_predictive", "held_out", "importance")
 _USUAL_ALLOWANCE = 100_000
-_SMALLEST_BUDGET = 200
+_SHARE_OF_THE_FIT = 0.25
+_FEWEST_TO_SIMULATE = 24
+"""With fewer simulations than this, the pilot would leave none for a check."""
+_CHECKS_SHARING = 5
+"""The importance check takes what is left after the others have each had this part of the allowance."""
 
 
 def diagnose(
@@ -58,15 +63,18 @@ def diagnose(
     summary_names: Sequence[str] | None = None,
     named: bool | None = None,
 ) -> Diagnosis:
-    """Run the checks that need new simulations. The arguments that are not listed are as in `fit`.
+    """Check a model or its fit, from the fit's own simulations where they suffice.
+
+    The arguments that are not listed are as in `fit`.
 
     Args:
         posterior: A fit of this simulator, prior and data. None runs the checks that need no fit.
-        checks: Some of prior_predictive, normality, noise, posterior_predictive and importance.
+        checks: Some of prior_predictive, normality, noise, posterior_predictive, held_out and importance.
         likelihood, simulations_per_draw: The synthetic likelihood to judge. None: the posterior's own.
         calibration: How many fits to simulated data sets to rank the truth in. 0 skips that check.
         fit_settings: Arguments of those fits, over the posterior's method and likelihood.
-        max_simulations: A hard budget. None: at most 100,000, and what the calibration fits take.
+        max_simulations: A hard budget. None: a quarter of the fit's simulations, or 100,000 without a fit or
+            for `checks` or a likelihood that you name. Either way, the calibration fits take what they need.
         named: None: as in the posterior's fit.
     """
     if posterior is not None and not isinstance(posterior, Posterior):
@@ -80,6 +88,7 @@ def diagnose(
     budget = _checked_budget(max_simulations, calibration, fit_settings)
     direct = _direct_likelihood(likelihood) or likelihood_of(posterior)
     names = _chosen(checks, posterior, direct, calibration)
+    is_specific = checks is not None or likelihood is not None or simulations_per_draw is not None
     if likelihood is None and direct is not None and posterior is not None:
         simulations_per_draw = simulations_per_draw or posterior.details.get("simulations_per_draw")
 
@@ -90,23 +99,34 @@ def diagnose(
     named = (posterior is not None and posterior.inputs.layout is not None) if named is None else named
     plain = as_plain(simulator, observed, summary, known_prior.layout if named else None)
     simulator, data, summary = plain.simulator or simulator, plain.observed, plain.summary
-    job, summary_names, results = Job(simulator, summary), summary_names or plain.summary_names, {}
+    job, summary_names = Job(simulator, summary), summary_names or plain.summary_names
     most_screened = (
         MOST_FOR_A_COVARIANCE if direct is None and posterior and is_beyond_gaussian(posterior) else math.inf
     )
+    allowance = _allowance(budget, posterior, is_specific, calibration)
     with Run(seed, budget, progress=progress) as run, globals_preserved(known_prior.device):
-        if names:
-            with open_workers(workers, job) as pool:
+        run.enter("checking")
+        kept, free = kept_rows_for(posterior, job, data), {}
+        if posterior is not None and kept is not None:
+            free = _without_simulating(FromKeptRows(posterior, kept), names, direct is not None)
+        if checks is None and "held_out" not in free:
+            names = [name for name in names if name != "held_out"]
+        # A stated budget buys fresh likelihoods for the importance check, which then tests the emulator too.
+        paid = [name for name in names if name not in free or (name == "importance" and max_simulations)]
+        paid = [name for name in paid if name != "held_out"]
+        results = {name: free.get(name) or _not_judged(name) for name in names}
+        if paid and allowance >= _FEWEST_TO_SIMULATE:
+            with open_workers(workers, job) as pool, budget.capped(allowance):
                 experiment = Experiment(job, data, known_prior, run, pool, chunk_size, summary_names)
                 experiment.prepare(lambda count, _: known_prior.sample(count, run.next_seed()), most_screened)
-                settings, dim = direct or Unbiased(), len(experiment.observed)
+                settings, dim, left = direct or Unbiased(), len(experiment.observed), int(budget.remaining)
                 size = int(simulations_per_draw or settings.default_simulations(dim))
                 settings.check_simulations(size, dim)
-                allowance = _USUAL_ALLOWANCE - budget.spent
-                if budget.max_simulations is not None:
-                    allowance = int(budget.remaining) // (5 if calibration else 1)
-                examination = Examination(experiment, posterior, settings, size, allowance)
-                results = {name: getattr(examination, name)() for name in names}
+                share = left // (_CHECKS_SHARING if "importance" in paid or posterior is None else len(paid))
+                examination = Examination(experiment, posterior, settings, size, left, share, kept)
+                for name in paid:
+                    check = getattr(examination, name)()
+                    results[name] = free[name] if check.passed is None and name in free else check
         if calibration:
             shared = {"summary": summary, "workers": workers, "chunk_size": chunk_size, "device": device}
             refit = _as_fitted(posterior, direct) | shared | dict(fit_settings or {})
@@ -114,6 +134,32 @@ def diagnose(
                 measure_calibration(simulator, prior, calibration, run, refit, data.isnan())
             )
     return Diagnosis(results, budget.spent, run.seed)
+
+
+def _allowance(budget: Budget, posterior: Posterior | None, is_specific: bool, calibration: int) -> int:
+    """The simulations for all checks but calibration. `is_specific` says that the user chose the checks."""
+    if budget.max_simulations is not None:
+        return budget.max_simulations // (_CHECKS_SHARING if calibration else 1)
+    fitted = 0 if posterior is None else posterior.num_simulations + posterior.num_reused
+    return (
+        _USUAL_ALLOWANCE
+        if is_specific or not fitted
+        else min(_USUAL_ALLOWANCE, int(_SHARE_OF_THE_FIT * fitted))
+    )
+
+
+def _without_simulating(own: FromKeptRows, names: list[str], is_direct: bool) -> dict[str, Check]:
+    """The checks that the kept rows answer. They say nothing of a direct likelihood that the user names."""
+    names = [name for name in names if not (is_direct and name in ("normality", "importance"))]
+    return {name: check for name in names if (check := getattr(own, name)()) is not None}
+
+
+def _not_judged(name: str) -> Check:
+    if name == "held_out":
+        return Check(
+            None, "Only the default method holds rows out, and this posterior kept none for these data."
+        )
+    return Check(None, "The fit kept too few simulations for this check: raise max_simulations.")
 
 
 def _checked_budget(max_simulations: Any, calibration: int, fit_settings: Mapping[str, Any] | None) -> Budget:
@@ -127,7 +173,7 @@ def _checked_budget(max_simulations: Any, calibration: int, fit_settings: Mappin
     check_count(
         "max_simulations",
         max_simulations,
-        _SMALLEST_BUDGET + 2 * FEWEST_SIMULATIONS_A_FIT * (calibration or 0),
+        2 * FEWEST_SIMULATIONS_A_FIT * (calibration or 0),
     )
     return Budget(max_simulations)
 

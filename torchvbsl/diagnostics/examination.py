@@ -2,6 +2,7 @@
 
 import dataclasses
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -48,8 +49,18 @@ def is_beyond_gaussian(posterior: Posterior) -> bool:
     return details.get("emulator", "polynomial") != "polynomial" or details.get("learned_summaries", False)
 
 
+def is_emulated(posterior: Posterior | None) -> bool:
+    """Whether held-out simulations have borne out the fit's likelihood, Gaussian or not."""
+    if posterior is None or "emulator" not in posterior.details:
+        return False
+    return posterior.converged or is_beyond_gaussian(posterior)
+
+
 class Examination:
-    """Each check takes its usual number of simulations, or its share of `allowance` if that is less."""
+    """Each check takes its usual number of simulations, or its `share` of `allowance` if that is less.
+
+    The predictive checks add the fit's `kept` rows to their own.
+    """
 
     def __init__(
         self,
@@ -58,13 +69,16 @@ class Examination:
         likelihood: LikelihoodSettings,
         size: int,
         allowance: int,
+        share: int,
+        kept: dict[str, Any] | None,
     ) -> None:
         self.source, self.prior, self.run = experiment, experiment.prior, experiment.run
         self.posterior, self.likelihood, self.size = posterior, likelihood, size
         self.allowance, self._end = allowance, self.run.budget.spent + allowance
+        self._share, self._kept = share, kept
 
     def prior_predictive(self) -> Check:
-        return judge_prior_predictive(self._from_prior)
+        return judge_prior_predictive(self._with_kept(self._from_prior, "prior_predictive"))
 
     def normality(self) -> Check:
         # Before a fit the centre is rough, so where the observation falls there means little.
@@ -76,8 +90,10 @@ class Examination:
         return judge_noise(self._noise(self.likelihood, self.size), self.size)
 
     def posterior_predictive(self) -> Check:
-        unconstrained, _ = self._draws(min(_PREDICTIVE_ROWS, self.allowance // 5))
-        return judge_posterior_predictive(measure_predictive(self.source, unconstrained))
+        unconstrained, _ = self._draws(min(_PREDICTIVE_ROWS, self._share))
+        return judge_posterior_predictive(
+            self._with_kept(measure_predictive(self.source, unconstrained), "posterior_predictive")
+        )
 
     def importance(self) -> Check:
         assert self.posterior is not None
@@ -113,13 +129,15 @@ class Examination:
         )
         return importance.judge_importance(measured, self.posterior.names)
 
+    def _with_kept(self, found: Predictive, name: str) -> Predictive:
+        if self._kept is None or self._kept["labels"] != found.labels:
+            return found
+        rows = self._kept[name].to(found.summaries)
+        return found._replace(summaries=torch.cat([found.summaries, rows[rows.isfinite().all(1)]]))
+
     @property
     def _emulated(self) -> bool:
-        """Whether fresh simulations have borne out the fit's likelihood, Gaussian or not."""
-        posterior = self.posterior
-        if posterior is None or "emulator" not in posterior.details or type(self.likelihood) is not Unbiased:
-            return False
-        return posterior.converged or is_beyond_gaussian(posterior)
+        return type(self.likelihood) is Unbiased and is_emulated(self.posterior)
 
     @property
     def _gaussian(self) -> bool:
@@ -136,7 +154,7 @@ class Examination:
 
     @cached_property
     def _from_prior(self) -> Predictive:
-        count = min(_PREDICTIVE_ROWS, self.allowance // 5)
+        count = min(_PREDICTIVE_ROWS, self._share)
         return measure_predictive(self.source, self.prior.sample(count, self.run.next_seed()))
 
     @cached_property
@@ -153,7 +171,7 @@ class Examination:
 
     @cached_property
     def _pool(self) -> Tensor:
-        share = self.allowance * 4 // 5 if self.posterior is None else self.allowance // 5
+        share = self.allowance * 4 // 5 if self.posterior is None else self._share
         count = min(share, max(_POOL_ROWS, 2 * POOL_RATIO * self.size))
         if self.posterior is not None and is_beyond_gaussian(
             self.posterior

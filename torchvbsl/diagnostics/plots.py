@@ -37,6 +37,15 @@ def histograms(summaries: Tensor, observed: Tensor, labels: list[str], title: st
     return figure
 
 
+def shifts(values: Tensor, errors: Tensor, labels: list[str]) -> Figure:
+    figure, (axes,) = grid(1, 5.0, 1.0 + 0.25 * len(labels))
+    axes.errorbar(values, range(len(labels)), xerr=2 * errors, fmt="o", color=_BLUE, markersize=4)
+    axes.axvline(0, color=_RED, linewidth=1)
+    axes.set_yticks(range(len(labels)), labels, parse_math=False)
+    axes.set_title("The held-out rows' pull, within two standard errors", fontsize=9)
+    return figure
+
+
 def quantile_plots(summaries: Tensor, labels: list[str]) -> Figure:
     figure, panels = _panels(labels, "Gaussian summaries follow the red line")
     sd, mean = torch.std_mean(summaries.cpu(), 0)

@@ -13,7 +13,7 @@ from torchvbsl.likelihoods.ranks import normal_scores, order
 from torchvbsl.problem.mismatch import mismatch_warning
 from torchvbsl.problem.observation import listing
 
-_FEWEST_ROWS = 100
+FEWEST_ROWS = 100
 _FALSE_ALARMS = 0.002
 
 
@@ -50,8 +50,8 @@ def measure_predictive(source: Source, unconstrained: Tensor) -> Predictive:
 
 def judge_prior_predictive(found: Predictive) -> Check:
     count = len(found.summaries)
-    if count < _FEWEST_ROWS:
-        return too_few(count, _FEWEST_ROWS)
+    if count < FEWEST_ROWS:
+        return too_few(count, FEWEST_ROWS)
     least, low, high, most = found.summaries.quantile(found.observed.new_tensor([0, 0.05, 0.95, 1]), dim=0)
     # Some one of many summaries often sets a record, so it must do that by the length of its whole tail.
     outside = found.observed > most + (most - high) + found.resolution
@@ -78,8 +78,8 @@ def judge_prior_predictive(found: Predictive) -> Check:
 
 def judge_posterior_predictive(found: Predictive) -> Check:
     count = len(found.summaries)
-    if count < _FEWEST_ROWS:
-        return too_few(count, _FEWEST_ROWS)
+    if count < FEWEST_ROWS:
+        return too_few(count, FEWEST_ROWS)
     sd, mean = torch.std_mean(found.summaries, 0)
     distance = ((found.observed - mean) / sd).where(found.observed != mean, 0.0)
     figures = {

@@ -34,6 +34,7 @@ class AtObservation(Emulator):
     def __init__(self, module: EmulatorModule, rows: Rows) -> None:
         super().__init__(rows)
         self.module, self.local, self.size, self.factors = module, module.local, module.size, module.factors
+        self.learns_summaries = module.learns_summaries
         self._natural, self._nearby, self._seed = rows.natural, rows.nearby, rows.seed
 
     @cached_property
@@ -66,8 +67,8 @@ class AtObservation(Emulator):
         return self._nearby(unconstrained) if self.local else super().believed(unconstrained)
 
     @torch.no_grad()
-    def error(self, draws: Tensor) -> Tensor:
-        return self.module.error(self.observed, self.theta(draws), draws)
+    def deviations(self, draws: Tensor) -> Tensor:
+        return self.module.deviations(self.observed, self.theta(draws))
 
     @torch.no_grad()
     def log_evidence(

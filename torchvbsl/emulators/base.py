@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchvbsl.emulators.moments import error_from_rows
+from torchvbsl.emulators.moments import error_from_deviations
 from torchvbsl.emulators.rows import Rows
 
 _CANDIDATES = 20_000
@@ -33,6 +33,8 @@ class Emulator(ABC):
     """True if its rows bear out a structure that leaves other emulators nothing more to find."""
     is_dear = False
     """True if `rough_log_likelihood` costs far less than `log_likelihood`."""
+    learns_summaries = False
+    """True if it sees the data through summaries of its own, which may lose information."""
     particles = 1024
 
     def __init__(self, rows: Rows) -> None:
@@ -80,9 +82,19 @@ class Emulator(ABC):
         """In nats: how much its own error in the log-likelihood may differ between these `[B, p]` points."""
         return 0.0
 
+    def deviations(self, draws: Tensor) -> Tensor | None:
+        """`[K, m]`: draws of its own error in the log-likelihood, at the first `m` of these posterior draws.
+
+        If it gives None, the loop fits it to halves of its rows, and measures how they differ.
+        """
+        return None
+
     def error(self, draws: Tensor) -> Tensor:
-        """From `[B, p]` posterior draws to `[2p]`: its own error in each mean, in sds, and in each log sd."""
-        return error_from_rows(draws, self.size)
+        """`[2p]`: its own error in each mean, in sds, and in each log sd. NaN without `deviations`."""
+        deviations = self.deviations(draws)
+        if deviations is None:
+            return draws.new_full((2 * draws.shape[1],), math.nan)
+        return error_from_deviations(deviations, draws)
 
     def log_evidence(
         self, unconstrained: Tensor, log_weights: Tensor, generator: torch.Generator

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchvbsl.emulators.moments import error_from_members
+from torchvbsl.emulators.moments import deviations_among
 from torchvbsl.emulators.tensors import TensorModule
 
 
@@ -20,6 +20,8 @@ class EmulatorModule(TensorModule):
     """The number of factors with shared weights whose product is the likelihood of one data set."""
     trains_on = False
     """True if the next round's fit starts from this one's weights."""
+    learns_summaries = False
+    """True if it sees the data through summaries of its own, which may lose information."""
     doubtful = False
     """Whether its own rows show that it lacks something, so that other emulators should be tried."""
     size: int
@@ -57,13 +59,12 @@ class EmulatorModule(TensorModule):
             f"{type(self).__name__} has no density of the data, so it cannot draw them."
         )
 
-    def error(self, data: Tensor, theta: Tensor, draws: Tensor) -> Tensor:
-        """`[2p]`: its own error in each mean, in sds, and in each log sd of the posterior given `[d]` data.
+    def deviations(self, data: Tensor, theta: Tensor) -> Tensor:
+        """`[K, m]`: draws of its own error in the log density of `[d]` data, at the first `m` of `theta`.
 
-        `theta` and `draws` are the same draws from that posterior, in both coordinates and unconstrained.
+        An ensemble's members share most of their rows, so their mean is off by about as much as they differ.
         """
-        values = self.members(self.encode(data[None])[None], theta[None])[:, 0, 0]
-        return error_from_members(values, draws, self.size)
+        return deviations_among(self.members(self.encode(data[None])[None], theta[None])[:, 0, 0])
 
     def log_evidence(
         self, data: Tensor, theta: Tensor, log_weights: Tensor, generator: torch.Generator

@@ -5,6 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+_WILDEST = 10.0
+"""In nats. An error of the log-likelihood counts only up to this size, or one far draw would decide all."""
+
 
 def log_mean(values: Tensor) -> tuple[float, float]:
     """The log of the mean of `exp(values)`, and its standard error."""
@@ -19,43 +22,28 @@ def moment_weights(draws: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
     return torch.cat([standard, (standard.square() - 1) / 2], -1)
 
 
-def moment_scales(error: Tensor) -> Tensor:
-    """`[2p]`, like `error`: how much more an error matters in a log sd than in a mean."""
-    return error.new_tensor([1.0, 1.5]).repeat_interleave(len(error) // 2)
+def error_from_deviations(deviations: Tensor, draws: Tensor) -> Tensor:
+    """`[2p]`: the error of each posterior mean in sds, and of each log sd.
 
-
-def error_from_rows(draws: Tensor, rows: float) -> Tensor:
-    """`[2p]`: the error that a flexible fit to so many rows leaves in the posterior of `[B, p]` draws."""
-    dim = draws.shape[1]
-    return draws.new_full((2 * dim,), math.sqrt((10 + 3 * dim) / max(rows, 1)))
-
-
-def error_from_curvature(draws: Tensor, rows: float) -> Tensor:
-    """`[2p]`: the least error of a regression, since few rows cannot show the curvature that biases it."""
-    dim = draws.shape[1]
-    error = draws.new_full((2 * dim,), math.sqrt(min(100, 2 + 0.12 * (dim + 1) * (dim + 2)) / max(rows, 1)))
-    return error / moment_scales(error)
-
-
-def error_from_covariance(covariance: Tensor, draws: Tensor) -> Tensor:
-    """`[2p]`: the error of a log-likelihood that has this `[m, m]` covariance at the first `m` draws.
-
-    A change `δ` in the log-likelihood moves the posterior mean of `g` by `Cov(g, δ)`.
+    `deviations` is `[K, m]`: draws of the log-likelihood's error at the first `m` of the `[B, p]` posterior
+    draws. A change `δ` of the log-likelihood moves the posterior mean of `g` by `Cov(g, δ)`.
     """
-    weights = moment_weights(draws[: len(covariance)], draws.mean(0), draws.std(0))
-    weights -= weights.mean(0)
+    count = deviations.shape[1]
+    weights = moment_weights(draws[:count], draws.mean(0), draws.std(0)).nan_to_num()
+    weights, deviations = weights - weights.mean(0), deviations - deviations.mean(1, keepdim=True)
     # A point paired with itself would add the noise of this very integration.
-    moves = (covariance @ weights - covariance.diagonal()[:, None] * weights) * weights
-    return moves.sum(0).abs().sqrt() / len(covariance)
+    squares = (deviations @ weights).square().mean(0) - deviations.square().mean(0) @ weights.square()
+    return squares.abs().sqrt() / count
 
 
-def error_from_members(values: Tensor, draws: Tensor, rows: float) -> Tensor:
-    """`[2p]`: an ensemble's error, from its members' `[M, B]` log-likelihoods at `[B, p]` posterior draws.
+def deviations_with(covariance: Tensor) -> Tensor:
+    """`[m, m]` draws whose mean outer product is this covariance, but for a trifle on its diagonal."""
+    jitter = (1e-6 * covariance.diagonal() + 1e-9 * covariance.diagonal().mean() + 1e-30).diag()
+    return torch.linalg.cholesky_ex(covariance + jitter).L.T * math.sqrt(len(covariance))
 
-    The members share most rows, so their spread misses a part that depends on the rows' number.
-    """
-    weights = (values - values.mean(0)).double().softmax(1)
-    spread = (weights @ moment_weights(draws, draws.mean(0), draws.std(0))).var(0) / len(values)
-    dim = draws.shape[1]
-    pooled = spread.view(2, dim).mean(1).repeat_interleave(dim)
-    return ((spread + pooled) / 2 + (error_from_rows(draws, rows) / moment_scales(spread)).square()).sqrt()
+
+def deviations_among(values: Tensor) -> Tensor:
+    """`[K, m]` draws of the error, from `K` log-likelihoods that were fitted independently to like rows."""
+    gaps = (values - values.mean(0)).double().nan_to_num(0.0)
+    gaps = (gaps - gaps.median(1, keepdim=True).values).clamp(-_WILDEST, _WILDEST)
+    return gaps * math.sqrt(len(values) / (len(values) - 1))

@@ -35,6 +35,7 @@ class _Centred(Emulator):
         self._inner, self.local, self.size, self.powers = inner, inner.local, inner.size, inner.powers
         self.particles, self.factors, self.replicates = inner.particles, inner.factors, inner.replicates
         self.exhaustive, self.is_dear = inner.exhaustive, inner.is_dear
+        self.learns_summaries = inner.learns_summaries
         self._centred = lambda unconstrained: centred(
             unconstrained.reshape(-1, unconstrained.shape[-1])
         ).reshape(unconstrained.shape)
@@ -69,9 +70,11 @@ class _Centred(Emulator):
     def believed(self, unconstrained: Tensor) -> Tensor:
         return self._inner.believed(self._centred(unconstrained)) | self._inner.believed(unconstrained)
 
+    def deviations(self, draws: Tensor) -> Tensor | None:
+        return self._inner.deviations(self._centred(draws))
+
     def error(self, draws: Tensor) -> Tensor:
-        """A parameter that is known exactly has no error of its own."""
-        return self._inner.error(self._centred(draws)).nan_to_num(0.0).maximum(super().error(draws) / 2)
+        return self._inner.error(self._centred(draws))
 
     def figures(self, draws: Tensor) -> dict[str, float]:
         return self._inner.figures(self._centred(draws))

@@ -50,6 +50,9 @@ class Source(Protocol):
     def summarize_stored(self, data: Tensor, theta: Tensor) -> Tensor:
         """From `[B, n]` flat rows of a store, and their θ, to `[B, d]` as `simulate` gives them."""
 
+    def unfinished_batch(self) -> tuple[Tensor, Tensor] | None:
+        """The unconstrained θ and summaries that a batch had given when time ran out, if any."""
+
     def calls_of(self, job: Job) -> Calls:
         """For running another function of θ on the fit's workers."""
 

@@ -58,15 +58,25 @@ def posterior_figure(draws: Tensor, names: Sequence[str]) -> Figure:
 
 
 def convergence_figure(history: list[dict[str, float]], names: Sequence[str]) -> Figure:
-    """The bound, the step size, and each of the first parameters' means with a band of two sds."""
+    """The error against its target, the run's own curves, and the first parameters' means within two sds."""
 
     def curve(key: str) -> NDArray[np.float64]:
         return np.array([row.get(key, math.nan) for row in history]).clip(-_HUGE, _HUGE)
 
     shown = [name for name in names[:18] if np.isfinite(curve(f"mean/{name}")).any()]
-    overall = [key for key in ("lower_bound", "step_size", "simulations") if np.isfinite(curve(key)).any()]
-    figure, panels = grid(len(overall) + len(shown), 3.1, 2.2)
-    steps = curve("iteration")
+    # Each round's emulator has a bound of its own, so those bounds do not compare.
+    own = ("simulations",) if "pool/size" in history[0] else ("lower_bound", "step_size", "simulations")
+    overall = [key for key in own if np.isfinite(curve(key)).any()]
+    has_error, steps = bool(np.isfinite(curve("verdict/error")).any()), curve("iteration")
+    figure, panels = grid(has_error + len(overall) + len(shown), 3.1, 2.2)
+    if has_error:
+        axes = panels.pop(0)
+        axes.plot(steps, curve("verdict/error"), ".-", color=COLOUR, linewidth=1, label="of a mean, in sds")
+        axes.plot(steps, curve("verdict/error_sd"), ".-", color="#d9822b", linewidth=1, label="of an sd")
+        axes.plot(steps, curve("verdict/target"), "--", color=COLOUR, linewidth=1, label="target")
+        axes.set_ylim(0, min(axes.get_ylim()[1], 1.0))
+        axes.set_title("largest error", fontsize=10)
+        axes.legend(fontsize=7, frameon=False)
     for axes, key in zip(panels, overall, strict=False):
         axes.plot(steps, curve(key), color=COLOUR, linewidth=1)
         axes.set_title(key.replace("_", " "), fontsize=10)

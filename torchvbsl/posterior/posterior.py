@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-VERSION = 2
+VERSION = 3
 _UNSAVED = ("observed", "pending_evidence")
 _ARVIZ_CHAINS, _ARVIZ_DRAWS = 4, 1000
 
@@ -63,6 +64,18 @@ class Posterior:
     """As it was given. It is not saved."""
     pending_evidence: Callable[[], dict[str, Any] | None] | None = None
     """Computes an `evidence` that is dear, when it is first asked for or the posterior is saved."""
+    grade: str = ""
+    """The promise that it makes: "converged", "good", "rough" or "none". If empty, `converged` decides."""
+    mc_error_sd: Tensor | None = None
+    """`[p]`: the relative error of each sd."""
+    simulations_needed: int | None = None
+    """An estimate of the further simulations to converge. None if more cannot help, or it cannot tell."""
+    kept_rows: dict[str, Any] | None = None
+    """Some of the fit's own simulations and checks, which `diagnose` uses before it simulates."""
+
+    def __post_init__(self) -> None:
+        self.grade = self.grade or ("converged" if self.converged else "none")
+        self.simulations_needed = 0 if self.converged else self.simulations_needed
 
     def settled_evidence(self) -> dict[str, Any] | None:
         """The `evidence`, computed now if it was pending."""
@@ -155,14 +168,16 @@ class Posterior:
         log_prob = self.approximation.log_prob(values.reshape(-1, size))
         return log_prob.reshape(values.shape[:-1]).to(self.approximation.dtype)
 
-    def statistics(self) -> dict[str, dict[str, float]]:
-        """`summary()` as plain dicts, by parameter name."""
-        draws = self.reference_draws
-        quantiles = draws.quantile(draws.new_tensor([0.05, 0.5, 0.95]), dim=0)
+    def statistics(self, interval: float = 0.9) -> dict[str, dict[str, float]]:
+        """`summary()` as plain dicts by parameter name, without the contraction."""
+        if isinstance(interval, bool) or not isinstance(interval, Real) or not 0 < interval < 1:
+            raise ValueError(f"interval must be a share between 0 and 1, such as 0.9, not {interval!r}.")
+        draws, levels = self.reference_draws, [(1 - interval) / 2, 0.5, (1 + interval) / 2]
         columns = {"mean": draws.mean(0), "sd": draws.std(0)}
-        columns |= dict(zip(("q05", "q50", "q95"), quantiles, strict=True))
-        if self.mc_error is not None:
-            columns["mc_error"] = self.mc_error
+        quantiles = draws.quantile(draws.new_tensor(levels), dim=0)
+        columns |= {f"q{100 * level:02.6g}": values for level, values in zip(levels, quantiles, strict=True)}
+        errors = {"mc_error": self.mc_error, "mc_error_sd": self.mc_error_sd}
+        columns |= {name: values for name, values in errors.items() if values is not None}
         rows = {name: {k: float(v[i]) for k, v in columns.items()} for i, name in enumerate(self.names)}
         for name in self.angles:
             centre = (1j * draws[:, self.names.index(name)]).exp().mean()
@@ -170,11 +185,19 @@ class Posterior:
             rows[name] |= {"circular_mean": float(centre.angle()), "circular_sd": spread}
         return rows
 
-    def summary(self) -> "DataFrame":
-        """A row a parameter: mean, sd, three quantiles and, where known, `mc_error` in units of sd."""
+    def summary(self, interval: float = 0.9) -> "DataFrame":
+        """A row a parameter: its mean, sd, median and central `interval`, their errors, and `contraction`.
+
+        The contraction is one minus the ratio of the posterior's variance to the prior's.
+        """
         import pandas as pd
 
-        return pd.DataFrame.from_dict(self.statistics(), orient="index")
+        table = pd.DataFrame.from_dict(self.statistics(interval), orient="index")
+        if self.prior_draws is not None:
+            table["contraction"] = (
+                1 - self.reference_draws.var(0) / self.prior_draws.double().var(0)
+            ).numpy()
+        return table
 
     def plot(self, names: Sequence[str] | None = None) -> "Figure":
         """Marginal densities, with every pair as well for up to six parameters."""
@@ -213,6 +236,7 @@ class Posterior:
             "inference_library": "torchvbsl",
             "method": self.method,
             "converged": int(self.converged),
+            "grade": self.grade,
             "num_simulations": self.num_simulations,
             "warnings": "\n".join(self.warnings),
         }
@@ -240,7 +264,7 @@ class Posterior:
     def __repr__(self) -> str:
         return (
             f"Posterior(names={self.names}, method={self.method!r}, converged={self.converged}, "
-            f"num_simulations={self.num_simulations}, warnings={len(self.warnings)})"
+            f"grade={self.grade!r}, num_simulations={self.num_simulations}, warnings={len(self.warnings)})"
         )
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from torchvbsl.atomic import write_atomically
+from torchvbsl.grades import GRADES
 from torchvbsl.posterior.plots import convergence_figure, png, posterior_figure
 from torchvbsl.posterior.posterior import Posterior
 from torchvbsl.run.run import Run
@@ -39,6 +40,8 @@ def write_report(posterior: Posterior, run: Run, hyperparameters: dict[str, Any]
         "num_simulations": posterior.num_simulations,
         "num_reused": posterior.num_reused,
         "converged": posterior.converged,
+        "grade": posterior.grade,
+        "simulations_needed": posterior.simulations_needed,
         "warnings": posterior.warnings,
         "notices": posterior.notices,
         "log_evidence": posterior.log_evidence,
@@ -61,7 +64,7 @@ def write_report(posterior: Posterior, run: Run, hyperparameters: dict[str, Any]
             folder / "convergence.png", png(convergence_figure(posterior.history, posterior.names))
         )
     dashboard.sentences(step, "warnings", posterior.warnings)
-    metrics = {key: summary.get(key) for key in _FINAL_FIGURES}
+    metrics = {key: summary.get(key) for key in _FINAL_FIGURES} | {"grade": GRADES.index(posterior.grade)}
     metrics |= {f"{key}/{name}": row[key] for name, row in statistics.items() for key in ("mean", "sd")}
     final = {f"summary/{key}": float(v) for key, v in metrics.items() if isinstance(v, int | float)}
     dashboard.hyperparameters(

@@ -34,7 +34,7 @@ class NotStorable(Exception):
 def on_cpu(mapping: ParameterMap) -> ParameterMap:
     blocks = [Block(b.unconstrained_size, b.size, converted(b.transforms, "cpu")) for b in mapping.blocks]
     tensors = (t.cpu() for t in (mapping.loc, mapping.scale, mapping.lower, mapping.upper))
-    warp = None if mapping.warp is None else Warp(*(t.cpu() for t in mapping.warp))
+    warp = None if mapping.warp is None else Warp(*(t.cpu() for t in mapping.warp if t is not None))
     whole = None if mapping.whole is None else mapping.whole.cpu()
     return ParameterMap(list(mapping.names), blocks, *tensors, mapping.dtype, warp, whole)  # type: ignore[call-arg, arg-type]
 

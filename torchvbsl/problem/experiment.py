@@ -75,7 +75,7 @@ class Experiment(Stateful):
         self._calls = self._simulator_calls(job)
         self._data, self._names = data, summary_names
         self._code = code_digest(job.simulator, job.summary)
-        self._raw_observed = self._all_observed = self.resolution = prior.scale_tril.new_zeros(0)
+        self.raw_observed = self._all_observed = self.resolution = prior.scale_tril.new_zeros(0)
         """With, and then without, the summaries that are undefined for the observation."""
         self._defined_columns = self._indices([])
         self._all_labels: list[str] = []
@@ -106,14 +106,14 @@ class Experiment(Stateful):
         """Of one data set, if the summaries are the flattened data."""
         if self._job.summary is not None:
             return None
-        return tuple(self.row_shape) if len(self.kept) == len(self._raw_observed) else (len(self.kept),)
+        return tuple(self.row_shape) if len(self.kept) == len(self.raw_observed) else (len(self.kept),)
 
     @property
     def places(self) -> Tensor | None:
         """For raw data, each entry's column, or -1 if it is a gap or left out, in a data set's shape."""
         if not self._is_raw:
             return None
-        columns = self._defined_columns.new_full((len(self._raw_observed) + 1,), -1)
+        columns = self._defined_columns.new_full((len(self.raw_observed) + 1,), -1)
         columns[self._defined_columns[self._indices(self.kept)]] = self._indices(list(range(len(self.kept))))
         return (
             columns[:-1].view(self.row_shape)
@@ -205,6 +205,16 @@ class Experiment(Stateful):
         self._count_failures(summaries)
         return self._screened(summaries)
 
+    def unfinished_batch(self) -> tuple[Tensor, Tensor] | None:
+        """The unconstrained θ and summaries that a batch had given when time ran out, if any."""
+        if not self._calls.before_the_end:
+            return None
+        chunks, outcomes = zip(*self._calls.before_the_end, strict=True)
+        summaries = self._joined(chunks, [outcome.values for outcome in outcomes])
+        self._count_failures(summaries)
+        theta = torch.cat([chunk.theta for chunk in chunks]).to(self.prior.device)
+        return self.prior.map.spread(theta), self._screened(summaries)
+
     def summarize_stored(self, data: Tensor, theta: Tensor) -> Tensor:
         return self._screened(self._summarize_stored(data, theta))
 
@@ -217,9 +227,9 @@ class Experiment(Stateful):
         """From flat rows of the store to all their summaries."""
         assert self.reuse is not None
         if self.reuse.store.keep == "summaries":
-            self.reuse.store.require_shape(self._raw_observed.shape)
+            self.reuse.store.require_shape(self.raw_observed.shape)
             return self._defined(data.to(self._all_observed))
-        summaries = self._raw_observed.new_full((len(data), len(self._raw_observed)), math.nan)
+        summaries = self.raw_observed.new_full((len(data), len(self.raw_observed)), math.nan)
         valid = ~data.isnan().all(1)
         if valid.any():
             chunk = Chunk(theta[valid.to(theta.device)], row_seeds(self.run.next_seed(), int(valid.sum())))
@@ -228,10 +238,10 @@ class Experiment(Stateful):
         return self._defined(summaries)
 
     def _joined(self, chunks: Sequence[Chunk], values: Sequence[Tensor | None]) -> Tensor:
-        return self._defined(joined(chunks, values, self._raw_observed))
+        return self._defined(joined(chunks, values, self.raw_observed))
 
     def _defined(self, summaries: Tensor) -> Tensor:
-        whole = len(self._all_observed) == len(self._raw_observed)
+        whole = len(self._all_observed) == len(self.raw_observed)
         return summaries if whole else summaries[:, self._defined_columns]
 
     def _settle_gaps(self, data: Tensor) -> None:
@@ -293,7 +303,7 @@ class Experiment(Stateful):
 
     def _summarize(self, chunk: Chunk, data: Tensor) -> Tensor:
         seed_globals(int(chunk.seeds[0]), data.device)  # in case the summary draws
-        return joined([chunk], [self._job.summarize(data.clone(), chunk.theta)], self._raw_observed)
+        return joined([chunk], [self._job.summarize(data.clone(), chunk.theta)], self.raw_observed)
 
     def _summarize_observed(self) -> None:
         self._data = self._data.to(self.data_device or self.prior.device)
@@ -341,7 +351,7 @@ class Experiment(Stateful):
             self.run.warn(sentence)
         self._defined_columns = defined.nonzero()[:, 0].to(self.prior.device)
         self._all_labels = list(compress(labels, defined.tolist()))
-        self._raw_observed, self._all_observed = (
+        self.raw_observed, self._all_observed = (
             observed.to(self.prior.device),
             observed[defined].to(self.prior.device),
         )

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchvbsl.likelihoods.base import Source
@@ -38,6 +39,9 @@ class NoSimulator:
     def summarize_stored(self, data: Tensor, theta: Tensor) -> Tensor:
         raise ValueError("This likelihood has no simulations to store.")
 
+    def unfinished_batch(self) -> None:
+        return None
+
     def simulate(self, free: Tensor) -> Tensor:
         raise ValueError("This likelihood needs a simulator and observed data.")
 
@@ -47,6 +51,10 @@ class Problem:
     prior: Prior
     start: Start
     source: Source
+
+    @property
+    def starts_at_prior(self) -> bool:
+        return not self.start.loc.any() and torch.equal(self.start.scale_tril, self.prior.scale_tril)
 
     @property
     def summary_count(self) -> int:

@@ -29,7 +29,7 @@ class Reuse:
         self._names = [(store.names or prior.map.names)[i] for i in store.columns_for(prior.map.names)]
         self._parts: list[Part] = []
         if not run.checkpoint.track("reuse", self):
-            self._index(store.parts())
+            self._index(store.parts(run.budget.require))
 
     def __len__(self) -> int:
         return int(self._edges[-1])
@@ -150,8 +150,11 @@ class Reuse:
     def _index(self, parts: list["Part"]) -> None:
         """Leaves out the rows that the prior forbids, and those that two processes both made."""
         self._parts, self._edges = parts, np.cumsum([0, *map(len, parts)])
-        theta = np.concatenate([np.zeros((0, len(self._names))), *(p.theta(self._names) for p in parts)])
-        seeds = np.concatenate([np.zeros(0, np.int64), *(part.seeds() for part in parts)])
+        blocks = [(np.zeros((0, len(self._names))), np.zeros(0, np.int64))]
+        for part in parts:
+            self._run.budget.require()
+            blocks.append((part.theta(self._names), part.seeds()))
+        theta, seeds = map(np.concatenate, zip(*blocks, strict=True))
         repeated = pd.Series(seeds).duplicated().to_numpy() & (seeds != 0)
         values, mapping = torch.from_numpy(theta).to(self._prior.device), self._prior.map
         usable = torch.from_numpy(~repeated).to(values.device)
@@ -168,7 +171,8 @@ class Reuse:
         return {"parts": "/".join(part.name for part in self._parts), "used": places}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        parts, names = {part.name: part for part in self.store.parts()}, state["parts"].split("/")
+        parts = {part.name: part for part in self.store.parts(self._run.budget.require)}
+        names = state["parts"].split("/")
         if missing := [name for name in names if name and name not in parts]:
             raise ValueError(
                 f"{self.store} lacks rows that the checkpoint points to, such as {missing[0]}. "

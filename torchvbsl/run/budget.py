@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from torchvbsl.run.interruption import Interruption
 from torchvbsl.stateful import Stateful
@@ -21,7 +23,12 @@ class Budget(Stateful):
         self.max_time = max_time
         self.spent = 0
         self.interruption = Interruption()
+        self.timed_out = False
+        """Whether it has refused work for want of time."""
         self._started = time.monotonic()
+        self._watcher: Callable[[], None] = lambda: None
+        self._spared: float | None = None
+        self._asked_at = 0.0
 
     @property
     def remaining(self) -> float:
@@ -33,6 +40,10 @@ class Budget(Stateful):
         return time.monotonic() - self._started
 
     @property
+    def seconds_left(self) -> float:
+        return math.inf if self.max_time is None else max(0.0, self.max_time - self.elapsed)
+
+    @property
     def exhausted(self) -> str:
         """The start of a sentence that says that no simulations are left."""
         if self.max_simulations == 0:
@@ -42,10 +53,40 @@ class Budget(Stateful):
     def spend(self, simulations: int) -> None:
         self.spent += simulations
 
+    def watch(self, watcher: Callable[[], None]) -> None:
+        """Calls `watcher` at every `require` from now on."""
+        self._watcher = watcher
+
+    @contextmanager
+    def sparing(self, seconds: float) -> Iterator[None]:
+        """Within this context, time runs out early enough to leave these seconds of `max_time`.
+
+        It takes the work until the next `require` to last as long as that since the previous one.
+        """
+        self._spared, self._asked_at = seconds, self.elapsed
+        try:
+            yield
+        finally:
+            self._spared = None
+
+    @contextmanager
+    def capped(self, simulations: int) -> Iterator[None]:
+        """Within this context, at most so many more simulations are left."""
+        whole, self.max_simulations = self.max_simulations, self.spent + int(min(simulations, self.remaining))
+        try:
+            yield
+        finally:
+            self.max_simulations = whole
+
     def require(self, simulations: int = 0) -> None:
         """Call it where stopping is safe: a Ctrl-C that was held back comes out here."""
         self.interruption.deliver()
+        self._watcher()
         if simulations > self.remaining:
             raise BudgetExhausted(self.exhausted)
-        if self.max_time is not None and self.elapsed > self.max_time:
+        if self.max_time is None:
+            return
+        step, self._asked_at = self.elapsed - self._asked_at, self.elapsed
+        if self.elapsed + (0 if self._spared is None else self._spared + step) > self.max_time:
+            self.timed_out = True
             raise BudgetExhausted(f"The budget of max_time={self.max_time:g} seconds ran out")

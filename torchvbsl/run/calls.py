@@ -48,6 +48,8 @@ class Calls:
         # One call of a function of one draw is one row.
         self._chunk_size = 1 if timeout is not None and job.seeded else chunk_size
         self._keep, self._salt, self._probing = None if probing else keep, salt, probing
+        self.before_the_end: Finished = []
+        """The calls that had finished when time last ran out within a batch."""
         self._unsaved: Finished = []
         self._saved_at, self._numbers = time.monotonic(), 0
         self._workers_checked = not workers.remote
@@ -89,6 +91,7 @@ class Calls:
                         self._hold(chunks[index], outcome)
         except (BudgetExhausted, KeyboardInterrupt):
             self._run.note_overdue(self._workers.clock.overdue())
+            self.before_the_end = [(chunks[index], outcomes[index]) for index in sorted(outcomes)]
             raise
         finally:
             self._hand_over()

@@ -33,7 +33,7 @@ class Checkpoint:
         self.identity: dict[str, Any] = {}
         self._states: dict[str, Any] = {}
         self._tracked: dict[str, Any] = {}
-        self._owns_file = False
+        self._owns_file = self._is_frozen = False
         self._lock = None if directory is None else FileLock(directory / _LOCK, blocking=False)
         self._growing: dict[str, list[int]] = {}
         """For each state that only grows, the row at which each of its files ends."""
@@ -127,7 +127,13 @@ class Checkpoint:
         states = self._states | {name: holder.state_dict() for name, holder in self._tracked.items()}
         return {"version": VERSION, "identity": self.identity, "states": states}
 
+    def freeze(self) -> None:
+        """Saves no later state, so that a resumed run does not inherit how this one was wound up."""
+        self._is_frozen = True
+
     def save(self) -> None:
+        if self._is_frozen:
+            return
         if self.path is not None:
             self._write(self.snapshot()["states"])
         if self.journal is not None:

@@ -1,7 +1,7 @@
 """The one owner of a fit's budget, seeds, warnings, curves, progress bar and checkpoint."""
 
 import json
-import sys
+import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from pathlib import Path
@@ -9,11 +9,11 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from torchvbsl.run.budget import Budget
 from torchvbsl.run.checkpoint import Checkpoint
 from torchvbsl.run.dashboard import Dashboard
+from torchvbsl.run.progress import Progress
 from torchvbsl.simulation.seeds import derive_seed
 from torchvbsl.stateful import Stateful
 
@@ -66,14 +66,7 @@ class Run(Stateful):
         self._shown_at = -1
         self.checkpoint.track("run", self)
         self._dashboard: Dashboard | None = None
-        self._bar = tqdm(
-            total=self.budget.max_simulations,
-            initial=self.budget.spent,
-            unit=" simulations",
-            unit_scale=True,
-            leave=False,
-            disable=not progress,
-        )
+        self._progress = Progress(self.budget, progress)
 
     def __enter__(self) -> Self:
         try:
@@ -86,7 +79,7 @@ class Run(Stateful):
 
     def __exit__(self, kind: type[BaseException] | None, *_: Any) -> None:
         try:
-            self._bar.close()
+            self._progress.close()
             if self._dashboard is not None:
                 # After a fault, a full disk for one, the first error is the one to show.
                 with nullcontext() if kind is None else suppress(OSError):
@@ -127,7 +120,7 @@ class Run(Stateful):
 
     def spend(self, simulations: int) -> None:
         self.budget.spend(simulations)
-        self._bar.update(simulations)
+        self._progress.draw()
 
     def note_timeout(self, rows: int, where: str) -> None:
         self.timeouts, self.first_timeout = self.timeouts + rows, self.first_timeout or where
@@ -142,14 +135,19 @@ class Run(Stateful):
     def notice(self, sentence: str) -> None:
         if sentence not in self.notices:
             self.notices.append(sentence)
-            if not self._bar.disable:
-                self._bar.write(sentence, file=sys.stderr)
+            self._progress.write(sentence)
 
     def show(self, sentence: str) -> None:
         """At once, beside the progress bar, and at most once between two iterations."""
-        if not self._bar.disable and self._shown_at != len(self.history):
-            self._bar.write(sentence, file=sys.stderr)
+        if self._shown_at != len(self.history):
+            self._progress.write(sentence)
             self._shown_at = len(self.history)
+
+    def enter(self, phase: str) -> None:
+        """Says what the fit is doing now, on the progress bar and in TensorBoard."""
+        if self._dashboard is not None and phase != self._progress.phase:
+            self._dashboard.sentences(len(self.history), "verdict/phase", [phase])
+        self._progress.enter(phase)
 
     def record(self, figures: dict[str, float], draws: Callable[[], Tensor] | None = None) -> None:
         """One iteration's figures, for the history, TensorBoard and the progress bar.
@@ -162,10 +160,11 @@ class Run(Stateful):
             **figures,
             **(self._curves.errors(figures) if self._curves.errors else {}),
         }
+        self._progress.update(figures)
         if self.dashboard is not None:
             self.dashboard.curves(step, figures)
+            if math.isfinite(left := self._progress.seconds_left):  # the history holds nothing of the clock
+                self.dashboard.scalars(step, {"verdict/seconds_left": left})
             if draws is not None and step % (1 + step // 20) == 0:
                 self.dashboard.histograms(step, list(self._curves.names), draws().cpu())
         self.history.append({"iteration": step, **figures})
-        bound = f", bound {figures['lower_bound']:.5g}" if "lower_bound" in figures else ""
-        self._bar.set_postfix_str(f"iteration {step}{bound}", refresh=False)

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -92,10 +92,14 @@ class Simulations:
         blocks = [block for part in self.parts() for block in part.data()]
         return torch.from_numpy(np.concatenate(blocks or [np.zeros(0)])).reshape(-1, *self.shape)
 
-    def parts(self) -> list[Part]:
-        """The files of rows as they stand now, oldest first."""
+    def parts(self, tick: Callable[[], None] = lambda: None) -> list[Part]:
+        """The files of rows as they stand now, oldest first. It calls `tick` before it opens each."""
         names = [name for name in self._shelf.names() if name.endswith(".parquet")]
-        self._parts = {name: self._parts.get(name) or Part(self._shelf, name) for name in names}
+        for name in names:
+            if name not in self._parts:
+                tick()
+                self._parts[name] = Part(self._shelf, name)
+        self._parts = {name: self._parts[name] for name in names}
         return list(self._parts.values())
 
     def to_pandas(self) -> pd.DataFrame:

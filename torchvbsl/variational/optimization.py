@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchvbsl.families import Family
+from torchvbsl.grades import PROMISES, about, verdict_figures
 from torchvbsl.gradients import GradientEstimator
 from torchvbsl.likelihoods import Likelihood
 from torchvbsl.method import Estimate
@@ -94,31 +95,59 @@ class Optimization(Stateful):
     def estimate(self, unfinished: str | None) -> Estimate:
         """The result so far. `unfinished` says why training was cut short, if it was."""
         final = copy.deepcopy(self.q)  # a checkpoint must keep the iterate, so that a resume is exact
-        elbo, mc_error = self.stopping.conclude(final)
-        concerns = self.likelihood.concerns()
+        elbo, error, steps_needed = self.stopping.conclude(final)
+        concerns, doubts, remedy = self.likelihood.concerns(), self.stopping.concerns(), None
         if self.resumable and self.impossible > 0.02:
             concerns.append(
                 f"At {self.impossible:.0%} of the final draws the likelihood was estimated as zero, so the "
                 "posterior is approximate. If a region is impossible, leave it out of the prior."
             )
         if not self.stopping.converged and unfinished is None:
-            unfinished = f"The limit of {self.iteration} iterations was reached"
+            unfinished, remedy = (
+                f"The limit of {self.iteration} iterations was reached",
+                "Allow more of them.",
+            )
         with torch.no_grad():
             approximation = within_prior(final(), self.prior)
-            if self.resumable and mc_error is not None:
-                concerns += filter(None, [self.shape.warning(final, self.prior.map)])
+            if self.resumable and error is not None:
+                doubts += filter(None, [self.shape.warning(final, self.prior.map)])
+                missed = self.shape.missed_spread(final)
+                if missed is not None and missed.max() > math.log(PROMISES["converged"].width):
+                    error = error.hypot(torch.cat([0 * missed, missed]))
+                    doubts.append(
+                        "The family leaves out correlations, so its sds are too small, by a factor of up to "
+                        f"{float(missed.max().exp()):.1f}. Use family='cholesky'."
+                    )
         details: dict[str, Any] = {"lower_bound": elbo, "iterations": self.iteration, "draws": self.draws}
-        return Estimate(
+        estimate = Estimate(
             approximation,
             converged=unfinished is None,
             unfinished=unfinished,
-            mc_error=mc_error,
+            remedy=remedy,
             predictive=self.likelihood.predictive,
             residuals=self.likelihood.residuals,
             observed_residual=self.likelihood.observed_residual,
-            concerns=concerns + self.stopping.concerns(),
+            concerns=concerns,
             details=details | self.likelihood.details() | self.stopping.details(final),
-        )
+            obstacle="The iterates have not yet settled." if error is None else None,
+            simulations_needed=self._simulations_for(steps_needed),
+        ).with_error(error)
+        for sentence in doubts:
+            estimate = estimate.doubted(sentence, "rough")
+        return estimate
+
+    def _simulations_for(self, steps: float | None) -> int | None:
+        """What so many more iterations would cost, at the mean cost of those so far."""
+        if steps is None or not self.resumable:
+            return None
+        return about(steps * self.run.budget.spent / max(self.iteration, 1))
+
+    def _verdict_figures(self) -> dict[str, float]:
+        """The verdict so far. A fit to an emulator has none here, since the emulator's rounds log theirs."""
+        if not self.resumable or self.stopping.tolerance is None:
+            return {}
+        _, error, steps = self.stopping.so_far() or (None, None, None)
+        return verdict_figures(error, self.stopping.tolerance, needed=self._simulations_for(steps))
 
     def _update(
         self, backward: Callable[[Tensor], None], step: Callable[[], Any], loss: Tensor | None, elbo: float
@@ -146,6 +175,7 @@ class Optimization(Stateful):
                 "step_size": _step_size(self.optimizer),
                 "rejected_steps": getattr(self.optimizer, "rejected_steps", 0),
                 **self.likelihood.figures(),
+                **self._verdict_figures(),
                 **self._marginals.figures(draws),
             },
             lambda: draws,

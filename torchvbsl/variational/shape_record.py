@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.distributions import Independent, LowRankMultivariateNormal
 
 from torchvbsl.families import Family
 from torchvbsl.problem.parameter_map import ParameterMap
@@ -9,6 +10,7 @@ from torchvbsl.stateful import Stateful
 
 _ROWS = 4096
 _LARGEST_LOSS = 0.05
+_ROWS_A_TERM = 4
 
 
 class ShapeRecord(Stateful):
@@ -24,6 +26,28 @@ class ShapeRecord(Stateful):
         rows = torch.cat([unconstrained, log_joint[:, None]], 1)[log_joint.isfinite()]
         rows = rows if self.rows is None else torch.cat([self.rows.cpu(), rows])
         self.rows = rows[-min(_ROWS, iterations * len(unconstrained)) :].clone()
+
+    def missed_spread(self, family: Family) -> Tensor | None:
+        """`[p]`: the log of each sd that the draws imply over that of a family that leaves correlations out.
+
+        A quadratic through the log joint density gives them. It is None for other families, or too few draws.
+        """
+        q = family()
+        if self.rows is None or not isinstance(q, Independent | LowRankMultivariateNormal):
+            return None
+        rows, dim = self.rows.cpu(), family.dim
+        if dim == 1 or len(rows) < _ROWS_A_TERM * (dim + 1) * (dim + 2) / 2:
+            return None
+        z, (i, j) = (rows[:, :-1] - q.mean.cpu()) / q.stddev.cpu(), torch.tril_indices(dim, dim, device="cpu")
+        design = torch.cat([z[:, i] * z[:, j], z, z.new_ones(len(z), 1)], 1)
+        halves = []
+        for part in (slice(0, None, 2), slice(1, None, 2)):
+            coefficients = torch.linalg.lstsq(design[part], rows[part, -1:]).solution[: len(i), 0]
+            lower = z.new_zeros(dim, dim).index_put((i, j), -coefficients)
+            curvatures, axes = torch.linalg.eigh(lower + lower.T)
+            halves.append((axes.square() @ curvatures.clamp_min(1e-2).reciprocal()).log() / 2)
+        # Only what both halves of the draws show is taken as more than noise.
+        return torch.stack(halves).amin(0).clamp_min(0)
 
     def warning(self, family: Family, mapping: ParameterMap) -> str | None:
         """A sentence if `family` is a Gaussian with correlations, and the posterior has another shape."""

@@ -28,6 +28,7 @@ _NEAR = 0.25
 
 class StoppingRule(Stateful, ABC):
     converged = False
+    tolerance: float | None = None
 
     @abstractmethod
     def observe(self, q: Family, elbo: float) -> None:
@@ -42,6 +43,10 @@ class StoppingRule(Stateful, ABC):
         """For how many of the latest iterations `q` has stayed near where it is, if that is known."""
         return 0
 
+    def so_far(self) -> "Conclusion | None":
+        """The bound and the errors as they stand, if it knows them without a `conclude`."""
+        return None
+
     def concerns(self) -> list[str]:
         """Sentences for the posterior's warnings."""
         return []
@@ -53,7 +58,9 @@ class StoppingRule(Stateful, ABC):
 
 class Conclusion(NamedTuple):
     elbo: float
-    mc_error: Tensor | None
+    error: Tensor | None
+    """`[2p]`: of each mean in sds, then of each log sd."""
+    steps_needed: float | None = None
 
 
 class FixedSteps(StoppingRule):
@@ -75,23 +82,31 @@ class _Window(NamedTuple):
     error: Tensor
     """`[2p]`: of each mean in sds, then of each log sd."""
     settled: bool
-    precise: bool
+    excess: float
+    """How many times its size the tolerance asks for."""
+
+    @property
+    def precise(self) -> bool:
+        return self.excess <= 1
 
 
 class AveragedSteps(StoppingRule):
     """Stops once the recent natural gradients average to about zero, with an error under `tolerance` sds."""
 
     saved = ("records", "converged")
+    tolerance: float
 
     def __init__(self, tolerance: float, average: bool = True, overlap: int = 1) -> None:
         """`overlap` successive gradients share their draws, and so count as one."""
         self.tolerance, self.average, self.overlap = tolerance, average, overlap
         self.records: dict[str, Tensor] = {}
         """On the CPU, with a row an iteration."""
+        self._latest: _Window | None = None
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
         self.records = {name: values.cpu() for name, values in self.records.items()}
+        self._latest = self._best_window() if self.records else None
 
     @property
     def settled_steps(self) -> int:
@@ -126,15 +141,23 @@ class AveragedSteps(StoppingRule):
             for name, value in zip(_RECORDED, record, strict=True)
         }
         self._forget_distant()
-        window = self._best_window()
+        window = self._latest = self._best_window()
         self.converged = window is not None and window.settled and window.precise
+
+    def so_far(self) -> Conclusion | None:
+        window = self._latest
+        if window is None or not window.settled:
+            return None
+        bound = float(self.records["bound"][-window.size :].mean())
+        error = window.error if self.average else window.error.hypot(self._distance_from_mean(window.size))
+        return Conclusion(bound, error, max(0.0, window.size * (window.excess - 1)))
 
     @torch.no_grad()
     def conclude(self, q: Family) -> Conclusion:
         if not self.records:
             return Conclusion(math.nan, None)
-        window = self._best_window()
-        if window is None or not window.settled:
+        window, conclusion = self._latest, self.so_far()
+        if window is None or conclusion is None:
             return Conclusion(float(self.records["bound"][-1]), None)
         recent = {name: values[-window.size :].mean(0) for name, values in self.records.items()}
         parameters = list(q.parameters())
@@ -143,7 +166,13 @@ class AveragedSteps(StoppingRule):
         if self.average and q.is_valid(values):
             for parameter, value in zip(parameters, values, strict=True):
                 parameter.copy_(value)
-        return Conclusion(float(recent["bound"]), window.error[: q.dim].to(parameters[0].device))
+        return conclusion
+
+    def _distance_from_mean(self, size: int) -> Tensor:
+        """`[2p]`: how far the last iterate is from the window's estimate, as an error is measured."""
+        position, shift = (self.records[name][-size:] for name in ("position", "shift"))
+        means, log_sds = (position[-1] - position.mean(0)).chunk(2)
+        return torch.cat([means / position[-1].chunk(2)[1].exp(), log_sds]) - shift.mean(0)
 
     def _forget_distant(self) -> None:
         """Keep the iterates since the last one that was far from where they have come to."""
@@ -171,7 +200,7 @@ class AveragedSteps(StoppingRule):
         )
         means, log_sds = error.chunk(2)
         worst = max(float(means.max()), math.sqrt(2) * float(log_sds.max()), typical_noise)
-        return _Window(size, error, settled, worst <= self.tolerance)
+        return _Window(size, error, settled, (worst / self.tolerance) ** 2)
 
 
 def ascent_direction(q: Family) -> list[Tensor]:

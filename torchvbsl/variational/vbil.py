@@ -154,8 +154,8 @@ class VBIL(VBSL):
         self, problem: Problem, parts: Parts, optimization: Optimization, result: Estimate
     ) -> Estimate:
         name = _with_likelihood(parts, problem).names()["likelihood"]
-        converged = result.converged and not optimization.likelihood.biased
-        return dataclasses.replace(result, converged=converged, details=result.details | {"likelihood": name})
+        ceiling = "none" if optimization.likelihood.biased else result.ceiling
+        return dataclasses.replace(result, ceiling=ceiling, details=result.details | {"likelihood": name})
 
 
 def _with_likelihood(parts: Parts, problem: Problem) -> Parts:

@@ -35,6 +35,13 @@ class JobRecord:
         return "converged" if self.summary["converged"] else "not converged"
 
     @property
+    def grade(self) -> str:
+        """Empty for a job that failed. One that an earlier release ran is graded by its `converged`."""
+        if self.error is not None:
+            return ""
+        return self.summary.get("grade", "converged" if self.summary["converged"] else "none")
+
+    @property
     def parameters(self) -> dict[str, dict[str, float]]:
         return self.summary.get("parameters", {})
 

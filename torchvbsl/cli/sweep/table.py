@@ -9,6 +9,7 @@ from typing import Any
 
 from torchvbsl.atomic import write_atomically
 from torchvbsl.cli.sweep.record import JobRecord
+from torchvbsl.grades import lowest
 from torchvbsl.posterior.report import spreadsheet_text
 
 TABLE_FILE = "sweep.csv"
@@ -25,6 +26,8 @@ def save_table(records: list[JobRecord], path: Path) -> None:
             "job": record.job.number,
             **record.job.swept,
             "status": record.status,
+            "grade": record.grade,
+            "simulations_needed": record.summary.get("simulations_needed"),
             "num_simulations": record.summary.get("num_simulations"),
             "num_reused": record.summary.get("num_reused"),
             "seconds": record.seconds and round(record.seconds, 2),
@@ -54,7 +57,9 @@ def save_seeds(records: list[JobRecord], path: Path) -> str | None:
     settings: dict[tuple[Any, ...], list[dict[str, Any]]] = {}
     for record in records:
         setting = tuple(item for item in record.job.swept.items() if item[0] != "seed")
-        settings.setdefault(setting, []).append(record.summary | {"seconds": record.seconds})
+        settings.setdefault(setting, []).append(
+            record.summary | {"seconds": record.seconds, "grade": record.grade}
+        )
     keys = [
         key
         for key in ("num_simulations", "seconds", "lower_bound", *_SCORES)
@@ -62,7 +67,11 @@ def save_seeds(records: list[JobRecord], path: Path) -> str | None:
     ]
     rows, shown = [], []
     for setting, jobs in settings.items():
-        counts = {"seeds": len(jobs), "converged": sum(bool(job.get("converged")) for job in jobs)}
+        counts: dict[str, Any] = {
+            "seeds": len(jobs),
+            "converged": sum(bool(job.get("converged")) for job in jobs),
+        }
+        counts["lowest_grade"] = lowest(*(job["grade"] or "none" for job in jobs))
         moments = {key: _moments([job[key] for job in jobs if job.get(key) is not None]) for key in keys}
         rows.append(
             dict(setting) | counts | {f"{key}_{k}": v for key in keys for k, v in moments[key].items()}
@@ -96,6 +105,7 @@ def printed_table(records: list[JobRecord]) -> str:
     overview = [[key, *(str(record.job.title.get(key, "")) for record in records)] for key in keys]
     figures = {
         "status": lambda record: record.status,
+        "grade": lambda record: record.grade,
         "simulations": lambda record: _formatted(record.summary.get("num_simulations"), ","),
         "reused": lambda record: _formatted(record.summary.get("num_reused") or None, ","),
         "iterations": lambda record: _formatted(record.summary.get("iterations"), ","),

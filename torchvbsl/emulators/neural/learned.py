@@ -68,7 +68,7 @@ class LearnedSummaries(ModuleSettings):
 
 
 class LearnedEmulator(EmulatorModule):
-    trains_on = True
+    trains_on = learns_summaries = True
 
     def __init__(self, rows: Rows, embedding: Embedding | None, sees_values: bool) -> None:
         super().__init__()
@@ -189,6 +189,8 @@ class Critic(TensorModule):
 
 
 class _OnLearnedSummaries(Emulator):
+    learns_summaries = True
+
     def __init__(self, rows: Rows, learned: AtObservation, settings: EmulatorSettings) -> None:
         super().__init__(rows)
         self._learned, module = learned, learned.module
@@ -219,5 +221,9 @@ class _OnLearnedSummaries(Emulator):
     def believed(self, unconstrained: Tensor) -> Tensor:
         return self._inner.believed(unconstrained)
 
-    def error(self, draws: Tensor) -> Tensor:
-        return self._inner.error(draws).maximum(self._learned.error(draws))
+    def deviations(self, draws: Tensor) -> Tensor:
+        """The summaries' errors and the inner emulator's add up, so each draw is one of each."""
+        own, inner = self._learned.deviations(draws), self._inner.deviations(draws)
+        if inner is None:
+            return own
+        return (inner[:, None] + torch.cat([own, -own])[:, : inner.shape[1]]).flatten(0, 1)

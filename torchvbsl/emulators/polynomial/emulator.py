@@ -9,11 +9,11 @@ from torch import Tensor
 from torchvbsl.emulators.at_observation import AtObservation, ModuleSettings
 from torchvbsl.emulators.base import Emulator
 from torchvbsl.emulators.module import EmulatorModule
-from torchvbsl.emulators.moments import error_from_curvature, log_mean
+from torchvbsl.emulators.moments import deviations_with, log_mean
 from torchvbsl.emulators.polynomial import residual_tests
 from torchvbsl.emulators.polynomial.ranks import NormalScores
 from torchvbsl.emulators.polynomial.regression import Prediction, Regression, standardise
-from torchvbsl.emulators.polynomial.uncertainty import density_error, posterior_error
+from torchvbsl.emulators.polynomial.uncertainty import density_error, likelihood_covariance
 from torchvbsl.emulators.rows import Rows
 from torchvbsl.emulators.tensors import TensorModule
 from torchvbsl.likelihoods.moments import variance_floor
@@ -76,9 +76,12 @@ class PolynomialEmulator(EmulatorModule):
         self._prepare, summaries = prepare, prepare(summaries)
         self.regression = Regression(theta, summaries, rows.region, floor, ridge, rows.tick)
         self.size = self.regression.rows
-        recent = summaries[:, 0].isfinite().nonzero()[-_TESTED_ROWS:, 0]
+        # Past its radius the basis is held level, so residuals there would raise a false doubt.
+        z = rows.region.whiten(theta[:, : rows.region.dim])
+        is_tested = summaries[:, 0].isfinite() & (z.norm(dim=1) <= rows.region.radius)
+        recent = is_tested.nonzero()[-_TESTED_ROWS:, 0]
         self._recent_theta, self._recent_summaries = theta[recent], summaries[recent]
-        self._recent_z = rows.region.whiten(theta[recent, : rows.region.dim])
+        self._recent_z = z[recent]
         self._is_doubtful: bool | None = None
 
     def encode(self, data: Tensor) -> Tensor:
@@ -97,9 +100,8 @@ class PolynomialEmulator(EmulatorModule):
         noise = torch.randn(at.mean.shape, generator=generator, dtype=torch.float64, device="cpu")
         return self.regression.coloured(noise.to(theta.device), at)
 
-    def error(self, data: Tensor, theta: Tensor, draws: Tensor) -> Tensor:
-        error = posterior_error(self.regression, theta, draws, self.encode(data))
-        return error.maximum(error_from_curvature(draws, self.size))
+    def deviations(self, data: Tensor, theta: Tensor) -> Tensor:
+        return deviations_with(likelihood_covariance(self.regression, theta, self.encode(data)))
 
     def log_evidence(
         self, data: Tensor, theta: Tensor, log_weights: Tensor, generator: torch.Generator

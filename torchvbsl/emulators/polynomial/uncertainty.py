@@ -1,4 +1,4 @@
-"""The Monte Carlo error that an emulator's own uncertainty leaves in the posterior.
+"""The regression's own uncertainty about the log-likelihood.
 
 The emulator's coefficients make the error of the log-likelihood a random function of θ, with a known
 covariance between any two points.
@@ -7,14 +7,13 @@ covariance between any two points.
 import torch
 from torch import Tensor
 
-from torchvbsl.emulators.moments import error_from_covariance
 from torchvbsl.emulators.polynomial.regression import Prediction, Regression
 
 _POINTS = 256
 
 
-def posterior_error(emulator: Regression, theta: Tensor, draws: Tensor, observed: Tensor) -> Tensor:
-    """`[2p]`: the error of each mean in sds, then of each log sd."""
+def likelihood_covariance(emulator: Regression, theta: Tensor, observed: Tensor) -> Tensor:
+    """`[m, m]`: the covariance of the log-likelihood's error between the first `m` of `theta`."""
     at = emulator.predict(theta[:_POINTS])
     with torch.enable_grad():
         mean, log_variance = at.mean.clone().requires_grad_(), at.log_variance.clone().requires_grad_()
@@ -26,7 +25,7 @@ def posterior_error(emulator: Regression, theta: Tensor, draws: Tensor, observed
     if emulator.validity is not None:
         by_logit = at.values[:, : emulator.validity_count] * -emulator.log_chance(at).expm1()[:, None]
         covariance += by_logit @ emulator.validity.covariance @ by_logit.T
-    return error_from_covariance(covariance, draws)
+    return covariance
 
 
 def density_error(rows: Tensor, observed: Tensor, count: int) -> float:

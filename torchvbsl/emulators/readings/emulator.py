@@ -18,7 +18,7 @@ from torchvbsl.emulators.at_observation import AtObservation, ModuleSettings
 from torchvbsl.emulators.base import Emulator
 from torchvbsl.emulators.lattice import arranged
 from torchvbsl.emulators.module import EmulatorModule
-from torchvbsl.emulators.moments import error_from_covariance, error_from_curvature, log_mean
+from torchvbsl.emulators.moments import deviations_with, log_mean
 from torchvbsl.emulators.polynomial.scales import Scales
 from torchvbsl.emulators.polynomial.validity import ValidityOfRows
 from torchvbsl.emulators.readings.autoregression import Autoregression
@@ -155,7 +155,7 @@ class ReadingsEmulator(EmulatorModule):
         drawn = self.noise.data(drawn if self._filter is None else self._filter.inverse(drawn))
         return self._constants.repeat(len(theta), 1).index_copy_(1, self._columns, drawn)
 
-    def error(self, data: Tensor, theta: Tensor, draws: Tensor) -> Tensor:
+    def deviations(self, data: Tensor, theta: Tensor) -> Tensor:
         theta = theta[:_POINTS]
         values = self._correction.basis(theta)
         mean, variance = self.noise.moments(self._trend(theta) + self._correction(values))
@@ -165,7 +165,7 @@ class ReadingsEmulator(EmulatorModule):
         covariance = (self._trend.covariance(theta) + self._correction.covariance(values)) * (
             residuals @ residuals.T
         )
-        return error_from_covariance(covariance, draws).hypot(error_from_curvature(draws, self.size))
+        return deviations_with(covariance)
 
     def log_evidence(
         self, data: Tensor, theta: Tensor, log_weights: Tensor, generator: torch.Generator

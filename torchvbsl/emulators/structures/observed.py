@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchvbsl.emulators.at_observation import AtObservation
-from torchvbsl.emulators.moments import error_from_members, log_mean
+from torchvbsl.emulators.moments import deviations_among, log_mean
 from torchvbsl.emulators.rows import Rows
 from torchvbsl.emulators.structures.product import ProductEmulator
 
@@ -58,11 +58,8 @@ class ObservedProduct(AtObservation):
         gaps = values - values.mean(0)
         return 1.5 * float((gaps - gaps.median(1, True).values).abs().median())
 
-    def error(self, draws: Tensor) -> Tensor:
-        """The members' spread, and what they all miss by sharing examples. Both grow with the factors."""
-        dim, module = draws.shape[1], self.module
-        shared = (10 + 3 * dim) / module.size + 2 * self.factors / max(module.examples, 1)
-        return error_from_members(self._members(draws), draws, (10 + 3 * dim) / shared)
+    def deviations(self, draws: Tensor) -> Tensor:
+        return deviations_among(self._members(draws))
 
     def log_evidence(
         self, unconstrained: Tensor, log_weights: Tensor, generator: torch.Generator

@@ -21,6 +21,7 @@ from torchvbsl.emulators.structures.columns import Value
 from torchvbsl.emulators.structures.encoder import Encoder
 from torchvbsl.emulators.structures.learning import Learning
 from torchvbsl.emulators.structures.network import FactorNetwork
+from torchvbsl.emulators.structures.tilt import Tilt
 
 _PAIRS_IN_CACHE = 2**12
 
@@ -51,6 +52,11 @@ class ProductEmulator(EmulatorModule):
         learning.run(warm=self.examples > 0)
         self.size, self.examples = rows.useful, learning.count
         self._validity = None if self.encoder.structure.holds_failures else ValidityOfRows.of(rows)
+        self._tilt: Tilt | None = None
+
+    def level_slopes(self, rows: Rows) -> None:
+        """Adds a `Tilt`. It is for trials, whose rows are each a single factor."""
+        self._tilt = Tilt(lambda data, theta: self.members(self.encode(data)[:, None], theta)[:, :, 0], rows)
 
     def encode(self, data: Tensor) -> Tensor:
         """`[n, d]` to `[n, factors, X]`."""
@@ -92,6 +98,8 @@ class ProductEmulator(EmulatorModule):
             terms = [column.log_prob(*pair) for column, pair in pairs]
             totals.append(sum(terms[1:], terms[0])[:, 0].unflatten(3, (-1, len(weights))).double() @ weights)
         total = torch.cat(totals, 2).mT
+        if self._tilt is not None:
+            total = total + weights.sum() * self._tilt(theta)[:, :, None]
         return total if self._validity is None else total + self._validity(theta)[:, None]
 
     def ranks(self, encoded: Tensor, theta: Tensor, generator: torch.Generator) -> list[Tensor]:

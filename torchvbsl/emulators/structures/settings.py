@@ -108,6 +108,7 @@ class TrialDensity(Product):
 
     def fit(self, rows: Rows) -> Emulator:
         module = self.train(rows)
+        module.level_slopes(rows)
         return ObservedProduct(module, rows, self._observed(module.encoder.structure, rows))
 
     def _observed(self, structure: Structure, rows: Rows) -> Tensor:

@@ -33,6 +33,7 @@ _WEIGHT_TOLERANCE = 0.25
 
 class MixtureStopping(StoppingRule):
     saved = ("components", "converged", "waited", "lost", "bound")
+    tolerance: float
     stored_as = MappingProxyType({"components": "roster"})
 
     def __init__(
@@ -69,7 +70,7 @@ class MixtureStopping(StoppingRule):
     def conclude(self, q: Family) -> Conclusion:
         q = cast(GaussianMixture, q)
         active = self.components.active()
-        errors = {slot: one.rule.conclude(q.component(slot)).mc_error for slot, one in active.items()}
+        errors = {slot: one.rule.conclude(q.component(slot)).error for slot, one in active.items()}
         elbos = {slot: one.elbo for slot, one in active.items() if one.comparable}
         if self._searching:
             if 2 * len(elbos) >= len(active):
@@ -77,8 +78,12 @@ class MixtureStopping(StoppingRule):
             return Conclusion(self.bound, None)
         if len(elbos) == len(active):
             q.weights.assign(elbos)
-        known = [error for error in errors.values() if error is not None]
-        return Conclusion(self.bound, self._error_of_means(q, known) if len(known) == len(errors) else None)
+        known = [error.to(q.weights.shares().device) for error in errors.values() if error is not None]
+        if len(known) < len(errors):
+            return Conclusion(self.bound, None)
+        of_means = self._error_of_means(q, [error[: q.dim] for error in known]).cpu()
+        of_sds = torch.stack(known)[:, q.dim :].amax(0).cpu()
+        return Conclusion(self.bound, torch.cat([of_means, of_sds.maximum(of_means / 2)]))
 
     def concerns(self) -> list[str]:
         return [

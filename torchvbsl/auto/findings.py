@@ -1,0 +1,95 @@
+"""From the loop's last round to the method's estimate: its errors, its obstacle and its details."""
+
+import dataclasses
+
+from torch import Tensor
+
+from torchvbsl.auto.kept_rows import kept_rows
+from torchvbsl.auto.loop import Loop
+from torchvbsl.auto.selection import BURN_IN
+from torchvbsl.auto.warping import bent_mixture
+from torchvbsl.emulators import EMULATORS, EmulatorSettings, Neighbourhoods
+from torchvbsl.emulators.lattice import lattice_name
+from torchvbsl.families.mixture_normal import MixtureNormal
+from torchvbsl.grades import lowest
+from torchvbsl.method import Estimate
+from torchvbsl.posterior.approximations import Approximation, within_prior
+from torchvbsl.problem.prior import Prior
+from torchvbsl.problem.problem import Problem
+
+_MOST_COMPONENTS = 16
+_WHEN_FULL = "A larger budget cannot help. Go by its grade, or use fewer summaries or a larger `tolerance`."
+
+
+def density_through(draws: Tensor, prior: Prior) -> Approximation:
+    """A density that follows these `[n, p]` unconstrained draws. No budget limits it."""
+    mixture, warp = bent_mixture(draws, prior.map, _MOST_COMPONENTS, lambda: None)
+    return within_prior(MixtureNormal(*mixture), prior.warped(warp))
+
+
+def without_a_family(loop: Loop, problem: Problem) -> Estimate:
+    """The density through the latest particles."""
+    if loop.latest is None:
+        approximation: Approximation = within_prior(MixtureNormal(*loop.state.posterior), problem.prior)
+    else:
+        approximation = density_through(loop.latest.sampled.draws, problem.prior)
+    details = {"lower_bound": loop.figures.get("lower_bound"), "iterations": 0, "draws": 0}
+    return Estimate(approximation, converged=False, details=details)
+
+
+def with_findings(
+    estimate: Estimate, loop: Loop, problem: Problem, chosen: EmulatorSettings | None
+) -> Estimate:
+    """The estimate with the last round's proposal, errors and checks.
+
+    Any error that it comes with is the family's misfit to the particles, and is added to the round's.
+    """
+    now, state, source = loop.latest, loop.state, problem.source
+    name, proposal = (state.selected, state.proposal) if now is None else (now.name, now.sampled.proposal)
+    details = {
+        "emulator": _public_name(name, chosen, source.places),
+        "learned_summaries": name == "learned",
+        "batches": state.rounds + 1,
+        "rejected_checks": state.rejections,
+    }
+    estimate = dataclasses.replace(
+        estimate,
+        proposal=within_prior(MixtureNormal(*proposal), problem.prior),
+        details=estimate.details | details,
+        remedy=_remedy(loop) or estimate.remedy,
+    )
+    if now is None:
+        return estimate
+    error, misfit = now.error, estimate.error
+    if error is not None and misfit is not None:
+        error = error.cpu().hypot(misfit)
+    first_rows = int(loop.run.history[0].get("pool/size", 0)) if loop.run.history else 0
+    keeps_rows = now.error is not None and source.trials is None
+    estimate = dataclasses.replace(
+        estimate.with_error(error),
+        ceiling=lowest(estimate.ceiling, now.ceiling),
+        obstacle=now.obstacle and now.obstacle.sentence,
+        simulations_needed=loop.simulations_needed or None,
+        kept_rows=kept_rows(now, state, first_rows, problem, estimate.approximation) if keeps_rows else None,
+    )
+    advice = ' To discount that summary, use likelihood="robust_variance".' * (
+        now.sampled.emulator.factors == 1 and source.trials is None
+    )
+    return estimate.doubted(now.mismatch and now.mismatch + advice)
+
+
+def _remedy(loop: Loop) -> str | None:
+    """The advice for a limit that is no budget."""
+    if loop.design.supply.is_out_of_rounds:
+        return "Allow more rounds."
+    return _WHEN_FULL if loop.limit and loop.latest and loop.design.is_full(loop.latest) else None
+
+
+def _public_name(candidate: str, chosen: EmulatorSettings | None, places: Tensor | None) -> str:
+    if candidate == BURN_IN:
+        return "polynomial"
+    if chosen is None:
+        return "neural" if candidate == "learned" else candidate
+    if type(chosen) is Neighbourhoods and places is not None:
+        return lattice_name(places)
+    return next((name for name, kind in EMULATORS.items() if type(chosen) is kind), type(chosen).__name__)

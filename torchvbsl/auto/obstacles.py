@@ -1,0 +1,20 @@
+"""The checks that can stand in a round's way, whatever its errors, and the best grade that each allows."""
+
+from typing import NamedTuple
+
+
+class Obstacle(NamedTuple):
+    ceiling: str
+    sentence: str
+
+
+ON_ITS_WAY = Obstacle("none", "The simulations have not yet reached the posterior.")
+WORSE_THAN_A_GUESS = Obstacle("none", "The emulator did worse than a guess on held-out simulations.")
+UNCONTESTED = Obstacle(
+    "none", "The emulator may lack something, and its rivals have had too few rows to try."
+)
+UNCOVERED = Obstacle("none", "Part of the posterior lies where few simulations were made.")
+UNCHECKED = Obstacle("rough", "No held-out simulations have checked the emulator.")
+REJECTED = Obstacle("good", "The last held-out simulations have not borne the emulator out.")
+BARELY_CHECKED = Obstacle("good", "Too few simulations were held out to confirm the emulator.")
+MOVING = Obstacle("good", "The last simulations moved the posterior by more than its error.")
