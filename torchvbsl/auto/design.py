@@ -21,6 +21,8 @@ _SHAPE_SLACK = 2.0
 """Each parameter has a mean and an sd, so its share of the shape may have twice the variance of a mean."""
 _ROWS_FOR_ANY_SHAPE = 4000
 """Past so many rows the means and sds alone decide, since training leaves an error in every fine detail."""
+_ROWS_LOST = 1.4
+"""A fit takes so many times the rows that its error asks for, since the posterior moves away from some."""
 _MOST_IDLE_ROUNDS, _MOST_IDLE_ROUNDS_OF_NETWORKS = 30, 2
 
 
@@ -109,7 +111,7 @@ class Design:
         """An estimate of the further simulations to converge. None if they cannot help, or it cannot tell."""
         if now.error is None or now.ceiling == "none":
             return None
-        further = max(self._for_precision(now, self._near(now.sampled.proposal)))
+        further = _ROWS_LOST * max(self._for_precision(now, self._near(now.sampled.proposal)))
         has_room = further <= self.batches.room(len(self.store), now.sampled.emulator.local)
         return about(further) if has_room else None
 
