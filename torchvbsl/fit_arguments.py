@@ -39,6 +39,7 @@ class FitArguments:
     trials: bool = False
     conditions: Any = None
     reference: Any = None
+    noise: Any = None
 
     @classmethod
     def among(cls, keywords: Mapping[str, Any]) -> "FitArguments":

@@ -53,6 +53,7 @@ def fit(
     trials: bool = False,
     conditions: Any = None,
     reference: Any = None,
+    noise: Any = None,
 ) -> Posterior:
     """The posterior of a model that can be simulated, given its summaries of `observed`.
 
@@ -83,6 +84,8 @@ def fit(
         trials: The simulator returns one trial a row, and `observed` holds independent trials.
         conditions: Each trial's known inputs, which the simulator gets as its second argument.
         reference: Draws, a posterior or a run's folder to measure against, in `details` and the curves.
+        noise: The sd of Gaussian noise on the simulator's output, or a function from that output and some
+            of the prior's names to a torch distribution of `observed`. The simulator does not get those names.
     """
     arguments = FitArguments(
         simulator=simulator,
@@ -110,6 +113,7 @@ def fit(
         trials=trials,
         conditions=conditions,
         reference=reference,
+        noise=noise,
     )
     folder = None if run_dir is None else Path(run_dir).expanduser()
     with torch.inference_mode(False), torch.enable_grad():

@@ -1,7 +1,7 @@
 """From the arguments of `fit` to a problem that a method can run, and from its estimate to a posterior."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import partial
 from numbers import Integral
@@ -19,9 +19,11 @@ from torchvbsl.method import Estimate, Method
 from torchvbsl.parts import METHODS
 from torchvbsl.posterior import Posterior
 from torchvbsl.posterior.approximations import within_prior
-from torchvbsl.posterior.predictive import Inputs
+from torchvbsl.posterior.predictive import Inputs, NoiseRecord
 from torchvbsl.problem.adapters import PerDataset, Plain, as_plain
 from torchvbsl.problem.experiment import Experiment
+from torchvbsl.problem.noise import Noise
+from torchvbsl.problem.noisy import NoisyExperiment
 from torchvbsl.problem.prior import Prior
 from torchvbsl.problem.problem import NoSimulator, Problem
 from torchvbsl.problem.recorded import Recorded
@@ -69,7 +71,9 @@ class Preparation:
         names, reference = self.prior.map.names, given.reference
         self._reference = None if reference is None else Reference(reference, names)
         self.curves = Curves(names, None if self._reference is None else self._reference.errors)
-        layout = self.prior.layout if given.named else None
+        self._noise = None if given.noise is None else Noise(given.noise, self.prior.layout, given.observed)
+        own = self.prior.layout if self._noise is None else self._noise.simulator_layout
+        layout = own if given.named else None
         self._plain: Plain | None = None
         self._trials, self._inputs = None, Inputs(layout, device=str(self.prior.device))
         if given.trials:
@@ -81,9 +85,10 @@ class Preparation:
                 trials=count, conditions=read_conditions(given.conditions, count)
             )
         elif simulates:
-            self._plain = as_plain(
-                simulator, given.observed, summary, layout, _keeps_data(simulations, summary)
-            )
+            keeps_data = self._noise is not None or _keeps_data(simulations, summary)
+            self._plain = as_plain(simulator, given.observed, summary, layout, keeps_data)
+        if self._noise is not None:
+            self._inputs = self._inputs._replace(noise=NoiseRecord.of(self._noise, self.prior.layout))
         self.settings = {"method": self.name, **self.parts.names(), **_settings_of(self.method, self.parts)}
         """The plain ones of the method and its parts, under their command-line keys."""
 
@@ -110,9 +115,12 @@ class Preparation:
             plain.simulator or _absent,
             plain.summary,
             keeps_data=reuse is not None and reuse.store.keep == "data",
+            columns=self._noise and self._noise.columns,
         )
         names = plain.summary_names if self._trials or given.summary_names is None else given.summary_names
+        kind: Callable[..., Experiment]
         kind, pool = (Recorded, Workers()) if self._recorded else (Experiment, workers_for(job))
+        kind = kind if self._noise is None else partial(NoisyExperiment, self._noise, _reuses(self.parts))
         source = kind(
             job,
             plain.observed,
@@ -123,6 +131,7 @@ class Preparation:
             reuse=reuse,
             trials=self._trials,
             entries=plain.entries,
+            batch_size=getattr(self.method, "batch_size", None),
             **calling,
         )
         problem = Problem(prior, self.start, source)
@@ -165,6 +174,8 @@ class Preparation:
             "the observed data's size": None if plain is None else plain.observed.numel(),
             "chunk_size": self._given.chunk_size,
         }
+        if self._noise is not None or "the noise" in run.checkpoint.identity:
+            facts["the noise"] = self._noise and self._noise.names
         run.checkpoint.identify(
             facts | self.settings | ({"the trials": self._trials.values} if self._trials else {})
         )
@@ -184,18 +195,24 @@ class Preparation:
         from torchvbsl.problem.reuse import Reuse
 
         run.enter("reading the store")
+        columns, names = self._noise and self._noise.columns, self.prior.map.names
         store = open_store(
             self._given.simulations,
-            self.prior.map.names,
+            names if columns is None else [names[column] for column in columns],
             plain.observed.numel(),
-            plain.summary is not None,
+            plain.summary is not None or callable(self._given.noise),
         )
-        return Reuse(store, self.prior, run, grows=self._recorded)
+        return Reuse(store, self.prior, run, self._recorded, columns)
 
     def _refuse_unsuited(self, simulates: bool) -> None:
         given, whole = self._given, self.prior.layout.whole
         if given.named and not simulates:
             raise ValueError("named=True is for a simulator. A likelihood that you estimate gets the tensor.")
+        if given.noise is not None and (given.trials or not simulates):
+            raise ValueError(
+                "noise is for a simulator of whole data sets. With trials=True, add the noise inside the "
+                "simulator. A likelihood that you estimate holds its noise already."
+            )
         if given.conditions is not None and not given.trials:
             raise ValueError("conditions are the known inputs of trials. Add trials=True.")
         if given.trials and not self.method.takes_trials(self.parts):

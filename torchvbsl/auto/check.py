@@ -25,6 +25,7 @@ _LONG_DATA, _SMALL_GROUP = 2000, 4
 _MOST_ROWS = 2400
 _MOST_NUMBERS = 1e6
 _MOST_FACTORS, _FEWEST_ROWS = 30_000, 48
+_FEWEST_RUNS = 4
 _PAIRS_A_BLOCK = 2048
 _GUESSING = 0.01
 """The share of a choice that is left to chance, so that one wild row cannot decide a score."""
@@ -94,3 +95,17 @@ def check(
     # A tilt of the likelihood by a feature moves that feature's mean by its variance.
     spread = moment_weights(draws, mean, sd).var(0) / information
     return Check(scores, spread * misses.sum((0, 1)), spread * noise.sqrt(), len(scores))
+
+
+def check_runs(
+    emulator: Emulator, unconstrained: Tensor, clean: Tensor, own_error: Tensor | None
+) -> Check | None:
+    """As `check`, for an emulator that interpolates. Each fresh run shows its error there exactly.
+
+    The shifts are its own errors, scaled by how much worse than it expected it did. It has no scores.
+    """
+    valid = clean[:, 0].isfinite()
+    if own_error is None or valid.sum() < _FEWEST_RUNS:
+        return None
+    ratios = emulator.surprise(unconstrained[valid], clean[valid])
+    return Check(torch.zeros_like(ratios), own_error * ratios.mean().sqrt(), 0 * own_error, len(ratios))

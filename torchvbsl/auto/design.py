@@ -7,8 +7,9 @@ from torch import Tensor
 from torchvbsl.auto import batches
 from torchvbsl.auto.mixtures import Mixture
 from torchvbsl.auto.state import Round, State
-from torchvbsl.auto.supply import Supply
-from torchvbsl.emulators import EmulatorSettings, Rows
+from torchvbsl.auto.supply import Schedule, Supply
+from torchvbsl.auto.waves import FEW_ROWS, Waves
+from torchvbsl.emulators import Emulator, EmulatorSettings, Rows
 from torchvbsl.grades import about, overshoot
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
@@ -28,9 +29,9 @@ _MOST_IDLE_ROUNDS, _MOST_IDLE_ROUNDS_OF_NETWORKS = 30, 2
 
 class Design:
     def __init__(
-        self, problem: Problem, run: Run, first: EmulatorSettings, tolerance: float, rounds: int | None
+        self, problem: Problem, run: Run, first: EmulatorSettings, tolerance: float, schedule: Schedule
     ) -> None:
-        """`first` is the emulator of the first round, and `rounds` limits the batches that simulate."""
+        """`first` is the cheapest emulator that takes batches of the usual sizes."""
         self._source, self._run, self._tolerance = problem.source, run, tolerance
         dim, count, budget = problem.prior.dim, problem.summary_count, run.budget.max_simulations or math.inf
         self.batches = batches.Batches(
@@ -38,15 +39,17 @@ class Design:
         )
         assert problem.source.pilot is not None
         self.store = Store(*problem.source.pilot)
-        self.supply = Supply(problem, run, rounds)
+        self.supply = Supply(problem, run, schedule)
+        self._waves, self._noise = Waves(dim), problem.source.noise
         run.checkpoint.track("auto.store", self.store, growing=True)
 
     def rows(self, count: int, proposal: Mixture, round_number: int) -> Rows:
         """The first `count` of the store, for an emulator that must hold where `proposal` lies."""
         source, unconstrained = self._source, self.store.unconstrained[:count]
+        summaries, clean = self.outputs(slice(count))
         return Rows(
             unconstrained,
-            self.store.summaries[:count],
+            summaries,
             proposal.covers(unconstrained),
             proposal.covers,
             proposal.region(),
@@ -58,7 +61,20 @@ class Design:
             self._run.budget.require,
             source.places,
             is_last=count == len(self.store) and self.is_spent(proposal),
+            noise=self._noise,
+            clean=clean,
         )
+
+    def outputs(self, numbers: slice) -> tuple[Tensor, Tensor | None]:
+        """Those rows' summaries, and under stated noise their clean outputs."""
+        rows, count = self.store.summaries[numbers], self.batches.summary_count
+        return (rows, None) if self._noise is None else (rows[:, :count], rows[:, count:])
+
+    def has_outgrown(self, now: Round) -> bool:
+        """Whether an emulator for few rows of a random simulator should leave the rest to the others."""
+        emulator, stored = now.sampled.emulator, len(self.store)
+        has_many = stored > FEW_ROWS and self.supply.available(now.sampled.proposal) >= stored
+        return emulator.designs and not emulator.interpolates and has_many
 
     def is_spent(self, proposal: Mixture) -> bool:
         """Whether neither the budget nor the stored rows can supply another batch from `proposal`."""
@@ -68,11 +84,15 @@ class Design:
         """How many to simulate, `least` or more, before `emulator` is fitted to `rows`. 0 if they suffice."""
         sizes, is_first = self.batches, state.rounds == 0
         fewest = emulator.fewest_rows(sizes.dim, sizes.summary_count)
+        is_first, useful = (
+            is_first and not emulator.designs,
+            int(rows.valid.sum()) if emulator.designs else rows.useful,
+        )
         wanted = max(fewest, sizes.first * 3 // 4) if is_first else fewest
-        available = self.supply.available(state.proposal) if rows.useful < wanted else math.inf
-        if rows.useful >= (wanted if available >= batches.SMALLEST else fewest):
+        available = self.supply.available(state.proposal) if useful < wanted else math.inf
+        if useful >= (wanted if available >= batches.SMALLEST else fewest):
             return 0
-        size = max(sizes.first if is_first else batches.SMALLEST, wanted - rows.useful, least)
+        size = max(sizes.first if is_first else batches.SMALLEST, wanted - useful, least)
         if size > sizes.room(len(self.store), local=False):
             raise BudgetExhausted("Nearly all simulations failed")
         if available < batches.SMALLEST:
@@ -99,9 +119,15 @@ class Design:
     def batch_size(self, state: State, now: Round) -> int:
         """The size of the next batch. It is 0 if the stored rows can carry the posterior further."""
         sampled, sizes, near = now.sampled, self.batches, self._near(now.sampled.proposal)
+        is_spent = self.is_spent(sampled.proposal)
+        if sampled.emulator.designs:
+            came_at_once = state.rounds == state.idle_rounds and len(self.store) > 3 * self._waves.size(
+                now, 0
+            )
+            is_idle = (is_spent or came_at_once) and self._waves.has_unused_rows(state, now)
+            return 0 if is_idle else self._waves.size(now, len(self.store))
         if now.error is not None:
             return self._for_precision(now, near)[1]
-        is_spent = self.is_spent(sampled.proposal)
         scarce = is_spent or self.supply.limits_rounds
         most_idle = _MOST_IDLE_ROUNDS if sampled.emulator.local else _MOST_IDLE_ROUNDS_OF_NETWORKS * scarce
         enough = 4 * sizes.first if not scarce else sizes.fewest * (1.25 if is_spent else 2)
@@ -111,7 +137,10 @@ class Design:
         """An estimate of the further simulations to converge. None if they cannot help, or it cannot tell."""
         if now.error is None or now.ceiling == "none":
             return None
-        further = _ROWS_LOST * max(self._for_precision(now, self._near(now.sampled.proposal)))
+        if now.sampled.emulator.designs:
+            further = _ROWS_LOST * self._waves.needed(now, len(self.store), self.shortage(now))
+        else:
+            further = _ROWS_LOST * max(self._for_precision(now, self._near(now.sampled.proposal)))
         has_room = further <= self.batches.room(len(self.store), now.sampled.emulator.local)
         return about(further) if has_room else None
 
@@ -154,11 +183,15 @@ class Design:
             self.store.add(*rows)
         return rows is not None
 
-    def simulate(self, proposal: Mixture, size: int, available: float) -> None:
-        """Adds about `size` rows to the store, and saves it."""
+    def simulate(
+        self, proposal: Mixture, size: int, available: float, emulator: Emulator | None = None
+    ) -> None:
+        """Adds about `size` rows to the store, and saves it. An `emulator` that designs picks their θ."""
         if size:
             self._run.enter("simulating")
             size = self.supply.enlarged(size, self.batches.first)
             least = max(self.batches.first, self._near(proposal) // 4)
-            self.store.add(*self.supply.batch(proposal, batches.within(size, available), least))
+            pick = emulator.most_informative if emulator is not None and emulator.designs else None
+            size = self.supply.filled(batches.within(size, available), available)
+            self.store.add(*self.supply.batch(proposal, size, least, pick))
             self._run.checkpoint.save()

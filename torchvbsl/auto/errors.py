@@ -34,6 +34,7 @@ class _Shares(NamedTuple):
 
 
 _OF_REGRESSIONS = _Shares(1.05, 0.2, 0.05, (0.0, 0.0))
+_OF_INTERPOLATION = _Shares(1.0, 0.05, 0.05, (0.0, 0.0))
 _OF_NETWORKS = _Shares(1.4, 0.2, 0.3, (0.2, 0.2))
 _OF_LEARNED_SUMMARIES = _OF_NETWORKS._replace(move=1.0)
 """Summaries that still change have lost information, which no check of calibration can show."""
@@ -62,7 +63,9 @@ def own_error(
         deviations = half_sample_deviations(settings, rows, draws)
     squares = (deviations - deviations.mean(1, keepdim=True)).square().mean(0)
     # A polynomial runs wild at the few draws in the tails, which hold too little mass to matter.
-    variance = _shares(emulator).own * float(squares.median() if emulator.local else squares.mean())
+    variance = _shares(emulator).own * float(
+        squares.median() if emulator.local or emulator.designs else squares.mean()
+    )
     return error_from_deviations(deviations, draws), (variance / draws.shape[1]) ** 0.5
 
 
@@ -96,6 +99,8 @@ def posterior_error(emulator: Emulator, own: Tensor, draws: Tensor, state: State
 
 
 def _shares(emulator: Emulator) -> _Shares:
+    if emulator.designs:
+        return _OF_INTERPOLATION if emulator.interpolates else _OF_REGRESSIONS
     if emulator.learns_summaries:
         return _OF_LEARNED_SUMMARIES
     if emulator.factors > 1:

@@ -23,6 +23,7 @@ from torchvbsl.auto.mixtures import single
 from torchvbsl.auto.search import Search
 from torchvbsl.auto.selection import Candidates
 from torchvbsl.auto.state import Round, State
+from torchvbsl.auto.supply import Schedule
 from torchvbsl.auto.validation import Validation
 from torchvbsl.emulators import Rows
 from torchvbsl.grades import verdict_figures
@@ -44,11 +45,11 @@ class Loop:
         candidates: Candidates,
         tolerance: float,
         widening: float,
-        rounds: int | None,
+        schedule: Schedule,
     ) -> None:
         self._prior, self.run, self._candidates, self._widening = problem.prior, run, candidates, widening
         self._start = single(*problem.start)
-        self.design = Design(problem, run, candidates[candidates.first], tolerance, rounds)
+        self.design = Design(problem, run, candidates.first_for_batches, tolerance, schedule)
         self._validation = Validation(problem, self.design, candidates, tolerance)
         self._tolerance = tolerance
         self.state = State(candidates.first, self._start, self._start.widened(widening))
@@ -110,7 +111,7 @@ class Loop:
         spared = min(_ROUNDS_SPARED * seconds, _MOST_TIME_SPARED * (budget.max_time or 0))
         try:
             with budget.sparing(spared):
-                design.simulate(now.sampled.proposal, size, design.available(now))
+                design.simulate(now.sampled.proposal, size, design.available(now), now.sampled.emulator)
         except BudgetExhausted as limit:
             if not (budget.timed_out and budget.seconds_left):
                 raise

@@ -13,6 +13,8 @@ from torchvbsl.auto.family import fit_family
 from torchvbsl.auto.findings import with_findings, without_a_family
 from torchvbsl.auto.loop import Loop
 from torchvbsl.auto.selection import MOST_FOR_A_COVARIANCE, Candidates
+from torchvbsl.auto.supply import Schedule
+from torchvbsl.auto.waves import FEW_ROWS
 from torchvbsl.emulators import EMULATORS, EmulatorSettings, Polynomial
 from torchvbsl.emulators.structures import TrialDensity
 from torchvbsl.likelihoods import Pooled
@@ -46,10 +48,13 @@ class Auto(Method):
     """The most batches that wait for one another, after the pilot. For slow queues: it costs simulations."""
     embedding: Any = None
     """An `nn.Module` from float32 `[B, *shape]` data sets to `[B, F]` features. A copy of it is trained."""
+    batch_size: int | None = None
+    """Every batch after the pilot is a multiple of this, in as many calls. Set it to the number of workers."""
 
     def __post_init__(self) -> None:
         check_positive("tolerance", self.tolerance)
         check_count("rounds", self.rounds)
+        check_count("batch_size", self.batch_size)
         if not isinstance(self.learn_summaries, bool | None):
             raise TypeError(f"learn_summaries must be True, False or None, not {self.learn_summaries!r}.")
         if self.embedding is not None and not isinstance(self.embedding, nn.Module):
@@ -70,10 +75,10 @@ class Auto(Method):
 
     def complete(self, parts: Parts) -> Parts:
         direct = parts.likelihood is not None and not parts.likelihood.pooled
-        if direct and (self.emulator is not None or self._learns or self.rounds):
+        if direct and (self.emulator is not None or self._learns or self.rounds or self.batch_size):
             raise ValueError(
                 f"likelihood={parts.names()['likelihood']} simulates at every draw, so it uses no "
-                "emulator, learned summaries or rounds. Leave the likelihood out, or those settings."
+                "emulator, learned summaries, rounds or batches. Leave the likelihood out, or those settings."
             )
         # The log of such an estimate is biased by its variance, which only VBIL holds constant.
         if direct and parts.likelihood.pseudo_marginal:
@@ -116,7 +121,9 @@ class Auto(Method):
             chosen, learn = Polynomial(), bool(learn)
         candidates = _candidates(problem, run, chosen, learn, self.embedding)
         widening = getattr(parts.likelihood, "widening", Pooled.widening)
-        loop = Loop(problem, run, candidates, self.tolerance, widening, self.rounds)
+        loop = Loop(
+            problem, run, candidates, self.tolerance, widening, Schedule(self.rounds, self.batch_size)
+        )
         estimate = evidence = None
         try:
             if parts.trainer.has_extras:
@@ -168,6 +175,11 @@ def _candidates(
     trials, mapping = problem.source.trials, problem.prior.map
     if trials is None:
         candidates = Candidates.of(chosen, learn, embedding, problem.summary_count, problem.source.places)
+        has_noise = problem.source.noise is not None
+        if chosen is None and not learn and embedding is None and (has_noise or _has_few_rows(problem, run)):
+            candidates = candidates.led_by_a_process()
+        elif chosen is not None and chosen.designs and not learn and embedding is None:
+            candidates = Candidates(chosen=chosen)
     else:
         candidates = Candidates(neural=TrialDensity(trials))
     layers = (
@@ -175,3 +187,10 @@ def _candidates(
     )
     run.checkpoint.identify({"the emulator": chosen and type(chosen).__name__, "the embedding": layers})
     return candidates if mapping.whole is None else candidates.on_grid(mapping.centred)
+
+
+def _has_few_rows(problem: Problem, run: Run) -> bool:
+    """Whether the budget and the store together hold few rows, yet enough for the summaries' covariance."""
+    stored = 0 if problem.source.reuse is None else len(problem.source.reuse.unconstrained)
+    rows = stored + run.budget.spent + run.budget.remaining
+    return 3 * problem.summary_count <= rows <= FEW_ROWS

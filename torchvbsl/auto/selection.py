@@ -13,6 +13,7 @@ from torchvbsl.auto.state import State
 from torchvbsl.emulators import (
     Emulator,
     EmulatorSettings,
+    GaussianProcess,
     IndependentValues,
     Neighbourhoods,
     Neural,
@@ -95,12 +96,21 @@ class Candidates(dict[str, EmulatorSettings]):
             return cls(structures | {"polynomial": Polynomial(), "neural": Neural()} | last)
         return cls(burn_in | {"polynomial": Polynomial()} | structures | {"neural": Neural()} | last)
 
+    def led_by_a_process(self) -> "Candidates":
+        """A Gaussian process then leads from the start to the posterior, and stays a candidate there."""
+        return Candidates({"gaussian_process": GaussianProcess()} | {name: self[name] for name in self.names})
+
     def on_grid(self, centred: Callable[[Tensor], Tensor]) -> "Candidates":
         return Candidates({name: OnGrid(settings, centred) for name, settings in self.items()})
 
     @property
     def first(self) -> str:
         return next(iter(self))
+
+    @property
+    def first_for_batches(self) -> EmulatorSettings:
+        """The first that does not pick its own runs, if there is one."""
+        return next((settings for settings in self.values() if not settings.designs), self[self.first])
 
     @property
     def names(self) -> list[str]:
@@ -158,7 +168,8 @@ class Candidates(dict[str, EmulatorSettings]):
             # Among emulators that are all worse than a guess, a lead says nothing.
             is_telling = entrants[name].check.scores.mean() > 0 or entrants[best].emulator.factors == 1
             # A lead must be clear only to beat a regression, or to be worth a change of course.
-            clear = 0.0 if final_rows and not entrants[best].emulator.local else _CLEAR
+            is_regression = entrants[best].emulator.local or entrants[best].emulator.designs
+            clear = 0.0 if final_rows and not is_regression else _CLEAR
             best = name if is_telling and _lag(entrants[best], entrants[name]) > clear else best
         for name, entrant in entrants.items():
             waits[name] = next(wait for lag, wait in _WAITS if _lag(entrant, entrants[best]) > lag)

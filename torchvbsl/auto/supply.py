@@ -1,6 +1,8 @@
 """Where a batch comes from: rows that were paid for before, and the simulator where those are lacking."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +20,15 @@ _THINNEST_COVER = 20
 """In rows for each unit of the posterior's mass."""
 _BATCHES_IN_FEW_ROUNDS = 48
 """All rounds together hold at least this many usual batches."""
+_CANDIDATES = 512
+"""An emulator picks its runs from so many draws, unless the batch would take most of them."""
+
+
+class Schedule(NamedTuple):
+    """The user's limits on batches, as in `Auto`."""
+
+    rounds: int | None = None
+    batch_size: int | None = None
 
 
 class Supply(Stateful):
@@ -25,10 +36,10 @@ class Supply(Stateful):
 
     saved = ("waits",)
 
-    def __init__(self, problem: Problem, run: Run, rounds: int | None) -> None:
-        """`rounds` limits the batches that call the simulator."""
-        self._problem, self._run, self._rounds = problem, run, rounds or math.inf
-        self._no_rows = problem.source.observed.new_zeros(0, problem.summary_count)
+    def __init__(self, problem: Problem, run: Run, schedule: Schedule) -> None:
+        self._problem, self._run, self._rounds = problem, run, schedule.rounds or math.inf
+        assert problem.source.pilot is not None
+        self._no_rows, self._multiple = problem.source.pilot[1][:0], schedule.batch_size
         self._reserve = problem.source.reuse
         if self._reserve is None:  # it stays empty, unless the checkpoint is of version 1
             self._reserve = Reserve(problem.start.loc[None][:0], self._no_rows)
@@ -68,19 +79,30 @@ class Supply(Stateful):
         wanted = max(size * (2 if left == 1 else 1), _BATCHES_IN_FEW_ROUNDS * usual / left)
         return int(max(SMALLEST, min(wanted, self._run.budget.remaining / left)))
 
-    def batch(self, proposal: Mixture, size: int, least: int) -> tuple[Tensor, Tensor]:
+    def filled(self, size: int, available: float) -> int:
+        """The nearest multiple of the user's batch size, if there is one, as far as rows are `available`."""
+        if self._multiple is None:
+            return size
+        return int(min(available, self._multiple * max(1, round(size / self._multiple))))
+
+    def batch(
+        self, proposal: Mixture, size: int, least: int, pick: Callable[[Tensor, int], Tensor] | None = None
+    ) -> tuple[Tensor, Tensor]:
         """Unconstrained coordinates and summaries, spread like `proposal`, in random order.
 
-        They are about `size`, or as few as `least` where rows are stored.
+        They are about `size`, or as few as `least` where rows are stored. `pick` chooses among draws.
         """
         generator, prior, candidates = self._run.generator(), self._problem.prior, self._candidates(proposal)
         affordable = int(min(size, self._affordable))
+        draws = _CANDIDATES if pick and 0 < affordable and 2 * size <= _CANDIDATES else size
         new, old = (
-            proposal.sample(size * (_DRAWS_BESIDE_HOLES if prior.has_holes else 1), generator),
+            proposal.sample(draws * (_DRAWS_BESIDE_HOLES if prior.has_holes else 1), generator),
             candidates[:0],
         )
         if prior.has_holes:
-            new = new[prior.allows(new)][:size]
+            new = new[prior.allows(new)][:draws]
+        if pick and len(new) > size:
+            new = pick(new, size)
         if len(candidates) > 2 * prior.dim + 4:
             new, old = self._share(proposal, new, candidates, generator, least)
         elif affordable < size:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchvbsl.auto import obstacles
 from torchvbsl.auto.batches import FEWEST_TO_CONFIRM
-from torchvbsl.auto.check import HIGHEST_USEFUL_SCORE, Check, agrees, check
+from torchvbsl.auto.check import HIGHEST_USEFUL_SCORE, Check, agrees, check, check_runs
 from torchvbsl.auto.design import Design
 from torchvbsl.auto.errors import in_users_units, last_move, own_error, posterior_error
 from torchvbsl.auto.misspecification import misspecification_warning
@@ -20,6 +20,7 @@ from torchvbsl.auto.score_check import check_scores
 from torchvbsl.auto.selection import BURN_IN, Candidates, Entrant
 from torchvbsl.auto.state import Round, State
 from torchvbsl.emulators import Emulator, Rows
+from torchvbsl.emulators.gaussian_process.runs import MOST_ROWS
 from torchvbsl.emulators.lattice import LONG
 from torchvbsl.problem.problem import Problem
 
@@ -54,10 +55,11 @@ class Validation:
             state, sampled, error
         ):
             return obstacles.UNCONTESTED
-        near = rows.unconstrained[rows.near]
-        covered = self._design.supply.covered(state.proposal, sampled.posterior, near, draws)
-        if covered.double().mean() <= _CONFIRMED_SHARE:
-            return obstacles.UNCOVERED
+        if not sampled.emulator.designs:  # else its errors already grow where rows are few
+            near = rows.unconstrained[rows.near]
+            covered = self._design.supply.covered(state.proposal, sampled.posterior, near, draws)
+            if covered.double().mean() <= _CONFIRMED_SHARE:
+                return obstacles.UNCOVERED
         if (move := last_move(state, draws)) is None or state.error is None or state.shift is None:
             return obstacles.UNCHECKED
         if not state.passed:
@@ -72,10 +74,8 @@ class Validation:
     def next_state(self, state: State, now: Round) -> State:
         """The state for the next round, from the batch that `now` has not seen."""
         design, sampled = self._design, now.sampled
-        unconstrained, summaries = (
-            design.store.unconstrained[state.fitted :],
-            design.store.summaries[state.fitted :],
-        )
+        unconstrained = design.store.unconstrained[state.fitted :]
+        summaries, clean = design.outputs(slice(state.fitted, None))
         final_rows = len(unconstrained) if design.is_spent(sampled.proposal) else 0
         onward = dataclasses.replace(
             state,
@@ -87,6 +87,14 @@ class Validation:
             passed=False,
             modules=state.modules | {state.selected: sampled.emulator.state()},
         )
+        if design.has_outgrown(now) and len(self._candidates.names) > 1:
+            return dataclasses.replace(onward, selected=self._candidates.names[1], rejections=0, retry_at={})
+        if sampled.emulator.interpolates and clean is not None:
+            found = check_runs(sampled.emulator, unconstrained, clean, now.own_error)
+            if found is None or now.own_error is None:
+                return onward
+            if len(design.store) <= MOST_ROWS or len(self._candidates) == 1:
+                return self._checked(onward, now, state.selected, found, now.own_error, True)
         if sampled.emulator.factors > 1 and len(unconstrained):
             # A product is checked on few rows. The nearer half of its wide batch is harder to tell apart.
             heights = sampled.posterior.log_prob(unconstrained)
@@ -130,15 +138,21 @@ class Validation:
             onward, found = self._candidates.select(
                 onward, Entrant(emulator, found), rows, test, passes, sampled.draws, final_rows
             )
-        agreed = passes(found)
         # The last scraps of a budget are too few to confirm anything.
         enough = state.passed or len(unconstrained) >= max(emulator.size / 5, FEWEST_TO_CONFIRM)
+        return self._checked(onward, now, name, found, error, enough)
+
+    def _checked(
+        self, state: State, now: Round, name: str, found: Check, error: Tensor, enough: bool
+    ) -> State:
+        """The state with the check of the emulator `name`, which had `enough` rows to confirm it or not."""
+        agreed, draws = found.passes(error, self._tolerance), now.sampled.draws
         return dataclasses.replace(
-            onward,
+            state,
             passed=agreed and now.error is not None and enough,
             rejections=state.rejections + (not agreed),
             score=float(found.scores.mean()),
-            moments=(sampled.draws.mean(0), sampled.draws.std(0)),
+            moments=(draws.mean(0), draws.std(0)),
             error=error,
             shift=(found.shift, found.shift_error),
             checked=name,
@@ -173,7 +187,7 @@ class Validation:
             int(emulator.size * min(self._design.excess(error), 1e3))
         )
         many = (sizes.summary_count >= LONG or slow) and improvable and not emulator.exhaustive
-        suspect = not emulator.local or sampled.doubtful or state.rejections > 0
+        suspect = not (emulator.local or emulator.designs) or sampled.doubtful or state.rejections > 0
         return len(self._candidates.names) > 1 and (many or suspect)
 
 

@@ -1,6 +1,7 @@
 """Models of the simulator, `p(s | θ)`, fitted to stored simulations."""
 
 from torchvbsl.emulators.base import Emulator, EmulatorSettings, Rows
+from torchvbsl.emulators.gaussian_process import GaussianProcess
 from torchvbsl.emulators.module import EmulatorModule
 from torchvbsl.emulators.neural import Neural
 from torchvbsl.emulators.polynomial import Polynomial
@@ -9,6 +10,7 @@ from torchvbsl.emulators.structures import IndependentValues, Neighbourhoods
 
 EMULATORS: dict[str, type[EmulatorSettings]] = {
     "polynomial": Polynomial,
+    "gaussian_process": GaussianProcess,
     "neural": Neural,
     "readings": Readings,
     "sample": IndependentValues,
@@ -21,6 +23,7 @@ __all__ = [
     "Emulator",
     "EmulatorModule",
     "EmulatorSettings",
+    "GaussianProcess",
     "IndependentValues",
     "Neighbourhoods",
     "Neural",

@@ -35,6 +35,10 @@ class Emulator(ABC):
     """True if `rough_log_likelihood` costs far less than `log_likelihood`."""
     learns_summaries = False
     """True if it sees the data through summaries of its own, which may lose information."""
+    designs = False
+    """True if its likelihood allows for its own variance at each θ, by which it picks the next runs."""
+    interpolates = False
+    """True if it follows a deterministic simulator's clean output, so that a few runs show its errors."""
     particles = 1024
 
     def __init__(self, rows: Rows) -> None:
@@ -105,6 +109,14 @@ class Emulator(ABC):
         """
         return None
 
+    def most_informative(self, candidates: Tensor, count: int) -> Tensor:
+        """If it `designs`: so many of the `[B, p]` candidates, at which runs would tell it the most."""
+        raise NotImplementedError
+
+    def surprise(self, unconstrained: Tensor, clean: Tensor) -> Tensor:
+        """If it `interpolates`: `[B]`, its squared error at each fresh run over the one that it expected."""
+        raise NotImplementedError
+
     def misspecified(self, draws: Tensor) -> list[int]:
         """The summaries that it cannot reproduce, beyond those that `sample` shows."""
         return []
@@ -130,6 +142,8 @@ class EmulatorSettings(ABC):
     """Whether learned summaries, with their own network, may take its place."""
     takes_any_length: ClassVar[bool] = False
     """Whether it shares what it learns between entries, so that long data need no learned summaries."""
+    designs: ClassVar[bool] = False
+    """As in `Emulator`. All its valid rows then count towards `fewest_rows`, near or not."""
 
     @abstractmethod
     def fit(self, rows: Rows) -> Emulator: ...

@@ -18,6 +18,10 @@ class OnGrid(EmulatorSettings):
     centred: Callable[[Tensor], Tensor]
     """From `[B, p]` unconstrained coordinates to those of their cells' centres."""
 
+    @property
+    def designs(self) -> bool:  # type: ignore[override]
+        return self.inner.designs
+
     def fit(self, rows: Rows) -> Emulator:
         inner = self.inner.fit(dataclasses.replace(rows, unconstrained=self.centred(rows.unconstrained)))
         return _Centred(rows, inner, self.centred)
@@ -36,6 +40,7 @@ class _Centred(Emulator):
         self.particles, self.factors, self.replicates = inner.particles, inner.factors, inner.replicates
         self.exhaustive, self.is_dear = inner.exhaustive, inner.is_dear
         self.learns_summaries = inner.learns_summaries
+        self.designs, self.interpolates = inner.designs, inner.interpolates
         self._centred = lambda unconstrained: centred(
             unconstrained.reshape(-1, unconstrained.shape[-1])
         ).reshape(unconstrained.shape)
@@ -81,6 +86,12 @@ class _Centred(Emulator):
 
     def sample(self, unconstrained: Tensor) -> Tensor:
         return self._inner.sample(self._centred(unconstrained))
+
+    def most_informative(self, candidates: Tensor, count: int) -> Tensor:
+        return self._inner.most_informative(self._centred(candidates), count)
+
+    def surprise(self, unconstrained: Tensor, clean: Tensor) -> Tensor:
+        return self._inner.surprise(self._centred(unconstrained), clean)
 
     def misspecified(self, draws: Tensor) -> list[int]:
         return self._inner.misspecified(self._centred(draws))

@@ -3,12 +3,27 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from torchvbsl.emulators.region import Region
+
+
+class StatedNoise(Protocol):
+    """The user's distribution of the summaries, given `[B, m]` clean outputs and `[B, p]` θ in their units."""
+
+    coordinates: Tensor
+    """The unconstrained coordinates that the simulator depends on. The others are the noise's own."""
+    columns: Tensor
+    """The parameters that the simulator gets."""
+
+    def log_prob(self, summaries: Tensor, clean: Tensor, theta: Tensor) -> Tensor:
+        """`[B]`, for `[B or 1, d]` summaries. It has a gradient in `clean`."""
+
+    def sample(self, clean: Tensor, theta: Tensor, seed: int) -> Tensor:
+        """`[B, d]`, with NaN in each row for which the noise is undefined."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +57,9 @@ class Rows:
     """What the same emulator's `state` gave in an earlier round, so that it can train on from there."""
     is_last: bool = False
     """Whether the budget is spent, so that the result will rest on this fit."""
+    noise: StatedNoise | None = None
+    clean: Tensor | None = None
+    """With stated `noise`, the `[n, m]` outputs of the simulator. `summaries` are draws around them."""
 
     @cached_property
     def valid(self) -> Tensor:

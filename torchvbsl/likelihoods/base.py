@@ -31,6 +31,10 @@ class Source(Protocol):
     def observed(self) -> Tensor: ...
 
     @property
+    def noise(self) -> Any:
+        """The `StatedNoise`, if every row of summaries is followed by its clean output. Else None."""
+
+    @property
     def labels(self) -> list[str]: ...
 
     @property

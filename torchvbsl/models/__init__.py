@@ -4,6 +4,7 @@ from torchvbsl.models.base import Data, Model, ModelSettings
 from torchvbsl.models.cell import Cell
 from torchvbsl.models.g_and_k import GAndK, exchange_rate_returns
 from torchvbsl.models.influenza import Influenza
+from torchvbsl.models.lynx_hare import LynxHare
 from torchvbsl.models.ma2 import MA2
 from torchvbsl.models.normal_location import NormalLocation
 from torchvbsl.models.stable import Stable
@@ -17,6 +18,7 @@ MODELS: dict[str, type[ModelSettings]] = {
     "ma2": MA2,
     "toad": Toad,
     "influenza": Influenza,
+    "lynx_hare": LynxHare,
 }
 
 __all__ = [
@@ -26,6 +28,7 @@ __all__ = [
     "Data",
     "GAndK",
     "Influenza",
+    "LynxHare",
     "Model",
     "ModelSettings",
     "NormalLocation",

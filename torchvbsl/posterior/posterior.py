@@ -125,23 +125,30 @@ class Posterior:
         check_count("The number of draws", count)
         return pd.DataFrame(self.sample(count).numpy(), columns=self.names)
 
-    def predict(self, simulator: Callable[..., Any], count: int = 1000) -> Any:
+    def predict(
+        self, simulator: Callable[..., Any], count: int = 1000, noise: Any = None, observed: Any = None
+    ) -> Any:
         """A simulated data set at each of `count` draws, from torch's global generator.
 
         Arrays come as one tensor `[count, ...]`, a batched simulator's fields as it returned them, and
         anything else as a list. The simulator gets θ on the fit's device, and the result is on the CPU.
+        Stated noise is added. A saved posterior needs its `noise` function again, and `observed` if that
+        had labels.
         """
         check_count("The number of data sets", count)
-        return predict(simulator, self.sample(count), self.inputs)
+        observed = self.observed if observed is None else observed
+        return predict(simulator, self.sample(count), self.inputs.with_noise(noise), observed)
 
     def plot_predictive(
-        self, simulator: Callable[..., Any], observed: Any = None, count: int = 200
+        self, simulator: Callable[..., Any], observed: Any = None, count: int = 200, noise: Any = None
     ) -> "Figure":
         """`count` simulated data sets over the observed one, with a panel for each of its parts."""
         from torchvbsl.posterior.predictive_plots import predictive_figure
 
         check_count("The number of data sets", count)
-        fields = predicted_fields(simulator, self.sample(count), self.inputs, self._observed_or(observed))
+        fields = predicted_fields(
+            simulator, self.sample(count), self.inputs.with_noise(noise), self._observed_or(observed)
+        )
         return predictive_figure(fields, unordered=self.inputs.trials is not None)
 
     def _observed_or(self, observed: Any) -> Any:
@@ -154,10 +161,19 @@ class Posterior:
         shape = (sample_shape,) if isinstance(sample_shape, int) else tuple(sample_shape)
         return self.approximation.sample(math.prod(shape)).reshape(*shape, len(self.names))
 
+    @property
+    def simulator_names(self) -> list[str]:
+        """The parameters that the simulator gets: all but those of stated noise."""
+        return self.names if self.inputs.noise is None else [self.names[i] for i in self.inputs.noise.columns]
+
     def propose(self, count: int) -> Tensor:
-        """`[count, p]`: where to simulate next, wider than the posterior. From torch's global generator."""
+        """Where to simulate next, wider than the posterior, with a column for each of `simulator_names`.
+
+        The `count` rows come from torch's global generator.
+        """
         check_count("The number of proposals", count)
-        return (self.proposal or self.approximation).sample(count)
+        theta = (self.proposal or self.approximation).sample(count)
+        return theta if self.inputs.noise is None else theta[:, self.inputs.noise.columns]
 
     def log_prob(self, theta: Any) -> Tensor:
         """`[..., p]` to `[...]`, and minus infinity outside the prior's support. For variational methods."""
@@ -209,7 +225,11 @@ class Posterior:
         return posterior_figure(self.reference_draws[:, [self.names.index(n) for n in chosen]], chosen)
 
     def to_arviz(
-        self, draws: int | None = None, simulator: Callable[..., Any] | None = None, observed: Any = None
+        self,
+        draws: int | None = None,
+        simulator: Callable[..., Any] | None = None,
+        observed: Any = None,
+        noise: Any = None,
     ) -> Any:
         """The draws, the prior and the data in ArviZ's format, the same on every call. Needs ArviZ.
 
@@ -229,7 +249,10 @@ class Posterior:
             data = observed_fields(observed, self.inputs)
             if simulator is not None:
                 data = predicted_fields(
-                    simulator, chains.flatten(0, 1), self.inputs, self._observed_or(observed)
+                    simulator,
+                    chains.flatten(0, 1),
+                    self.inputs.with_noise(noise),
+                    self._observed_or(observed),
                 )
         # Text and whole numbers only, which netCDF can store.
         attributes: dict[str, str | int] = {

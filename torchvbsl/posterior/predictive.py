@@ -11,9 +11,42 @@ from torch import Tensor
 from torchvbsl.problem.adapters import call_on_batch, call_on_draw
 from torchvbsl.problem.forms import each, fields, has_failed, is_plain, is_series, is_table, leaves
 from torchvbsl.problem.layout import Layout
+from torchvbsl.problem.noise import Noise
 from torchvbsl.problem.trials import read_trials
 from torchvbsl.simulation.arrays import as_numbers
 from torchvbsl.simulation.seeded import PerDraw, as_rows
+
+
+class NoiseRecord(NamedTuple):
+    """What a posterior keeps of its stated noise."""
+
+    given: Any
+    """The sds, or the user's function, which is None once it has been saved."""
+    layout: Layout
+    columns: list[int]
+    """The parameters that the simulator gets."""
+    shape: tuple[int, ...] | None
+    """That of the observed data, unless they have labels."""
+
+    @classmethod
+    def of(cls, noise: Noise, layout: Layout) -> "NoiseRecord":
+        shape = noise.form.shape if is_plain(noise.form.observed) else None
+        return cls(noise.given, layout, noise.columns, shape)
+
+    def rebuilt(self, observed: Any) -> Noise:
+        if self.given is None:
+            raise ValueError("A saved posterior holds no code. Pass its noise function again, as noise=.")
+        if self.shape is None and observed is None:
+            raise ValueError(
+                "A saved posterior holds no data, and its noise needs their labels. Pass observed."
+            )
+        example = observed if self.shape is None else torch.zeros(self.shape, device="cpu")
+        noise = Noise(self.given, self.layout, example)
+        if noise.columns != self.columns:
+            raise ValueError(
+                "This noise takes other parameters than the one that the posterior was fitted with."
+            )
+        return noise
 
 
 class Inputs(NamedTuple):
@@ -23,6 +56,19 @@ class Inputs(NamedTuple):
     trials: int | None = None
     conditions: Tensor | None = None
     device: str = "cpu"
+    noise: NoiseRecord | None = None
+
+    def with_noise(self, given: Any) -> "Inputs":
+        """With this noise in place of the fit's, unless it is None."""
+        if given is not None and self.noise is None:
+            raise ValueError(
+                "This posterior was fitted without `noise`, so its simulator adds the noise itself."
+            )
+        return (
+            self
+            if given is None or self.noise is None
+            else self._replace(noise=self.noise._replace(given=given))
+        )
 
     @property
     def usable_device(self) -> torch.device:
@@ -32,11 +78,19 @@ class Inputs(NamedTuple):
         return device if present else torch.device("cpu")
 
     def encode(self) -> dict[str, Any]:
-        return self._asdict() | {"layout": self.layout and vars(self.layout)}
+        noise = self.noise and self.noise._asdict() | {
+            "given": None if callable(self.noise.given) else self.noise.given,
+            "layout": vars(self.noise.layout),
+        }
+        return self._asdict() | {"layout": self.layout and vars(self.layout), "noise": noise}
 
     @classmethod
     def decode(cls, content: dict[str, Any]) -> "Inputs":
-        return cls(**content)._replace(layout=content["layout"] and Layout(**content["layout"]))
+        noise = content.get("noise")
+        return cls(**content)._replace(
+            layout=content["layout"] and Layout(**content["layout"]),
+            noise=noise and NoiseRecord(**noise | {"layout": Layout(**noise["layout"])}),
+        )
 
 
 class Field(NamedTuple):
@@ -48,9 +102,9 @@ class Field(NamedTuple):
     """The labels of a Series."""
 
 
-def predict(simulator: Callable[..., Any], theta: Tensor, inputs: Inputs) -> Any:
+def predict(simulator: Callable[..., Any], theta: Tensor, inputs: Inputs, observed: Any = None) -> Any:
     """A data set for each row of `theta`, `[B, p]`, in the forms that `Posterior.predict` lists."""
-    output = _simulate(simulator, theta, inputs)
+    output = _observe(simulator, theta, inputs, observed)
     if isinstance(output, list) and all(is_plain(one) or isinstance(one, tuple) for one in output):
         output = _stacked(output)
     return _by_data_set(output, len(theta), inputs.trials)
@@ -84,7 +138,7 @@ def predicted_fields(
         raise ValueError(
             "The observed data are not arrays of numbers. Use `predict`, and plot what it gives."
         )
-    output, count = _simulate(simulator, theta, inputs), len(theta) * (inputs.trials or 1)
+    output, count = _observe(simulator, theta, inputs, observed), len(theta) * (inputs.trials or 1)
     if inputs.trials:
         form, _ = read_trials(observed)
         made = leaves(form.observed, form.batch(form.numbers(output, count)), count)
@@ -106,6 +160,24 @@ def _with_no_tuple_of_numbers(observed: Any) -> Any:
         if isinstance(observed, tuple) and all(np.ndim(part) == 0 for part in observed)
         else observed
     )
+
+
+def _observe(simulator: Callable[..., Any], theta: Tensor, inputs: Inputs, observed: Any) -> Any:
+    """As `_simulate`, with any stated noise added."""
+    if inputs.noise is None:
+        return _simulate(simulator, theta, inputs)
+    noise = inputs.noise.rebuilt(observed)
+    output, form = _simulate(simulator, theta[:, noise.columns], inputs), noise.form
+    if is_plain(form.observed):
+        clean = as_numbers(_stacked(output) if isinstance(output, list) else output, "The simulator's output")
+    else:
+        clean = form.numbers(output, len(theta))
+    clean, seed = clean.to(inputs.usable_device, torch.float64), int(torch.randint(2**62, (), device="cpu"))
+    gaps = form.numbers(form.observed).isnan().to(clean.device)
+    clean = clean.masked_fill(clean.isnan() & gaps, 1.0) if gaps.shape == clean.shape[1:] else clean
+    data = noise.sample(clean, theta.to(clean), seed).view(-1, *form.shape).cpu()
+    has_labels = isinstance(output, list) and not is_plain(form.observed)
+    return [form.data_set(row) for row in data] if has_labels else form.batch(data)
 
 
 def _simulate(simulator: Callable[..., Any], theta: Tensor, inputs: Inputs) -> Any:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchvbsl.devices import constant, possibly
+from torchvbsl.emulators.rows import StatedNoise
 from torchvbsl.emulators.structures import Trials
 from torchvbsl.problem import grids, observation
 from torchvbsl.problem.limits import MAX_RAW_VALUES, MAX_SUMMARIES
@@ -65,12 +66,15 @@ class Experiment(Stateful):
         timeout: float | None = None,
         trials: Trials | None = None,
         entries: Tensor | None = None,
+        batch_size: int | None = None,
     ) -> None:
-        """`entries` is as in `Plain`."""
+        """`entries` is as in `Plain`, and `batch_size` as in `Auto`."""
         self._entries, self._most_summaries = entries, MAX_SUMMARIES
         self.run, self.prior, self.trials = run, prior, trials
         self.makes_gaps = False
-        self._calls_of = partial(Calls, run=run, workers=workers, chunk_size=chunk_size, timeout=timeout)
+        self._calls_of = partial(
+            Calls, run=run, workers=workers, chunk_size=chunk_size, timeout=timeout, pieces=batch_size
+        )
         self.reuse, self._job = reuse, job
         self._calls = self._simulator_calls(job)
         self._data, self._names = data, summary_names
@@ -95,6 +99,10 @@ class Experiment(Stateful):
     @property
     def observed(self) -> Tensor:
         return self._all_observed[self._indices(self.kept)]
+
+    @property
+    def noise(self) -> StatedNoise | None:
+        return None
 
     @property
     def labels(self) -> list[str]:
@@ -149,6 +157,18 @@ class Experiment(Stateful):
             results = data if self.reuse.store.keep == "data" else raw
             self.reuse.add([(chunk, Outcome(rows)) for chunk, rows in zip(chunks, results, strict=True)])
 
+        self._run_pilot(draw, most_screened)
+        assert self.pilot is not None
+        made = self.pilot[1]
+        copied = copied_generator_warning(
+            *(rows[:, self.kept] for rows in probes[:2]), made[made[:, 0].isfinite()]
+        )
+        if copied and self._calls.parallel:
+            self.run.warn(copied)
+        self._note_reference_call(chunks[0], probes[0])
+        self.run.checkpoint.save()
+
+    def _run_pilot(self, draw: Draw, most_screened: float) -> None:
         pilot = run_pilot(
             self._calls,
             self.run,
@@ -165,17 +185,15 @@ class Experiment(Stateful):
         self.failures += int((~succeeded).sum())
         self.resolution = grids.resolution(pilot.summaries[succeeded], self._all_observed)[self.kept]
         self.pilot = (pilot.unconstrained, pilot.summaries[:, self.kept].where(succeeded[:, None], math.nan))
-        copied = copied_generator_warning(probes[0], probes[1], pilot.summaries[succeeded])
-        if copied and self._calls.parallel:
-            self.run.warn(copied)
-        seeds = torch.from_numpy(chunks[0].seeds.astype(np.int64))
+
+    def _note_reference_call(self, chunk: Chunk, summaries: Tensor) -> None:
+        seeds = torch.from_numpy(chunk.seeds.astype(np.int64))
         self.reference_call = {
             "code": self._code,
-            "theta": chunks[0].theta,
+            "theta": chunk.theta,
             "seeds": seeds,
-            "summaries": probes[0],
+            "summaries": summaries,
         }
-        self.run.checkpoint.save()
 
     def calls_of(self, job: Job) -> Calls:
         return self._calls_of(job)
@@ -192,9 +210,8 @@ class Experiment(Stateful):
         if not self.prior.has_holes:
             return self._simulate(free)
         inside = self.prior.allows(free)
-        summaries = free.new_full((len(free), len(self.kept)), math.nan)
-        summaries[inside] = self._simulate(free[inside])
-        return summaries
+        made = self._simulate(free[inside])
+        return made.new_full((len(free), made.shape[1]), math.nan).index_put_((inside,), made)
 
     def _simulate(self, unconstrained: Tensor) -> Tensor:
         self.run.budget.require(len(unconstrained))
@@ -288,8 +305,8 @@ class Experiment(Stateful):
         self.placement = placement
         count, probes = 2, self._simulator_calls(dataclasses.replace(self._job, placement=placement), True)
         while True:
-            chunks, outcomes = probes.run_twice(self.to_user(draw(count, self.run.generator())), False)
-            refuse_global_reseeding(outcomes)
+            chunks, outcomes = probes.run_twice(self.to_user(draw(count, self.run.generator())), True)
+            self._check_seeding(outcomes)
             calls = [
                 (c, c.theta[:, 0] * math.nan if o.values is None else o.values)
                 for c, o in zip(chunks, outcomes, strict=True)
@@ -300,6 +317,9 @@ class Experiment(Stateful):
                 return [chunk for chunk, _ in calls], [raw for _, raw in calls]
             self.failures += 2 * count
             count *= 2
+
+    def _check_seeding(self, outcomes: Sequence[Outcome]) -> None:
+        refuse_global_reseeding(outcomes)
 
     def _summarize(self, chunk: Chunk, data: Tensor) -> Tensor:
         seed_globals(int(chunk.seeds[0]), data.device)  # in case the summary draws

@@ -92,6 +92,18 @@ class Form:
             return data
         return _nested(self.observed, iter(self._split(data.reshape(len(data), -1))))
 
+    def places(self) -> dict[str, Tensor]:
+        """The flat numbers of each field's entries."""
+        numbers = torch.arange(self.size, device="cpu")
+        flat = numbers.view(self.shape).T.flatten() if is_table(self.observed) else numbers
+        return dict(zip(self.shapes, (piece.flatten() for piece in self._split(flat[None])), strict=True))
+
+    def by_name(self, data: Tensor) -> Any:
+        """As `batch`, but a table's columns too come as a dict."""
+        if not is_table(self.observed):
+            return self.batch(data)
+        return _nested(self.observed, iter(data.reshape(-1, *self.shape).unbind(-1)))
+
     def data_set(self, row: Tensor) -> Any:
         """From `shape` to a copy of `observed` with those numbers."""
         flat = row.reshape(self.shape).T if is_table(self.observed) else row

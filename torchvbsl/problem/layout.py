@@ -18,6 +18,15 @@ class Layout:
     fixed: dict[str, Any] = field(default_factory=dict)
     """Plain values, or tensors in place of arrays."""
 
+    def without(self, names: list[str]) -> tuple["Layout", list[int]]:
+        """The layout of all other names, and their columns."""
+        owners = [name for name, shape in self.shapes.items() for _ in range(int(np.prod(shape)))]
+        shapes, fixed = (
+            {k: v for k, v in part.items() if k not in names} for part in (self.shapes, self.fixed)
+        )
+        others = Layout(shapes, [name for name in self.whole if name not in names], fixed)
+        return others, [column for column, name in enumerate(owners) if name not in names]
+
     def batch(self, theta: Tensor) -> dict[str, Any]:
         """`[B, p]` to a tensor `[B, ...]` for each name."""
         pieces = theta.split([int(np.prod(shape)) for shape in self.shapes.values()], 1)

@@ -74,6 +74,12 @@ class ParameterMap:
             self.whole, theta
         )
 
+    def coordinates_of(self, columns: Tensor) -> Tensor:
+        """The numbers of the unconstrained coordinates on which these parameters depend."""
+        steps = torch.eye(len(self.loc), dtype=torch.float64, device=self.loc.device)
+        theta = self.unrounded(torch.cat([steps, 0 * steps[:1]]) / 2 + 0.1)[:, columns]
+        return (~theta[:-1].isclose(theta[-1], 1e-12, 0.0).all(1)).nonzero()[:, 0]
+
     def centred(self, unconstrained: Tensor) -> Tensor:
         """The same θ, with each whole number at the centre of its cell."""
         if self.whole is None:

@@ -20,6 +20,7 @@ class NoSimulator:
     def __init__(self, prior: Prior, run: Run, calls_of: Callable[[Job], Calls]) -> None:
         self.run, self._calls_of, self.reuse, self.trials = run, calls_of, None, None
         self.observed = self.resolution = prior.scale_tril.new_zeros(0)
+        self.noise = None
         self.labels: list[str] = []
         self.failures = 0
         self.data_shape: tuple[int, ...] | None = None

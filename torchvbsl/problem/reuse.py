@@ -23,10 +23,17 @@ if TYPE_CHECKING:
 class Reuse:
     """The rows that the store held when the run began, as its `Reserve`. Their data stay in the store."""
 
-    def __init__(self, store: Simulations, prior: Prior, run: Run, grows: bool) -> None:
-        """If it `grows`, a resumed run also sees the rows that were added since."""
+    def __init__(
+        self, store: Simulations, prior: Prior, run: Run, grows: bool, columns: list[int] | None = None
+    ) -> None:
+        """If it `grows`, a resumed run also sees the rows that were added since.
+
+        The store holds the parameters in these `columns`, if stated noise takes the others.
+        """
         self.store, self._prior, self._run, self._grows = store, prior, run, grows
-        self._names = [(store.names or prior.map.names)[i] for i in store.columns_for(prior.map.names)]
+        self._columns = columns or list(range(len(prior.map.names)))
+        self._own_names = [prior.map.names[column] for column in self._columns]
+        self._names = [(store.names or self._own_names)[i] for i in store.columns_for(self._own_names)]
         self._parts: list[Part] = []
         if not run.checkpoint.track("reuse", self):
             self._index(store.parts(run.budget.require))
@@ -67,17 +74,16 @@ class Reuse:
         ]
         theta = torch.cat([chunk.theta for chunk, _ in finished])
         seeds = np.concatenate([chunk.seeds for chunk, _ in finished])
-        self.store.append(theta, torch.cat(data), self._prior.map.names, seeds)
+        self.store.append(theta[:, self._columns], torch.cat(data), self._own_names, seeds)
         if "reference_call" not in self.store.facts and valid:
             chunk, result = valid[0]
             reference_call = {
-                "theta": chunk.theta.tolist(),
+                "theta": chunk.theta[:, self._columns].tolist(),
                 "seeds": chunk.seeds.tolist(),
                 "sample": _sample(result),
             }
             self.store.note(
-                reference_call=reference_call
-                | {"names": self._prior.map.names, "dtype": str(chunk.theta.dtype)}
+                reference_call=reference_call | {"names": self._own_names, "dtype": str(chunk.theta.dtype)}
             )
 
     def verify(self, calls: Calls) -> None:
@@ -86,7 +92,7 @@ class Reuse:
             return
         reference_call = self.store.facts.get("reference_call")
         if reference_call is not None and self._run.budget.remaining >= 2 * len(reference_call["seeds"]):
-            names = self._prior.map.names
+            names = self._own_names
             columns = (
                 [reference_call["names"].index(n) for n in names]
                 if set(names) == set(reference_call["names"])
@@ -95,7 +101,9 @@ class Reuse:
             theta = torch.tensor(
                 reference_call["theta"], dtype=self._prior.map.dtype, device=self._prior.device
             )
-            chunk = Chunk(theta[:, columns], np.array(reference_call["seeds"], np.uint64))
+            chunk = Chunk(
+                self._with_noise_parameters(theta[:, columns]), np.array(reference_call["seeds"], np.uint64)
+            )
             first = self._sampled(calls.run([chunk], kept=False)[0])
             if same(_as_tensor(reference_call["sample"]), first):
                 return
@@ -156,7 +164,8 @@ class Reuse:
             blocks.append((part.theta(self._names), part.seeds()))
         theta, seeds = map(np.concatenate, zip(*blocks, strict=True))
         repeated = pd.Series(seeds).duplicated().to_numpy() & (seeds != 0)
-        values, mapping = torch.from_numpy(theta).to(self._prior.device), self._prior.map
+        values = self._with_noise_parameters(torch.from_numpy(theta).to(self._prior.device))
+        mapping = self._prior.map
         usable = torch.from_numpy(~repeated).to(values.device)
         if len(values):
             usable &= mapping.contains(values)
@@ -165,6 +174,14 @@ class Reuse:
             mapping.spread(values[usable]) if usable.any() else values.new_zeros(0, self._prior.dim)
         )
         self.used = torch.zeros(len(self.unconstrained), dtype=torch.bool, device=values.device)
+
+    def _with_noise_parameters(self, stored: Tensor) -> Tensor:
+        """All parameters. A clean run holds for any values of the noise's, so those are drawn from the prior."""
+        if len(self._columns) == len(self._prior.map.names):
+            return stored
+        theta = self._prior.map.to_natural(self._prior.sample(len(stored) + 1, 0))[1:].to(stored)
+        theta[:, self._columns] = stored
+        return theta
 
     def state_dict(self) -> dict[str, Any]:
         places = torch.from_numpy(self._places[self.used.cpu().numpy()])

@@ -31,6 +31,7 @@ class Calls:
         keep: Gets every call that finishes, in time to save it from a kill.
         salt: Changes every seed, so that a fit repeats none of the noise in the stored rows that it reuses.
         probing: The calls return raw data sets of an unknown shape, which are neither kept nor compared.
+        pieces: Without a `chunk_size`, each batch is cut into at least so many calls.
     """
 
     def __init__(
@@ -43,7 +44,9 @@ class Calls:
         keep: Callable[[Finished], None] | None = None,
         salt: int = 0,
         probing: bool = False,
+        pieces: int | None = None,
     ) -> None:
+        self._pieces = pieces
         self.job, self._run, self._workers, self._timeout = job, run, workers, timeout
         # One call of a function of one draw is one row.
         self._chunk_size = 1 if timeout is not None and job.seeded else chunk_size
@@ -61,7 +64,7 @@ class Calls:
     def cut(self, theta: Tensor) -> list[Chunk]:
         """Draws the run's next seed."""
         seed = derive_seed(self._run.next_seed(), self._salt) if self._salt else self._run.next_seed()
-        return split(theta, seed, self.job, self._chunk_size, self._workers.count)
+        return split(theta, seed, self.job, self._chunk_size, self._workers.count, self._pieces)
 
     def run(self, chunks: Sequence[Chunk], counted: bool = True, kept: bool = True) -> list[Outcome]:
         """The outcomes, in order. Those that are not `kept` repeat an earlier call."""

@@ -13,12 +13,15 @@ _ROWS_A_CHUNK = 4096
 _NUMBERS_A_CHUNK_ON_A_GPU = 2**28
 
 
-def split(theta: Tensor, seed: int, job: Job, chunk_size: int | None, workers: int = 1) -> list[Chunk]:
-    """Chunks of nearly equal size, none larger than `chunk_size`."""
+def split(
+    theta: Tensor, seed: int, job: Job, chunk_size: int | None, workers: int = 1, pieces: int | None = None
+) -> list[Chunk]:
+    """Chunks of nearly equal size, none larger than `chunk_size`. Without that, at least so many `pieces`."""
     rows = len(theta)
     if rows == 0:
         return []
     count = math.ceil(rows / (chunk_size or default_chunk_size(rows, job, workers)))
+    count = count if chunk_size or not pieces else min(rows, pieces * math.ceil(count / pieces))
     edges = [rows * index // count for index in range(count + 1)]
     seeds = row_seeds(seed, rows)
     return [Chunk(theta[start:stop], seeds[start:stop]) for start, stop in pairwise(edges)]

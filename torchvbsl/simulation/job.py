@@ -64,6 +64,8 @@ class Job:
     keeps_data: bool = False
     gaps: Tensor | None = None
     """Where the observed data have NaN. The summary sees the same gaps in every data set."""
+    columns: list[int] | None = None
+    """The parameters that the simulator gets, if stated noise takes the others."""
 
     @cached_property
     def seeded(self) -> bool:
@@ -147,10 +149,11 @@ class Job:
         if self.uses_globals:
             seed_globals(int(chunk.seeds[0]), chunk.theta.device)
         simulator: Any = self.simulator
+        theta = chunk.theta if self.columns is None else chunk.theta[:, self.columns]
         if self.seeded:
-            return simulator.simulate(as_rows(chunk.theta), chunk.seeds)
+            return simulator.simulate(as_rows(theta), chunk.seeds)
         cuda_was_seeded = torch.cuda.is_initialized() or not chunk.theta.is_cpu
-        output = call_placed(simulator, chunk.theta.clone(), self.placement)
+        output = call_placed(simulator, theta.clone(), self.placement)
         # A call that started CUDA drew from a generator that did not yet exist to be seeded.
         return output if cuda_was_seeded or not torch.cuda.is_initialized() else self._simulate(chunk)
 

@@ -1,0 +1,37 @@
+"""The small batches of an emulator that picks its own runs, as in history matching."""
+
+import math
+from dataclasses import dataclass
+
+from torchvbsl.auto.batches import FEWEST_TO_CONFIRM, SMALLEST
+from torchvbsl.auto.state import Round, State
+
+FEW_ROWS = 400
+"""Past so many rows, an emulator that picks its runs must share the field with those that need more."""
+_GROWTH_IF_DETERMINISTIC, _GROWTH_IF_RANDOM = 1 / 6, 1 / 3
+_MOST_REFITS = 6
+_UNSETTLED = math.log(1.5)
+"""Stored rows are fitted again while the proposal narrows by this much, in logs of its axes."""
+_ERROR_POWER = 1.5
+"""A deterministic simulator's error falls as about this power of its runs."""
+
+
+@dataclass(frozen=True)
+class Waves:
+    dim: int
+
+    def size(self, now: Round, stored: int) -> int:
+        growth = _GROWTH_IF_DETERMINISTIC if now.sampled.emulator.interpolates else _GROWTH_IF_RANDOM
+        return int(max(SMALLEST, self.dim + 2, growth * stored))
+
+    def has_unused_rows(self, state: State, now: Round) -> bool:
+        """Whether the rows at hand may say more, once they are fitted around the new posterior."""
+        before, after = now.rows.region, now.sampled.proposal.region()
+        narrowing = float((before.scale.diagonal() / after.scale.diagonal()).log().mean())
+        return state.idle_rounds < _MOST_REFITS and narrowing > _UNSETTLED
+
+    def needed(self, now: Round, stored: int, shortage: float) -> float:
+        """The further runs that would divide the error's variance by `shortage`, and confirm the result."""
+        if now.sampled.emulator.interpolates:
+            return max(self.size(now, stored), stored * (shortage ** (0.5 / _ERROR_POWER) - 1))
+        return max(FEWEST_TO_CONFIRM, now.sampled.emulator.size * (shortage - 1))

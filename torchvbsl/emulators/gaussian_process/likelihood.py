@@ -1,0 +1,156 @@
+"""A Gaussian process at the observed data: its likelihood, its errors, and the runs that would help most."""
+
+import math
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchvbsl.emulators.base import Emulator
+from torchvbsl.emulators.gaussian_process.failures import Failures
+from torchvbsl.emulators.gaussian_process.process import Process
+from torchvbsl.emulators.gaussian_process.runs import Runs
+from torchvbsl.emulators.moments import deviations_with, log_mean
+from torchvbsl.emulators.polynomial import residual_tests
+from torchvbsl.emulators.rows import Rows, in_both_coordinates
+from torchvbsl.likelihoods.gaussian import LOG_2PI
+
+_POINTS = 256
+_NUMBERS_IN_CACHE = 2**16
+
+
+class ProcessLikelihood(Emulator):
+    """The process's components are mapped to the outputs by `loadings`, which is `[r, m]`."""
+
+    designs = True
+    particles = 512
+
+    def __init__(self, rows: Rows, runs: Runs, process: Process, loadings: Tensor) -> None:
+        super().__init__(rows)
+        self.process, self.size, self.interpolates = process, len(process.residuals), process.interpolates
+        self._runs, self._loadings, self._natural, self._seed = runs, loadings, rows.natural, rows.seed
+        self._failures = Failures.of(rows, process.kernel)
+
+    @abstractmethod
+    def _log_density(self, data: Tensor, theta: Tensor) -> Tensor:
+        """`[B or 1, d]` data and `[B, q]` parameters to `[B]`, given that the run succeeds."""
+
+    @abstractmethod
+    def _slopes(self, theta: Tensor) -> Tensor:
+        """`[B, r]`: the slope of the observation's log density in each component's mean."""
+
+    def theta(self, unconstrained: Tensor) -> Tensor:
+        return in_both_coordinates(unconstrained, self._natural)
+
+    def log_prob(self, unconstrained: Tensor, summaries: Tensor) -> Tensor:
+        shape = torch.broadcast_shapes(unconstrained.shape[:-1], summaries.shape[:-1])
+        size = max(32, _NUMBERS_IN_CACHE // max(self._loadings.shape[1], len(self._runs.theta)))
+        thetas = self.theta(unconstrained).expand(*shape, -1).reshape(shape.numel(), -1).split(size)
+        if summaries.ndim == 1:
+            data_sets: Any = [summaries[None]] * len(thetas)
+        else:
+            data_sets = summaries.expand(*shape, -1).reshape(shape.numel(), -1).split(size)
+        values = [
+            self._log_density(data, theta) + self._log_chance(theta)
+            for data, theta in zip(data_sets, thetas, strict=True)
+        ]
+        return torch.cat(values).view(shape)
+
+    def state(self) -> Any:
+        return self.process.kernel.hyperparameters
+
+    @cached_property
+    def doubtful(self) -> bool:
+        residuals = self.process.residuals
+        z = self.process.kernel.whiten(self._runs.theta[-len(residuals) :])
+        return not self.interpolates and (
+            residual_tests.not_gaussian(residuals) or residual_tests.patterned(z, residuals)
+        )
+
+    def deviations(self, draws: Tensor) -> Tensor:
+        """The first term is the error of the means, and the second that of their covariance."""
+        theta = self.theta(draws[:_POINTS])
+        covariance, nuggets = self.process.covariance(theta)
+        covariance = covariance + nuggets.diag() * self.interpolates
+        slopes = self._slopes(theta)
+        products = (slopes * self.process.variances) @ slopes.T
+        of_variances = 0 if self.interpolates else products.square() / (2 * self.size)
+        return deviations_with(covariance * products + of_variances)
+
+    def most_informative(self, candidates: Tensor, count: int) -> Tensor:
+        """Each pick takes the most variance from all candidates, given the picks before it (Cohn 1996)."""
+        theta = self.theta(candidates)
+        covariance, nuggets = self.process.covariance(theta)
+        chances, picks = self._log_chance(theta).exp(), []
+        variances = covariance.diagonal().clamp_min(0) + nuggets
+        # A few candidates far out in the tails hold most of the variance, and must not draw every run.
+        weights, floor = chances / (variances + variances.median()), nuggets + 1e-9 * variances
+        for _ in range(count):
+            variances = covariance.diagonal().clamp_min(0) + floor
+            best = (chances * (covariance.square() @ weights) / variances).nan_to_num().argmax()
+            covariance = covariance.addr(covariance[best], covariance[best] / variances[best], alpha=-1)
+            chances = chances.index_fill(0, best, 0.0)
+            picks.append(best)
+        return candidates[torch.stack(picks)]
+
+    def log_evidence(
+        self, unconstrained: Tensor, log_weights: Tensor, generator: torch.Generator
+    ) -> tuple[float, float] | None:
+        if self.doubtful:
+            return None
+        values = self.log_likelihood(unconstrained) + log_weights
+        typical = unconstrained[torch.multinomial(values.softmax(0).cpu(), 64, True, generator=generator)]
+        value, noise = log_mean(values)
+        return value, math.hypot(noise, float(self.deviations(typical).square().mean().sqrt()))
+
+    def _outputs(self, components: Tensor) -> Tensor:
+        return self._runs.scale.inverse(torch.addmm(self._runs.centre, components, self._loadings))
+
+    def _drawn_outputs(self, unconstrained: Tensor) -> Tensor:
+        """The means with the near rows' own errors, whose tails may be heavier than Gaussian."""
+        (means, variances), residuals = self.process(self.theta(unconstrained)), self.process.residuals
+        picks = torch.arange(len(means), device=means.device) % len(residuals)
+        return self._outputs(means + variances.sqrt() * residuals[picks])
+
+    def _log_chance(self, theta: Tensor) -> Tensor:
+        return theta.new_zeros(len(theta)) if self._failures is None else self._failures(theta)
+
+
+class OfSummaries(ProcessLikelihood):
+    """Summaries that are Gaussian around the process, on its scale."""
+
+    def __init__(self, rows: Rows, runs: Runs) -> None:
+        sds = (runs.errors.square().mean(0) + _rounding(rows, runs)).sqrt()
+        floor = _rounding(rows, runs).sqrt() / sds
+        # Summaries on a grid are spread over their cells, so that one that seldom varies has a variance.
+        spread = torch.randn(runs.errors.shape, generator=rows.generator(), dtype=sds.dtype, device="cpu")
+        errors = runs.errors / sds + floor * spread.to(sds.device)
+        process = Process(runs.kernel, runs.theta, runs.values / sds, errors, 0.0, False, rows.tick)
+        super().__init__(rows, runs, process, process.axes.T * sds)
+        self._projection, self._log_sds = process.axes / sds[:, None], sds.log().sum()
+        self._floor = floor.square() @ process.axes.square()
+
+    def sample(self, unconstrained: Tensor) -> Tensor:
+        return self._drawn_outputs(unconstrained)
+
+    def _log_density(self, data: Tensor, theta: Tensor) -> Tensor:
+        gaps, variances = self._gaps(data, theta)
+        terms = (gaps.square() / variances + variances.log() + LOG_2PI).sum(1)
+        return self._runs.scale.log_slope(data) - self._log_sds - terms / 2
+
+    def _slopes(self, theta: Tensor) -> Tensor:
+        gaps, variances = self._gaps(self.observed[None], theta)
+        return gaps / variances
+
+    def _gaps(self, data: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        means, variances = self.process(theta)
+        targets = (self._runs.scale(data) - self._runs.centre) @ self._projection
+        return targets - means, variances + self._floor
+
+
+def _rounding(rows: Rows, runs: Runs) -> Tensor:
+    """`[d]`: the variance of each summary's cell at the observation, on the process's scale."""
+    cells = runs.scale(rows.observed + rows.resolution) - runs.scale(rows.observed)
+    return cells.square() / 12 + 1e-20

@@ -1,0 +1,57 @@
+"""The rows that a Gaussian process rests on, from the farthest to the nearest."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchvbsl.emulators.gaussian_process.kernel import Kernel
+from torchvbsl.emulators.gaussian_process.outputs import OutputScale
+from torchvbsl.emulators.gaussian_process.process import leave_one_out
+from torchvbsl.emulators.rows import Rows
+
+MOST_ROWS = 800
+"""A fit costs the cube of its rows, so it takes only so many of the nearest."""
+
+
+class Runs(NamedTuple):
+    theta: Tensor
+    scale: OutputScale
+    values: Tensor
+    """`[n, m]`: the outputs on that scale, less their `centre`."""
+    centre: Tensor
+    errors: Tensor
+    """`[near, m]`: the last rows' errors when each is left out, under the kernel as it starts."""
+    kernel: Kernel
+    is_deterministic: bool
+
+
+def runs_of(rows: Rows) -> Runs:
+    """With stated noise they are the clean outputs, and otherwise the summaries."""
+    dim, noise, theta = rows.region.dim, rows.noise, rows.theta[rows.valid]
+    every = torch.arange(theta.shape[1] - dim, device=theta.device)
+    coordinates, columns = (every[:dim], every) if noise is None else (noise.coordinates, noise.columns)
+    outputs = (rows.summaries if rows.clean is None else rows.clean)[rows.valid]
+    near = min(len(theta), MOST_ROWS, max(rows.useful, 2 * len(coordinates) + 16, len(theta) // 3))
+    distances = Kernel(theta, rows.region, coordinates, columns).whiten(theta).norm(dim=1)
+    order = distances.argsort(descending=True, stable=True)
+    theta, outputs = theta[order], outputs[order]
+    repeats = (theta[1:, dim + columns] == theta[:-1, dim + columns]).all(1)
+    is_deterministic = noise is not None and _agree(outputs[1:][repeats], outputs[:-1][repeats])
+    if is_deterministic:
+        is_new = torch.cat([~repeats, repeats.new_ones(1)])
+        theta, outputs = theta[is_new], outputs[is_new]
+    theta, outputs, near = theta[-MOST_ROWS:], outputs[-MOST_ROWS:], min(near, len(theta))
+    kernel = Kernel(theta[-near:], rows.region, coordinates, columns)
+    kernel.start_from(rows.earlier)
+    operator, variances = leave_one_out(kernel.factor(kernel.points(theta)), near)
+    operator = operator * (variances.median() / variances).sqrt()[:, None]
+    scale = OutputScale(outputs, operator)
+    centre = scale(outputs[-near:]).mean(0)
+    values = scale(outputs) - centre
+    return Runs(theta, scale, values, centre, operator @ values, kernel, is_deterministic)
+
+
+def _agree(one: Tensor, other: Tensor) -> bool:
+    """Whether some θ was run twice, and every such pair gave one result."""
+    return len(one) > 0 and torch.allclose(one, other, 1e-6, 0.0)
