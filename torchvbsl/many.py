@@ -76,7 +76,7 @@ def fit_many(
 
 
 def shared_store(folder: Path, observed: Any, conditions: Any, settings: Mapping[str, Any]) -> Any:
-    """Of summaries, on disk so that memory does not grow with the data sets.
+    """Of summaries, or of clean runs under stated noise, on disk so that memory does not grow.
 
     Only data sets whose simulations would be alike share one: the same labels, gaps or set of conditions.
     """
@@ -91,7 +91,7 @@ def shared_store(folder: Path, observed: Any, conditions: Any, settings: Mapping
         ):
             form = Form(observed)
             kind = form.labels(), form.numbers(observed).isnan().squeeze().cpu().numpy()
-    return Simulations(folder / joblib.hash(kind)[:8], keep="summaries")
+    return Simulations(folder / joblib.hash(kind)[:8], keep="summaries" if settings.get("noise") is None else "data")
 
 
 def fit_each(cases: list[dict[str, Any]]) -> Iterator[Posterior]:

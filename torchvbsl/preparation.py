@@ -22,7 +22,7 @@ from torchvbsl.posterior.approximations import within_prior
 from torchvbsl.posterior.predictive import Inputs, NoiseRecord
 from torchvbsl.problem.adapters import PerDataset, Plain, as_plain
 from torchvbsl.problem.experiment import Experiment
-from torchvbsl.problem.noise import Noise
+from torchvbsl.problem.noise import Noise, simulator_names
 from torchvbsl.problem.noisy import NoisyExperiment
 from torchvbsl.problem.prior import Prior
 from torchvbsl.problem.problem import NoSimulator, Problem
@@ -195,14 +195,13 @@ class Preparation:
         from torchvbsl.problem.reuse import Reuse
 
         run.enter("reading the store")
-        columns, names = self._noise and self._noise.columns, self.prior.map.names
         store = open_store(
             self._given.simulations,
-            names if columns is None else [names[column] for column in columns],
+            simulator_names(self.prior, self._given.noise),
             plain.observed.numel(),
             plain.summary is not None or callable(self._given.noise),
         )
-        return Reuse(store, self.prior, run, self._recorded, columns)
+        return Reuse(store, self.prior, run, self._recorded, self._noise and self._noise.columns)
 
     def _refuse_unsuited(self, simulates: bool) -> None:
         given, whole = self._given, self.prior.layout.whole

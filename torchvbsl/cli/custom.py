@@ -19,11 +19,12 @@ class CustomModel(Model):
     named: bool = False
     trials: bool = False
     conditions: Any = None
+    noise: Any = None
 
 
 @dataclass
 class Custom(ModelSettings):
-    """A model file's keys. `simulator`, `prior`, `summary` and `likelihood` name objects in it."""
+    """A model file's keys. `simulator`, `prior`, `summary`, `likelihood` and `noise` name objects in it."""
 
     data_format = "arrays"
 
@@ -32,6 +33,7 @@ class Custom(ModelSettings):
     prior: str = "prior"
     summary: str | None = "summary"
     likelihood: str | None = None
+    noise: Any = None  # or an sd
     named: bool | None = None  # None: as the file says
     trials: bool | None = None
     conditions: list[str] | None = None  # columns of the data file
@@ -70,7 +72,10 @@ class Custom(ModelSettings):
             bool(defined.get(key) is True if (given := getattr(self, key)) is None else given)
             for key in ("named", "trials")
         )
-        return CustomModel(simulator, prior, observed, summary, names, likelihood, named, trials, conditions)
+        noise = find("noise", required=True) if isinstance(self.noise, str) else self.noise
+        return CustomModel(
+            simulator, prior, observed, summary, names, likelihood, named, trials, conditions, noise
+        )
 
     def _run_file(self) -> dict[str, Any]:
         if self.path is None:

@@ -93,7 +93,7 @@ def run_job(
         if all(arguments.get(key) is None for key in ("simulator", "likelihood", "simulations")):
             raise ValueError("The model defines no `simulator`. Define it, or set simulations=FOLDER.")
         if by_hand.add is not None:
-            print(add_tables(by_hand.add, run.simulations, model["prior"]))
+            print(add_tables(by_hand.add, run.simulations, model["prior"], model.get("noise")))
         if group is not None and run.simulations is None and reuses_simulations(arguments):
             arguments["simulations"] = shared_store(
                 group.stores, model["observed"], model.get("conditions"), arguments

@@ -14,6 +14,7 @@ from torch.distributions import Distribution, Normal
 from torchvbsl.problem.densities import has_moving_edge, log_prob_with_gaps, refuse_outside_support
 from torchvbsl.problem.forms import Form, fields, is_plain, is_table, leaves
 from torchvbsl.problem.layout import Layout
+from torchvbsl.problem.prior import Prior
 from torchvbsl.simulation.arrays import as_numbers
 from torchvbsl.simulation.placement import call_placed, first_working, placements_for
 from torchvbsl.simulation.seeds import globals_preserved, seed_globals
@@ -135,6 +136,12 @@ class Noise:
             (_fitting(found[name], (len(clean), *shape), name), places[name].to(clean.device))
             for name, shape in self.form.shapes.items()
         ]
+
+
+def simulator_names(prior: Prior, noise: Any) -> list[str]:
+    """The parameters that the simulator gets, under this `noise` argument of `fit`."""
+    _, columns = prior.layout.without(_parameters_of(noise, prior.layout) if callable(noise) else [])
+    return [prior.map.names[column] for column in columns]
 
 
 def _parameters_of(function: Callable[..., Any], layout: Layout) -> list[str]:
