@@ -22,10 +22,11 @@ from torch import Tensor
 from torchvbsl.models.public import tasks as public_tasks
 
 RECORDS = {
-    1_000: (0.546, 0.555, 0.634, 0.775, 0.525, 0.619, 0.669, 0.583, 0.876, 0.978),
-    10_000: (0.523, 0.527, 0.553, 0.658, 0.513, 0.579, 0.551, 0.538, 0.654, 0.931),
+    100: (0.630, 0.645, 0.780, 0.912, 0.591, 0.910, 0.705, 0.760, 0.941, None),
+    1_000: (0.540, 0.555, 0.634, 0.775, 0.525, 0.619, 0.572, 0.570, 0.831, 0.912),
+    10_000: (0.507, 0.527, 0.553, 0.658, 0.513, 0.579, 0.515, 0.513, 0.646, 0.912),
 }
-"""The best published mean of any method (Lueckmann and others 2021; Vetter and others 2025), by task."""
+"""The best published mean of any method, by task. None was published for the last task at 100."""
 
 
 def c2st(reference: Tensor, draws: Tensor, folds: int = 5) -> float:
@@ -55,7 +56,7 @@ def main() -> None:
     wheel, means = public_tasks.Wheel(options.wheel), []
     records = dict(zip(public_tasks.TASKS, RECORDS[options.budget], strict=True))
     print("| Task | Simulations, most | C2ST of each | Mean | Record | CPU s a fit |\n" + "|---" * 6 + "|")
-    for task in options.tasks or records:
+    for task in options.tasks or [task for task, record in records.items() if record]:
         scores, simulations, seconds = [], [], []
         for number in options.observations:
             problem, started = problems.load(task, number - 1, sbibm=options.wheel), time.process_time()

@@ -47,6 +47,8 @@ def rows_a_second(model: Model, theta: torch.Tensor, seconds: float) -> float:
 def simulators(seconds: float) -> None:
     print("| Simulator and summaries | Rows a second, one core | GPU | Ratio |\n|---|---|---|---|")
     for name, settings in MODELS.items():
+        if not hasattr(settings, "kernel"):  # its solver runs on the CPU alone
+            continue
         data = THREE_CURRENCIES if name == "g_and_k" else None
         on_cpu, on_gpu = (settings().build(data, device) for device in ("cpu", "cuda"))
         prior = torchvbsl.fit(None, on_cpu.prior, [0.0], simulations=torchvbsl.Simulations(), progress=False)

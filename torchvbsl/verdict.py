@@ -10,10 +10,11 @@ from torchvbsl.grades import for_parameters, grade_of, promise_sentence
 from torchvbsl.method import Estimate
 from torchvbsl.posterior import Posterior
 from torchvbsl.problem.mismatch import mismatch_warning
-from torchvbsl.problem.problem import Problem
+from torchvbsl.problem.problem import NoSimulator, Problem
 from torchvbsl.run.run import Run
 
 _PRIOR_DRAWS = 1000
+_FEW_EVALUATIONS = 10_000
 
 
 def conclude(
@@ -53,6 +54,7 @@ def conclude(
     )
     sentences = [
         _unfinished(estimate, run, grade, _largest_error(error, names)),
+        _dear_likelihood(estimate, problem, run, grade),
         *estimate.concerns,
         _failures(problem, run),
         _timeouts(run),
@@ -98,6 +100,17 @@ def _advice(estimate: Estimate, run: Run) -> str:
     if budget.max_simulations == 0:
         return "Simulate at more points from `propose`, add them to the store, and fit again."
     return f"Allow it more{then}" if budget.max_simulations is None else f"Raise max_simulations{then}"
+
+
+def _dear_likelihood(estimate: Estimate, problem: Problem, run: Run, grade: str) -> str | None:
+    """Advice for a likelihood of the user's own, on a budget that is too small for its methods."""
+    is_short = estimate.unfinished is not None and not run.budget.timed_out and grade in ("none", "rough")
+    if not (is_short and isinstance(problem.source, NoSimulator) and 0 < run.budget.spent < _FEW_EVALUATIONS):
+        return None
+    return (
+        "A likelihood of your own takes many thousands of evaluations. If it is a simulator's output with "
+        "known noise, pass that simulator and `noise` instead, which often needs a few hundred runs."
+    )
 
 
 def _failures(problem: Problem, run: Run) -> str | None:

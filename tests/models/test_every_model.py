@@ -1,4 +1,4 @@
-"""What all the built-in models promise."""
+"""What all the built-in models with a kernel promise."""
 
 import pickle
 import random
@@ -10,8 +10,10 @@ import torch
 from omegaconf import OmegaConf
 from torch.distributions import Normal, biject_to
 
-from torchvbsl.models import MODELS, exchange_rate_returns
+from torchvbsl import models
+from torchvbsl.models import exchange_rate_returns
 
+MODELS = {name: kind for name, kind in models.MODELS.items() if hasattr(kind, "kernel")}
 CASES = {name: (name, {}, None) for name in MODELS} | {
     "three_series": ("g_and_k", {}, exchange_rate_returns(["USD", "JPY", "EUR"])),
     "mcculloch": ("stable", {"summaries": "mcculloch"}, None),

@@ -30,6 +30,8 @@ from torchvbsl.variational.vbsl import VBSL
 
 _MOST_COMPONENTS = 48
 _MOST_ROUNDS = 10_000
+_ROWS_A_SUMMARY = 3
+"""With fewer rows for each summary, an emulator that knows the data's structure leads."""
 _MIXTURE_STEP = 0.1
 """In nats. SMC has started each component near its place."""
 
@@ -175,9 +177,12 @@ def _candidates(
     trials, mapping = problem.source.trials, problem.prior.map
     if trials is None:
         candidates = Candidates.of(chosen, learn, embedding, problem.summary_count, problem.source.places)
-        has_noise = problem.source.noise is not None
-        if chosen is None and not learn and embedding is None and (has_noise or _has_few_rows(problem, run)):
-            candidates = candidates.led_by_a_process()
+        rows = _rows_in_reach(problem, run)
+        if chosen is None and not learn and embedding is None:
+            if problem.source.noise is not None or _ROWS_A_SUMMARY * problem.summary_count <= rows <= FEW_ROWS:
+                candidates = candidates.led_by_a_process()
+            elif rows <= FEW_ROWS and problem.summary_count <= MOST_FOR_A_COVARIANCE:
+                candidates = candidates.joined_by_a_process()
         elif chosen is not None and chosen.designs and not learn and embedding is None:
             candidates = Candidates(chosen=chosen)
     else:
@@ -189,8 +194,7 @@ def _candidates(
     return candidates if mapping.whole is None else candidates.on_grid(mapping.centred)
 
 
-def _has_few_rows(problem: Problem, run: Run) -> bool:
-    """Whether the budget and the store together hold few rows, yet enough for the summaries' covariance."""
+def _rows_in_reach(problem: Problem, run: Run) -> float:
+    """The rows that the budget and the store together hold."""
     stored = 0 if problem.source.reuse is None else len(problem.source.reuse.unconstrained)
-    rows = stored + run.budget.spent + run.budget.remaining
-    return 3 * problem.summary_count <= rows <= FEW_ROWS
+    return stored + run.budget.spent + run.budget.remaining

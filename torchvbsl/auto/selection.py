@@ -100,6 +100,9 @@ class Candidates(dict[str, EmulatorSettings]):
         """A Gaussian process then leads from the start to the posterior, and stays a candidate there."""
         return Candidates({"gaussian_process": GaussianProcess()} | {name: self[name] for name in self.names})
 
+    def joined_by_a_process(self) -> "Candidates":
+        return Candidates(self | {"gaussian_process": GaussianProcess()})
+
     def on_grid(self, centred: Callable[[Tensor], Tensor]) -> "Candidates":
         return Candidates({name: OnGrid(settings, centred) for name, settings in self.items()})
 

@@ -28,7 +28,9 @@ class Waves:
         """Whether the rows at hand may say more, once they are fitted around the new posterior."""
         before, after = now.rows.region, now.sampled.proposal.region()
         narrowing = float((before.scale.diagonal() / after.scale.diagonal()).log().mean())
-        return state.idle_rounds < _MOST_REFITS and narrowing > _UNSETTLED
+        # Only a deterministic simulator's rows say much of a place where none of them lies.
+        is_held = now.sampled.emulator.interpolates or now.sampled.proposal.covers(now.rows.unconstrained).sum() >= 2 * SMALLEST
+        return bool(is_held) and state.idle_rounds < _MOST_REFITS and narrowing > _UNSETTLED
 
     def needed(self, now: Round, stored: int, shortage: float) -> float:
         """The further runs that would divide the error's variance by `shortage`, and confirm the result."""

@@ -99,7 +99,7 @@ def run_job(
                 group.stores, model["observed"], model.get("conditions"), arguments
             )
         if swept is not None:
-            warm_up(model.get("simulator"), model["prior"])
+            warm_up(model.get("simulator"), model["prior"], model.get("noise"))
         started = time.perf_counter()
         with saving_config(values, folder):
             posterior = torchvbsl.fit(

@@ -8,17 +8,19 @@ from typing import Any
 import torch
 
 from torchvbsl.fitting import fit
+from torchvbsl.problem.noise import simulator_names
 from torchvbsl.problem.prior import Prior
 from torchvbsl.simulation.seeds import globals_preserved
 from torchvbsl.variational.vbsl import VBSL
 
 
-def warm_up(simulator: Any, prior: Any) -> None:
+def warm_up(simulator: Any, prior: Any, noise: Any = None) -> None:
     _fit_once()
     if getattr(simulator, "compiled", False):
         known = Prior(prior)
+        columns = [known.map.names.index(name) for name in simulator_names(known, noise)]
         with globals_preserved(known.device):
-            simulator(known.map.to_user(known.scale_tril[:1] * 0))
+            simulator(known.map.to_user(known.scale_tril[:1] * 0)[:, columns])
 
 
 @cache

@@ -5,7 +5,7 @@ Over data sets simulated from the prior, the true theta has a uniform rank in ea
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from torch import Tensor
 from torchvbsl.diagnostics import plots
 from torchvbsl.diagnostics.results import Check, by_label
 from torchvbsl.many import fit_many
+from torchvbsl.problem.noise import Noise
 from torchvbsl.problem.observation import UndefinedObservation, has_own_gaps
 from torchvbsl.problem.prior import Prior
 from torchvbsl.run.calls import Calls
@@ -35,23 +36,26 @@ class Calibration(NamedTuple):
 
 
 def measure_calibration(
-    simulator: Callable[..., Any],
+    job: Job,
     prior: Any,
     fits: int,
     run: Run,
     settings: Mapping[str, Any],
     gaps: Tensor | None = None,
+    noise: Noise | None = None,
 ) -> Calibration:
     """`settings` go to each `fit`. The fits share their simulations, and what is left of the run's budget.
 
-    Each data set gets the observation's `gaps`.
+    Each data set is made by the job's simulator, and gets any stated `noise` and the observation's `gaps`.
     """
     known_prior = Prior(prior, settings.get("device"))
     truths = known_prior.map.to_user(known_prior.sample(fits, run.next_seed()))
-    calls = Calls(Job(simulator), run, Workers(), 1)
+    calls = Calls(Job(job.simulator, columns=job.columns), run, Workers(), 1)
     made = [(truth, o.values) for truth, o in zip(truths, calls.run(calls.cut(truths)), strict=True)]
     # Each posterior is conditional on a valid data set, so leaving the others out biases no rank.
     valid = [(truth, data) for truth, data in made if data is not None and not data.isnan().all()]
+    if noise is not None:
+        valid = [(truth, noise.sample(data.double(), truth[None].double(), run.next_seed())) for truth, data in valid]
     if gaps is not None and gaps.any() and valid and not has_own_gaps(torch.cat([data for _, data in valid])):
         valid = [(truth, data.where(~gaps.view(data.shape), math.nan)) for truth, data in valid]
     share = min(run.budget.remaining / max(len(valid), 1), settings.get("max_simulations") or math.inf)
@@ -61,7 +65,8 @@ def measure_calibration(
         "progress": False,
     }
     with warnings.catch_warnings(action="ignore", category=InferenceWarning):
-        posteriors = fit_many(simulator, prior, [data for _, data in valid], **{**settings, **own})
+        data_sets = [data if noise is None else noise.form.data_set(data.view(noise.form.shape)) for _, data in valid]
+        posteriors = fit_many(prior=prior, data_sets=data_sets, **{**settings, **own})
     ranks, unconverged = [], 0
     for (truth, _), posterior in zip(valid, posteriors, strict=True):
         if posterior.details.get("interrupted"):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -24,6 +25,8 @@ from torchvbsl.posterior import Posterior
 from torchvbsl.posterior.approximations import Draws
 from torchvbsl.problem.adapters import as_plain
 from torchvbsl.problem.experiment import Experiment
+from torchvbsl.problem.noise import Noise
+from torchvbsl.problem.noisy import NoisyExperiment
 from torchvbsl.problem.prior import Prior
 from torchvbsl.run.budget import Budget
 from torchvbsl.run.run import Run
@@ -62,6 +65,7 @@ def diagnose(
     progress: bool = True,
     summary_names: Sequence[str] | None = None,
     named: bool | None = None,
+    noise: Any = None,
 ) -> Diagnosis:
     """Check a model or its fit, from the fit's own simulations where they suffice.
 
@@ -75,7 +79,7 @@ def diagnose(
         fit_settings: Arguments of those fits, over the posterior's method and likelihood.
         max_simulations: A hard budget. None: a quarter of the fit's simulations, or 100,000 without a fit or
             for `checks` or a likelihood that you name. Either way, the calibration fits take what they need.
-        named: None: as in the posterior's fit.
+        named, noise: None: as in the posterior's fit.
     """
     if posterior is not None and not isinstance(posterior, Posterior):
         raise TypeError(f"The first argument must be a Posterior or None, not {type(posterior).__name__}.")
@@ -97,9 +101,14 @@ def diagnose(
     if posterior is not None and posterior.inputs.trials:
         raise ValueError("diagnose judges summaries of whole data sets. For trials, use plot_predictive.")
     named = (posterior is not None and posterior.inputs.layout is not None) if named is None else named
-    plain = as_plain(simulator, observed, summary, known_prior.layout if named else None)
-    simulator, data, summary = plain.simulator or simulator, plain.observed, plain.summary
-    job, summary_names = Job(simulator, summary), summary_names or plain.summary_names
+    if noise is None and posterior is not None and posterior.inputs.noise is not None:
+        noise = posterior.inputs.noise.rebuilt(observed).given
+    stated = None if noise is None else Noise(noise, known_prior.layout, observed)
+    layout = known_prior.layout if stated is None else stated.simulator_layout
+    plain = as_plain(simulator, observed, summary, layout if named else None, stated is not None)
+    data, summary_names = plain.observed, summary_names or plain.summary_names
+    job = Job(plain.simulator or simulator, plain.summary, columns=stated and stated.columns)
+    kind: Callable[..., Experiment] = Experiment if stated is None else partial(NoisyExperiment, stated, False)
     most_screened = (
         MOST_FOR_A_COVARIANCE if direct is None and posterior and is_beyond_gaussian(posterior) else math.inf
     )
@@ -117,7 +126,7 @@ def diagnose(
         results = {name: free.get(name) or _not_judged(name) for name in names}
         if paid and allowance >= _FEWEST_TO_SIMULATE:
             with open_workers(workers, job) as pool, budget.capped(allowance):
-                experiment = Experiment(job, data, known_prior, run, pool, chunk_size, summary_names)
+                experiment = kind(job, data, known_prior, run, pool, chunk_size, summary_names)
                 experiment.prepare(lambda count, _: known_prior.sample(count, run.next_seed()), most_screened)
                 settings, dim, left = direct or Unbiased(), len(experiment.observed), int(budget.remaining)
                 size = int(simulations_per_draw or settings.default_simulations(dim))
@@ -128,10 +137,14 @@ def diagnose(
                     check = getattr(examination, name)()
                     results[name] = free[name] if check.passed is None and name in free else check
         if calibration:
-            shared = {"summary": summary, "workers": workers, "chunk_size": chunk_size, "device": device}
-            refit = _as_fitted(posterior, direct) | shared | dict(fit_settings or {})
+            refit = _as_fitted(posterior, direct) | {"workers": workers, "chunk_size": chunk_size, "device": device}
+            if stated is None:
+                refit |= {"simulator": job.simulator, "summary": job.summary}
+            else:  # the noise knows the data by their labels
+                refit |= {"simulator": simulator, "summary": summary, "named": named, "noise": noise}
+            refit |= dict(fit_settings or {})
             results["calibration"] = judge_calibration(
-                measure_calibration(simulator, prior, calibration, run, refit, data.isnan())
+                measure_calibration(job, prior, calibration, run, refit, data.isnan(), stated)
             )
     return Diagnosis(results, budget.spent, run.seed)
 

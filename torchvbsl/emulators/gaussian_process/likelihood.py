@@ -12,6 +12,7 @@ from torchvbsl.emulators.base import Emulator
 from torchvbsl.emulators.gaussian_process.failures import Failures
 from torchvbsl.emulators.gaussian_process.process import Process
 from torchvbsl.emulators.gaussian_process.runs import Runs
+from torchvbsl.emulators.gaussian_process.tails import Tails
 from torchvbsl.emulators.moments import deviations_with, log_mean
 from torchvbsl.emulators.polynomial import residual_tests
 from torchvbsl.emulators.rows import Rows, in_both_coordinates
@@ -131,18 +132,19 @@ class OfSummaries(ProcessLikelihood):
         super().__init__(rows, runs, process, process.axes.T * sds)
         self._projection, self._log_sds = process.axes / sds[:, None], sds.log().sum()
         self._floor = floor.square() @ process.axes.square()
+        self._tails = Tails(process.residuals)
 
     def sample(self, unconstrained: Tensor) -> Tensor:
         return self._drawn_outputs(unconstrained)
 
     def _log_density(self, data: Tensor, theta: Tensor) -> Tensor:
         gaps, variances = self._gaps(data, theta)
-        terms = (gaps.square() / variances + variances.log() + LOG_2PI).sum(1)
-        return self._runs.scale.log_slope(data) - self._log_sds - terms / 2
+        height = self._tails((gaps.square() / variances).sum(1)) - (variances.log() + LOG_2PI).sum(1) / 2
+        return height + self._runs.scale.log_slope(data) - self._log_sds
 
     def _slopes(self, theta: Tensor) -> Tensor:
         gaps, variances = self._gaps(self.observed[None], theta)
-        return gaps / variances
+        return gaps / variances * self._tails.precision((gaps.square() / variances).sum(1))[:, None]
 
     def _gaps(self, data: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         means, variances = self.process(theta)
