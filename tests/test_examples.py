@@ -11,6 +11,7 @@ from torch.distributions import MultivariateNormal, Normal, kl_divergence
 from torch.testing import assert_close
 
 import torchvbsl
+from tests.small_problems import by_quadrature
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -77,6 +78,21 @@ def test_drift_diffusion_for_a_few_trials_finds_the_truth(in_scratch, monkeypatc
     posterior = example["posteriors"][0]
     assert ((posterior.mean - example["truths"][0]).abs() < 3 * posterior.stddev).all()
     assert (posterior.stddev < torch.tensor([0.4, 0.15, 0.08, 0.03])).all()
+
+
+def test_drug_kinetics_agrees_with_importance_sampling(in_scratch):
+    example = run("drug_kinetics")
+    posterior, observed = example["posterior"], torch.tensor(example["observed"].to_numpy())
+    logs, seen = posterior.reference_draws.log(), observed.isfinite()
+    wider = MultivariateNormal(logs.mean(0), 2 * logs.T.cov())
+    theta = wider.sample((2000,)).exp()
+    rows = [example["prior"] | dict(zip(posterior.names, row.tolist(), strict=True)) for row in theta]
+    clean = torch.stack([torch.tensor(example["concentration"](row, None).to_numpy()) for row in rows])
+    heights = example["noise"](clean[:, seen].clamp_min(1e-30), theta[:, 3]).log_prob(observed[seen]).sum(1)
+    heights += sum(example["prior"][name].log_prob(theta[:, i]) for i, name in enumerate(posterior.names))
+    mean, sd = by_quadrature(theta.log(), heights + theta.log().sum(1) - wider.log_prob(theta.log()))
+    assert ((logs.mean(0) - mean) / sd).abs().max() < 0.3 and (logs.std(0) / sd - 1).abs().max() < 0.2
+    assert posterior.grade == "converged" and Path("drug_kinetics.png").stat().st_size > 10_000
 
 
 def test_model_choice_agrees_with_quadrature(in_scratch, monkeypatch):

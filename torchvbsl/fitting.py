@@ -85,7 +85,7 @@ def fit(
         conditions: Each trial's known inputs, which the simulator gets as its second argument.
         reference: Draws, a posterior or a run's folder to measure against, in `details` and the curves.
         noise: The sd of Gaussian noise on the simulator's output, or a function from that output and some
-            of the prior's names to a torch distribution of `observed`. The simulator does not get those names.
+            of the prior's names to a torch distribution of `observed`. The simulator does not get them.
     """
     arguments = FitArguments(
         simulator=simulator,

@@ -91,7 +91,9 @@ def shared_store(folder: Path, observed: Any, conditions: Any, settings: Mapping
         ):
             form = Form(observed)
             kind = form.labels(), form.numbers(observed).isnan().squeeze().cpu().numpy()
-    return Simulations(folder / joblib.hash(kind)[:8], keep="summaries" if settings.get("noise") is None else "data")
+    return Simulations(
+        folder / joblib.hash(kind)[:8], keep="summaries" if settings.get("noise") is None else "data"
+    )
 
 
 def fit_each(cases: list[dict[str, Any]]) -> Iterator[Posterior]:

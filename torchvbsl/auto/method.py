@@ -51,7 +51,7 @@ class Auto(Method):
     embedding: Any = None
     """An `nn.Module` from float32 `[B, *shape]` data sets to `[B, F]` features. A copy of it is trained."""
     batch_size: int | None = None
-    """Every batch after the pilot is a multiple of this, in as many calls. Set it to the number of workers."""
+    """Every batch after the pilot is a multiple of this, in as many calls. Set it to your `workers`."""
 
     def __post_init__(self) -> None:
         check_positive("tolerance", self.tolerance)
@@ -179,7 +179,10 @@ def _candidates(
         candidates = Candidates.of(chosen, learn, embedding, problem.summary_count, problem.source.places)
         rows = _rows_in_reach(problem, run)
         if chosen is None and not learn and embedding is None:
-            if problem.source.noise is not None or _ROWS_A_SUMMARY * problem.summary_count <= rows <= FEW_ROWS:
+            if (
+                problem.source.noise is not None
+                or _ROWS_A_SUMMARY * problem.summary_count <= rows <= FEW_ROWS
+            ):
                 candidates = candidates.led_by_a_process()
             elif rows <= FEW_ROWS and problem.summary_count <= MOST_FOR_A_COVARIANCE:
                 candidates = candidates.joined_by_a_process()

@@ -36,7 +36,7 @@ class Sampled(NamedTuple):
 
     @property
     def doubtful(self) -> bool:
-        """Whether a regression may fall short: by its own rows, or if it is local by the posterior's shape."""
+        """Whether a regression may fall short: by its rows, or if it is local by the posterior's shape."""
         if self.emulator.designs:
             return self.emulator.doubtful
         return self.emulator.local and (len(self.posterior.locs) > 1 or self.emulator.doubtful)

@@ -94,7 +94,7 @@ class Supply(Stateful):
         """
         generator, prior, candidates = self._run.generator(), self._problem.prior, self._candidates(proposal)
         affordable = int(min(size, self._affordable))
-        draws = _CANDIDATES if pick and 0 < affordable and 2 * size <= _CANDIDATES else size
+        draws = _CANDIDATES if pick and affordable > 0 and 2 * size <= _CANDIDATES else size
         new, old = (
             proposal.sample(draws * (_DRAWS_BESIDE_HOLES if prior.has_holes else 1), generator),
             candidates[:0],

@@ -29,7 +29,10 @@ class Waves:
         before, after = now.rows.region, now.sampled.proposal.region()
         narrowing = float((before.scale.diagonal() / after.scale.diagonal()).log().mean())
         # Only a deterministic simulator's rows say much of a place where none of them lies.
-        is_held = now.sampled.emulator.interpolates or now.sampled.proposal.covers(now.rows.unconstrained).sum() >= 2 * SMALLEST
+        is_held = (
+            now.sampled.emulator.interpolates
+            or now.sampled.proposal.covers(now.rows.unconstrained).sum() >= 2 * SMALLEST
+        )
         return bool(is_held) and state.idle_rounds < _MOST_REFITS and narrowing > _UNSETTLED
 
     def needed(self, now: Round, stored: int, shortage: float) -> float:

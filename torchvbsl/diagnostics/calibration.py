@@ -55,7 +55,10 @@ def measure_calibration(
     # Each posterior is conditional on a valid data set, so leaving the others out biases no rank.
     valid = [(truth, data) for truth, data in made if data is not None and not data.isnan().all()]
     if noise is not None:
-        valid = [(truth, noise.sample(data.double(), truth[None].double(), run.next_seed())) for truth, data in valid]
+        valid = [
+            (truth, noise.sample(data.double(), truth[None].double(), run.next_seed()))
+            for truth, data in valid
+        ]
     if gaps is not None and gaps.any() and valid and not has_own_gaps(torch.cat([data for _, data in valid])):
         valid = [(truth, data.where(~gaps.view(data.shape), math.nan)) for truth, data in valid]
     share = min(run.budget.remaining / max(len(valid), 1), settings.get("max_simulations") or math.inf)
@@ -65,7 +68,9 @@ def measure_calibration(
         "progress": False,
     }
     with warnings.catch_warnings(action="ignore", category=InferenceWarning):
-        data_sets = [data if noise is None else noise.form.data_set(data.view(noise.form.shape)) for _, data in valid]
+        data_sets = [
+            data if noise is None else noise.form.data_set(data.view(noise.form.shape)) for _, data in valid
+        ]
         posteriors = fit_many(prior=prior, data_sets=data_sets, **{**settings, **own})
     ranks, unconverged = [], 0
     for (truth, _), posterior in zip(valid, posteriors, strict=True):

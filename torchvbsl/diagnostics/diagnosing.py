@@ -108,7 +108,9 @@ def diagnose(
     plain = as_plain(simulator, observed, summary, layout if named else None, stated is not None)
     data, summary_names = plain.observed, summary_names or plain.summary_names
     job = Job(plain.simulator or simulator, plain.summary, columns=stated and stated.columns)
-    kind: Callable[..., Experiment] = Experiment if stated is None else partial(NoisyExperiment, stated, False)
+    kind: Callable[..., Experiment] = (
+        Experiment if stated is None else partial(NoisyExperiment, stated, False)
+    )
     most_screened = (
         MOST_FOR_A_COVARIANCE if direct is None and posterior and is_beyond_gaussian(posterior) else math.inf
     )
@@ -137,7 +139,11 @@ def diagnose(
                     check = getattr(examination, name)()
                     results[name] = free[name] if check.passed is None and name in free else check
         if calibration:
-            refit = _as_fitted(posterior, direct) | {"workers": workers, "chunk_size": chunk_size, "device": device}
+            refit = _as_fitted(posterior, direct) | {
+                "workers": workers,
+                "chunk_size": chunk_size,
+                "device": device,
+            }
             if stated is None:
                 refit |= {"simulator": job.simulator, "summary": job.summary}
             else:  # the noise knows the data by their labels

@@ -12,7 +12,7 @@ from torchvbsl.emulators.region import Region
 
 
 class StatedNoise(Protocol):
-    """The user's distribution of the summaries, given `[B, m]` clean outputs and `[B, p]` θ in their units."""
+    """The user's distribution of the summaries, given `[B, m]` clean outputs and `[B, p]` parameters."""
 
     coordinates: Tensor
     """The unconstrained coordinates that the simulator depends on. The others are the noise's own."""

@@ -1,4 +1,4 @@
-"""The source of a fit with stated noise. The workers and the store see clean runs, and noise is added here."""
+"""The source of a fit with stated noise. Workers and the store see clean runs, and noise is added here."""
 
 import dataclasses
 import math
@@ -46,7 +46,7 @@ class _OnSummaries:
 
 
 class NoisyExperiment(Experiment):
-    """If `noise` is not None, each row of summaries is followed by the clean output that it was drawn around."""
+    """Unless `noise` is None, each row of summaries ends with the clean output that it was drawn around."""
 
     saved = (*Experiment.saved, "clean_shape", "keeps_clean")
 

@@ -129,7 +129,8 @@ def _kept(findings: Findings, labels: list[str], cause: str) -> list[int]:
 def _likely_causes(parallel: bool) -> str:
     return (
         "It is deterministic there, or it reseeds itself. State the observation noise with `noise`, as an sd "
-        "or a distribution, and remove any fixed seed. If the noise is too small for float32 to hold, use a float64 prior."
+        "or a distribution, and remove any fixed seed. If the noise is "
+        "too small for float32 to hold, use a float64 prior."
     ) + (" If it keeps a generator of its own, each worker has a copy with the same noise." * parallel)
 
 

@@ -176,7 +176,7 @@ class Reuse:
         self.used = torch.zeros(len(self.unconstrained), dtype=torch.bool, device=values.device)
 
     def _with_noise_parameters(self, stored: Tensor) -> Tensor:
-        """All parameters. A clean run holds for any values of the noise's, so those are drawn from the prior."""
+        """All parameters. A clean run holds for any of the noise's, so those are drawn from the prior."""
         if len(self._columns) == len(self._prior.map.names):
             return stored
         theta = self._prior.map.to_natural(self._prior.sample(len(stored) + 1, 0))[1:].to(stored)

@@ -11,7 +11,7 @@ from torchvbsl.emulators.rows import Rows
 
 @dataclass
 class GaussianProcess(EmulatorSettings):
-    """A smooth output with a variance at every θ. It needs the fewest runs, and can use only a few hundred."""
+    """A smooth output with a variance at every θ. It needs the fewest runs, and uses a few hundred."""
 
     designs = True
 

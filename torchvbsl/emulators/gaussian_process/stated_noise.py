@@ -117,7 +117,7 @@ class WithStatedNoise(ProcessLikelihood):
             )
 
     def _targets(self, data: Tensor, at: Tensor | None = None, variances: Tensor | float = 1.0) -> Tensor:
-        """`[B, r]`: the components at which the Gaussian that stands for the noise peaks, for each data set."""
+        """`[B, r]`: for each data set, the components at which the noise's Gaussian stand-in peaks."""
         slopes = self._scores.of(data, self._reference, self.region.loc if at is None else at)
         return self._reference @ self._projection + slopes @ self._loadings.T * variances
 

@@ -19,7 +19,10 @@ class Tails(TensorModule):
         super().__init__()
         self._dim, squares = residuals.shape[1], residuals.square().sum(1)
         pairs = residuals.new_tensor([(1.0, 0.5), *itertools.product(_RATIOS, _WIDE_SHARES)])
-        ratios, shares = torch.stack([pairs[:, 0] ** 0, pairs[:, 0]], 1), torch.stack([1 - pairs[:, 1], pairs[:, 1]], 1)
+        ratios, shares = (
+            torch.stack([pairs[:, 0] ** 0, pairs[:, 0]], 1),
+            torch.stack([1 - pairs[:, 1], pairs[:, 1]], 1),
+        )
         self._variances, self._shares = ratios / (ratios * shares).sum(1, True), shares
         heights = self(squares[:, None] * self._dim / squares.mean()).sum(0)
         heights[0] += _WORTHWHILE
@@ -34,4 +37,7 @@ class Tails(TensorModule):
         return self._terms(squares).softmax(-1) @ self._variances.reciprocal()
 
     def _terms(self, squares: Tensor) -> Tensor:
-        return self._shares.log() - (squares[..., None] / self._variances + self._dim * self._variances.log()) / 2
+        return (
+            self._shares.log()
+            - (squares[..., None] / self._variances + self._dim * self._variances.log()) / 2
+        )
