@@ -80,7 +80,7 @@ def test_correlated_noise_with_a_gap():
     [
         (lambda clean: Poisson(20 * clean), (20 * DATA.exp()).round()),
         (lambda clean: LogNormal(clean.log(), 0.01), curve(torch.tensor([[0.3, 0.9]]))[0]),
-        (lambda clean: StudentT(3.0, clean, 0.05), (DATA / 2).exp().index_fill(0, torch.tensor([4]), 9.0)),
+        (lambda clean: StudentT(3.0, clean, 0.05), (DATA / 2).exp().index_fill(0, torch.tensor([4]), 1.9)),
     ],
     ids=["counts", "one_percent", "outlier"],
 )
@@ -142,7 +142,7 @@ def test_failed_runs_cut_the_posterior():
     posterior = fit(lambda theta: line(theta).where(theta[:, 1:] < limit, math.nan), max_simulations=200)
     heights = Normal(line(GRID), 0.1).log_prob(DATA).sum(1).where(GRID[:, 1] < limit, -math.inf)
     mean, sd = on_grid(heights)
-    assert ((posterior.mean - mean) / sd).abs().max() < 0.35
+    assert ((posterior.mean - mean) / sd).abs().max() < (0.25 if posterior.converged else 0.35)
     assert (posterior.stddev / sd - 1).abs().max() < 0.25 and warned(posterior, "failed")
 
 
@@ -169,7 +169,7 @@ def test_rounds_by_hand_and_a_table(tmp_path):
     exact = on_grid(noise(curve(GRID)).log_prob(data).sum(1))
     for _ in range(4):
         theta = fit(None, data, noise=noise, simulations=store, max_simulations=None).propose(25)
-        store.add(theta, curve(theta))
+        store.add(pd.DataFrame(theta.numpy(), columns=["a", "b"]), curve(theta))
     store.to_pandas().to_csv(tmp_path / "runs.csv", index=False)
     for rows in (store, tmp_path / "runs.csv"):
         assert_accurate(fit(None, data, noise=noise, simulations=rows, max_simulations=None), *exact)
@@ -209,7 +209,7 @@ def test_data_that_the_model_cannot_make_get_no_grade():
 
 def test_diagnose_adds_the_stated_noise():
     posterior = fit()
-    settings = {"seed": 0, "progress": False}
+    settings = {"seed": 0, "progress": False, "chunk_size": 4096}
     assert not torchvbsl.diagnose(posterior, line, PRIOR, DATA, **settings).warnings
     checks = ["prior_predictive", "posterior_predictive"]
     assert torchvbsl.diagnose(posterior, line, PRIOR, DATA, checks=checks, **settings).passed

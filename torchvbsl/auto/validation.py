@@ -19,6 +19,7 @@ from torchvbsl.auto.sampling import Sampled
 from torchvbsl.auto.score_check import check_scores
 from torchvbsl.auto.selection import BURN_IN, Candidates, Entrant
 from torchvbsl.auto.state import Round, State
+from torchvbsl.auto.waves import FEW_ROWS
 from torchvbsl.emulators import Emulator, Rows
 from torchvbsl.emulators.gaussian_process.runs import MOST_ROWS
 from torchvbsl.emulators.lattice import LONG
@@ -51,6 +52,9 @@ class Validation:
         draws, is_chosen = sampled.draws, len(self._candidates.names) > 1
         if is_chosen and (state.score or 0) < _WORSE_THAN_A_GUESS:
             return obstacles.WORSE_THAN_A_GUESS
+        is_blind = state.score is not None and state.score < -_WORSE_THAN_A_GUESS
+        if is_chosen and is_blind and len(rows.near) < FEW_ROWS and not sampled.emulator.exhaustive:
+            return obstacles.NOTHING_FOUND
         if not (state.retry_at or sampled.emulator.exhaustive) and self._wants_selection(
             state, sampled, error
         ):
@@ -62,6 +66,8 @@ class Validation:
                 return obstacles.UNCOVERED
         if (move := last_move(state, draws)) is None or state.error is None or state.shift is None:
             return obstacles.UNCHECKED
+        if sampled.emulator.designs and sampled.doubtful:
+            return obstacles.NOT_GAUSSIAN
         if not state.passed:
             return obstacles.BARELY_CHECKED if state.agreed else obstacles.REJECTED
         noise = 2.5 / math.sqrt(len(draws))

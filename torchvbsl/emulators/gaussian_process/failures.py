@@ -9,6 +9,7 @@ from torchvbsl.emulators.rows import Rows
 from torchvbsl.emulators.tensors import TensorModule
 
 _MOST_ROWS, _MOST_BUMPS = 2000, 24
+_LEAST_CHANCE = 0.25
 _FARTHEST = 6.0
 """In sds of the region. The linear term levels off there, so that far failures cannot tilt it."""
 
@@ -21,7 +22,7 @@ class Failures(TensorModule):
         self._kernel, z = kernel, kernel.whiten(theta)
         failed = z[~valid]
         self._centres = failed[failed.norm(dim=1).argsort()[:_MOST_BUMPS]]
-        self._validity = Validity(valid, self._features(theta))
+        self._validity, self._places, self._valid = Validity(valid, self._features(theta)), z, valid
 
     @classmethod
     def of(cls, rows: Rows, kernel: Kernel) -> "Failures | None":
@@ -32,6 +33,14 @@ class Failures(TensorModule):
     def forward(self, theta: Tensor) -> Tensor:
         """`[B, q]` to the `[B]` log chances."""
         return self._validity.log_chance(self._features(theta))
+
+    def deviation(self, theta: Tensor) -> Tensor:
+        """`[B]`: a draw of the chance's relative error, which is how the nearest run's outcome departs from it.
+
+        That shows a sharp edge which the regression has blurred.
+        """
+        nearest = torch.cdist(self._kernel.whiten(theta), self._places).argmin(1)
+        return (self._valid[nearest] / self(theta).exp().clamp_min(_LEAST_CHANCE)) - 1
 
     def _features(self, theta: Tensor) -> Tensor:
         z = self._kernel.whiten(theta)

@@ -15,10 +15,14 @@ from torchvbsl.emulators.gaussian_process.runs import Runs
 from torchvbsl.emulators.gaussian_process.tails import Tails
 from torchvbsl.emulators.moments import deviations_with, log_mean
 from torchvbsl.emulators.polynomial import residual_tests
+from torchvbsl.emulators.region import chi_square_ratio
 from torchvbsl.emulators.rows import Rows, in_both_coordinates
 from torchvbsl.likelihoods.gaussian import LOG_2PI
 
 _POINTS = 256
+_SMALL_SQUARE, _SLOPE_OF_SIZES = 0.1, 0.68
+"""The log of a squared normal residual plus the first rises by the second for each nat of its variance."""
+_BEYOND_CHANCE = 1.5
 _NUMBERS_IN_CACHE = 2**16
 
 
@@ -71,14 +75,39 @@ class ProcessLikelihood(Emulator):
         )
 
     def deviations(self, draws: Tensor) -> Tensor:
-        """The first term is the error of the means, and the second that of their covariance."""
+        """The errors of the means, of their covariance, and of what the process leaves out or blurs."""
         theta = self.theta(draws[:_POINTS])
         covariance, nuggets = self.process.covariance(theta)
         covariance = covariance + nuggets.diag() * self.interpolates
         slopes = self._slopes(theta)
         products = (slopes * self.process.variances) @ slopes.T
         of_variances = 0 if self.interpolates else products.square() / (2 * self.size)
-        return deviations_with(covariance * products + of_variances)
+        total = covariance * products + of_variances
+        if not self.interpolates:
+            total = total.addr(*[self._varying_noise(theta, slopes)] * 2)
+        if self._failures is not None:
+            total = total.addr(*[self._failures.deviation(theta)] * 2)
+        return deviations_with(total)
+
+    def _varying_noise(self, theta: Tensor, slopes: Tensor) -> Tensor:
+        """`[B]`: how the log-likelihood would change if each variance followed θ as its residuals do.
+
+        The logs of their squares are regressed on a parabola in each parameter. Chance alone gives zero.
+        """
+        residuals = self.process.residuals
+        places, dim = self._runs.theta[-len(residuals) :], self.region.dim
+        sd, mean = torch.std_mean(places[:, dim:], 0)
+        design, basis = (
+            torch.cat([z, z.square() - 1], 1)
+            for z in (((x[:, dim:] - mean) / sd).nan_to_num().clamp(-2.5, 2.5) for x in (places, theta))
+        )
+        centre, sizes = design.mean(0), (residuals.square() + _SMALL_SQUARE).log()
+        design, sizes = design - centre, sizes - sizes.mean(0)
+        trend = torch.linalg.solve(design.T @ design + torch.eye(len(centre)).to(design), design.T @ sizes)
+        chance = len(centre) / len(sizes) * chi_square_ratio(trend.numel(), _BEYOND_CHANCE)
+        explained = ((design @ trend).square().sum(0) / sizes.square().sum(0)).mean()
+        log_ratios = (basis - centre) @ trend * (1 - chance / explained).clamp_min(0).sqrt() / _SLOPE_OF_SIZES
+        return (log_ratios * (slopes.square() * self.process.variances - 1)).sum(1) / 2
 
     def most_informative(self, candidates: Tensor, count: int) -> Tensor:
         """Each pick takes the most variance from all candidates, given the picks before it (Cohn 1996)."""

@@ -12,6 +12,8 @@ from torchvbsl.emulators.rows import Rows
 
 MOST_ROWS = 800
 """A fit costs the cube of its rows, so it takes only so many of the nearest."""
+_SMOOTH = 0.1
+"""Where no θ was run twice, outputs count as deterministic if the other rows leave this share of their spread."""
 
 
 class Runs(NamedTuple):
@@ -49,7 +51,11 @@ def runs_of(rows: Rows) -> Runs:
     scale = OutputScale(outputs, operator)
     centre = scale(outputs[-near:]).mean(0)
     values = scale(outputs) - centre
-    return Runs(theta, scale, values, centre, operator @ values, kernel, is_deterministic)
+    errors = operator @ values
+    if noise is not None and not repeats.any():  # as in a table that was made elsewhere
+        shares = errors.abs().median(0).values / values[-near:].abs().median(0).values
+        is_deterministic = bool(shares.nanmedian() < _SMOOTH)
+    return Runs(theta, scale, values, centre, errors, kernel, is_deterministic)
 
 
 def _agree(one: Tensor, other: Tensor) -> bool:
