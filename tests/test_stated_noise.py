@@ -215,7 +215,8 @@ def test_diagnose_adds_the_stated_noise():
     assert torchvbsl.diagnose(posterior, line, PRIOR, DATA, checks=checks, **settings).passed
     bent = DATA + 3 * (TIMES - 1).square()
     assert not torchvbsl.diagnose(posterior, line, PRIOR, bent, checks=checks, **settings).passed
-    report = torchvbsl.diagnose(posterior, line, PRIOR, DATA, checks=[], calibration=20, **settings)
+    refits = {"calibration": 20, "fit_settings": {"max_simulations": 30}}
+    report = torchvbsl.diagnose(posterior, line, PRIOR, DATA, checks=[], **refits, **settings)
     assert report["calibration"].passed
 
 

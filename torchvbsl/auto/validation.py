@@ -64,6 +64,8 @@ class Validation:
             covered = self._design.supply.covered(state.proposal, sampled.posterior, near, draws)
             if covered.double().mean() <= _CONFIRMED_SHARE:
                 return obstacles.UNCOVERED
+        elif state.shift is None and rows.useful <= rows.region.dim + 1:
+            return obstacles.UNCOVERED
         if (move := last_move(state, draws)) is None or state.error is None or state.shift is None:
             return obstacles.UNCHECKED
         if sampled.emulator.designs and sampled.doubtful:

@@ -83,7 +83,9 @@ class ProcessLikelihood(Emulator):
         products = (slopes * self.process.variances) @ slopes.T
         of_variances = 0 if self.interpolates else products.square() / (2 * self.size)
         total = covariance * products + of_variances
-        if not self.interpolates:
+        if self.interpolates:  # its own variance has widened the posterior
+            total = total.addr(*[total.diagonal() / 2] * 2)
+        else:
             total = total.addr(*[self._varying_noise(theta, slopes)] * 2)
         if self._failures is not None:
             total = total.addr(*[self._failures.deviation(theta)] * 2)

@@ -13,7 +13,10 @@ from torchvbsl.emulators.rows import Rows
 MOST_ROWS = 800
 """A fit costs the cube of its rows, so it takes only so many of the nearest."""
 _SMOOTH = 0.1
-"""Where no θ was run twice, outputs count as deterministic if the other rows leave this share of their spread."""
+"""Where no θ was run twice, the outputs are random only if enough near rows leave more of their spread.
+
+The other guess is the safe one, since all that a deterministic process misses counts as its own error.
+"""
 
 
 class Runs(NamedTuple):
@@ -34,7 +37,8 @@ def runs_of(rows: Rows) -> Runs:
     every = torch.arange(theta.shape[1] - dim, device=theta.device)
     coordinates, columns = (every[:dim], every) if noise is None else (noise.coordinates, noise.columns)
     outputs = (rows.summaries if rows.clean is None else rows.clean)[rows.valid]
-    near = min(len(theta), MOST_ROWS, max(rows.useful, 2 * len(coordinates) + 16, len(theta) // 3))
+    fewest = 2 * len(coordinates) + 16
+    near = min(len(theta), MOST_ROWS, max(rows.useful, fewest, len(theta) // 3))
     distances = Kernel(theta, rows.region, coordinates, columns).whiten(theta).norm(dim=1)
     order = distances.argsort(descending=True, stable=True)
     theta, outputs = theta[order], outputs[order]
@@ -54,7 +58,7 @@ def runs_of(rows: Rows) -> Runs:
     errors = operator @ values
     if noise is not None and not repeats.any():  # as in a table that was made elsewhere
         shares = errors.abs().median(0).values / values[-near:].abs().median(0).values
-        is_deterministic = bool(shares.nanmedian() < _SMOOTH)
+        is_deterministic = rows.useful < fewest or bool(shares.nanmedian() < _SMOOTH)
     return Runs(theta, scale, values, centre, errors, kernel, is_deterministic)
 
 
