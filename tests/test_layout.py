@@ -31,6 +31,7 @@ LAYERS = [
         "method",
         "variational",
         "auto",
+        "groups",
         "baselines",
         "parts",
         "verdict",

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from torchvbsl.posterior import Posterior, load
     from torchvbsl.posterior.comparison import compare
     from torchvbsl.problem.adapters import per_dataset
+    from torchvbsl.problem.per_group import per_group
     from torchvbsl.run.run import InferenceWarning
     from torchvbsl.simulation.seeded import per_draw
     from torchvbsl.simulation.simulations import Simulations
@@ -50,6 +51,7 @@ _HOMES = {
     "load": "posterior",
     "per_dataset": "problem.adapters",
     "per_draw": "simulation.seeded",
+    "per_group": "problem.per_group",
 }
 _PACKAGES = ("emulators", "families", "gradients", "likelihoods", "models", "optim", "parts")
 __all__ = [
@@ -77,6 +79,7 @@ __all__ = [
     "load",
     "per_dataset",
     "per_draw",
+    "per_group",
 ]
 
 

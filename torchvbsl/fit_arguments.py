@@ -40,6 +40,7 @@ class FitArguments:
     conditions: Any = None
     reference: Any = None
     noise: Any = None
+    groups: Any = None
 
     @classmethod
     def among(cls, keywords: Mapping[str, Any]) -> "FitArguments":

@@ -12,6 +12,7 @@ import torch
 
 from torchvbsl.auto import Auto
 from torchvbsl.fit_arguments import FitArguments
+from torchvbsl.groups import fit_groups
 from torchvbsl.method import Estimate, Method
 from torchvbsl.posterior import Posterior
 from torchvbsl.preparation import Preparation
@@ -54,6 +55,7 @@ def fit(
     conditions: Any = None,
     reference: Any = None,
     noise: Any = None,
+    groups: Any = None,
 ) -> Posterior:
     """The posterior of a model that can be simulated, given its summaries of `observed`.
 
@@ -82,10 +84,12 @@ def fit(
         timeout: Seconds for one call of the simulator. A call that overruns is ended, and counts as failed.
         named: Give the simulator a dict from names to values.
         trials: The simulator returns one trial a row, and `observed` holds independent trials.
-        conditions: Each trial's known inputs, which the simulator gets as its second argument.
+        conditions: Each trial's or group's known inputs, which the simulator gets as its second argument.
         reference: Draws, a posterior or a run's folder to measure against, in `details` and the curves.
         noise: The sd of Gaussian noise on the simulator's output, or a function from that output and some
             of the prior's names to a torch distribution of `observed`. The simulator does not get them.
+        groups: A label for each row of `observed`, for a prior with `per_group` entries. A row is one trial
+            with `trials=True`, and otherwise one group's whole data set.
     """
     arguments = FitArguments(
         simulator=simulator,
@@ -114,6 +118,7 @@ def fit(
         conditions=conditions,
         reference=reference,
         noise=noise,
+        groups=groups,
     )
     folder = None if run_dir is None else Path(run_dir).expanduser()
     with torch.inference_mode(False), torch.enable_grad():
@@ -139,6 +144,8 @@ def fit(
 
 def _run(method: Method, problem: Problem, parts: Parts, run: Run) -> Estimate:
     """The method's estimate. One that asks for the pooled likelihood gets the default loop for it."""
+    if problem.hierarchy is not None:
+        return fit_groups(problem, parts, run, method.when_pooled()[0])
     is_pooled = getattr(parts.likelihood, "pooled", False) and not isinstance(method, Auto)
     result = parts.likelihood if is_pooled else method.run(problem, parts, run)
     if isinstance(result, Estimate):

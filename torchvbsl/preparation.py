@@ -18,17 +18,19 @@ from torchvbsl.fit_arguments import FitArguments
 from torchvbsl.method import Estimate, Method
 from torchvbsl.parts import METHODS
 from torchvbsl.posterior import Posterior
-from torchvbsl.posterior.approximations import within_prior
-from torchvbsl.posterior.predictive import Inputs, NoiseRecord
+from torchvbsl.posterior.approximations import Draws, within_prior
+from torchvbsl.posterior.predictive import GroupRecord, Inputs, NoiseRecord
 from torchvbsl.problem.adapters import PerDataset, Plain, as_plain
 from torchvbsl.problem.experiment import Experiment
-from torchvbsl.problem.noise import Noise, simulator_names
+from torchvbsl.problem.hierarchy import Hierarchy
+from torchvbsl.problem.noise import Noise
 from torchvbsl.problem.noisy import NoisyExperiment
+from torchvbsl.problem.per_group import Groups
 from torchvbsl.problem.prior import Prior
 from torchvbsl.problem.problem import NoSimulator, Problem
 from torchvbsl.problem.recorded import Recorded
 from torchvbsl.problem.start import resolve_start
-from torchvbsl.problem.trials import as_plain_trials, read_conditions
+from torchvbsl.problem.trials import as_plain_trials, read_conditions, read_trials
 from torchvbsl.run.budget import Budget, BudgetExhausted
 from torchvbsl.run.calls import Calls
 from torchvbsl.run.run import INTERRUPTED, Curves, Run
@@ -42,7 +44,7 @@ if TYPE_CHECKING:
     from torchvbsl.problem.reuse import Reuse
 
 _SMALLEST_BUDGET = 8
-_PRIOR_DRAWS = 8192
+_PRIOR_DRAWS, _GROUPED_PRIOR_DRAWS = 8192, 2000
 _PARTS = ("likelihood", "gradient", "family", "optimizer")
 
 
@@ -65,24 +67,31 @@ class Preparation:
                 "Stored simulations can stand in for a simulator only under method='auto' with its own "
                 "likelihood, and a likelihood that you estimate has no simulations to store."
             )
-        self.prior = Prior(given.prior, given.device)
+        self._hierarchy = None if given.groups is None else _hierarchy_of(given)
+        hierarchy = self._hierarchy
+        self.prior = Prior(given.prior, given.device) if hierarchy is None else hierarchy.single
         self.start = resolve_start(given.start, self.prior)
         self._refuse_unsuited(simulates)
-        names, reference = self.prior.map.names, given.reference
+        names, reference = self.prior.map.names if hierarchy is None else hierarchy.names, given.reference
         self._reference = None if reference is None else Reference(reference, names)
         self.curves = Curves(names, None if self._reference is None else self._reference.errors)
+        self.curves = self.curves if hierarchy is None else Curves(hierarchy.top.map.names)
         self._noise = None if given.noise is None else Noise(given.noise, self.prior.layout, given.observed)
-        own = self.prior.layout if self._noise is None else self._noise.simulator_layout
-        layout = own if given.named else None
+        taker = self._noise or hierarchy
+        self._columns = None if taker is None else taker.columns
+        """The parameters that the simulator gets, unless it gets all."""
+        layout = (self.prior.layout if taker is None else taker.simulator_layout) if given.named else None
         self._plain: Plain | None = None
         self._trials, self._inputs = None, Inputs(layout, device=str(self.prior.device))
-        if given.trials:
+        if given.trials or hierarchy is not None:
             self._plain, self._trials = as_plain_trials(
-                simulator, given.observed, summary, layout, given.conditions
+                simulator, given.observed, summary, layout, given.conditions, are_trials=given.trials
             )
             count = len(self._trials.values)
             self._inputs = self._inputs._replace(
-                trials=count, conditions=read_conditions(given.conditions, count)
+                trials=count,
+                conditions=read_conditions(given.conditions, count),
+                groups=hierarchy and GroupRecord.of(hierarchy),
             )
         elif simulates:
             keeps_data = self._noise is not None or _keeps_data(simulations, summary)
@@ -110,12 +119,12 @@ class Preparation:
             reuse = None if given.simulations is None else self._reuse(plain, run)
         except (BudgetExhausted, KeyboardInterrupt) as stop:
             unopened = NoSimulator(prior, run, partial(Calls, run=run, workers=Workers(), **calling))
-            return Problem(prior, self.start, unopened), self._cut_short(stop)
+            return Problem(prior, self.start, unopened, self._hierarchy), self._cut_short(stop)
         job = Job(
             plain.simulator or _absent,
             plain.summary,
             keeps_data=reuse is not None and reuse.store.keep == "data",
-            columns=self._noise and self._noise.columns,
+            columns=self._columns,
         )
         names = plain.summary_names if self._trials or given.summary_names is None else given.summary_names
         kind: Callable[..., Experiment]
@@ -134,7 +143,7 @@ class Preparation:
             batch_size=getattr(self.method, "batch_size", None),
             **calling,
         )
-        problem = Problem(prior, self.start, source)
+        problem = Problem(prior, self.start, source, self._hierarchy)
         run.enter("simulating")
         try:
             source.prepare(self.start.sample, 0 if self._trials else self.method.most_screened(self.parts))
@@ -161,6 +170,9 @@ class Preparation:
     def _as_it_began(self, estimate: Estimate, problem: Problem) -> Estimate:
         """The estimate of a fit that ended before its first step: the prior itself, or the user's start."""
         sentence = "No simulation has shaped it yet, so it is the {}."
+        if self._hierarchy is not None:
+            draws = Draws(problem.prior_draws(_GROUPED_PRIOR_DRAWS)[None], self._hierarchy.names)
+            return dataclasses.replace(estimate, approximation=draws, obstacle=sentence.format("prior"))
         if not problem.starts_at_prior:
             return dataclasses.replace(estimate, obstacle=sentence.format("start"))
         approximation = density_through(self.prior.sample(_PRIOR_DRAWS, 0), self.prior)
@@ -176,6 +188,8 @@ class Preparation:
         }
         if self._noise is not None or "the noise" in run.checkpoint.identity:
             facts["the noise"] = self._noise and self._noise.names
+        if self._hierarchy is not None:
+            facts["the groups"] = self._hierarchy.groups.of_rows
         run.checkpoint.identify(
             facts | self.settings | ({"the trials": self._trials.values} if self._trials else {})
         )
@@ -197,28 +211,31 @@ class Preparation:
         run.enter("reading the store")
         store = open_store(
             self._given.simulations,
-            simulator_names(self.prior, self._given.noise),
+            [name for i, name in enumerate(self.prior.map.names) if self._columns is None or i in self._columns],
             plain.observed.numel(),
             plain.summary is not None or callable(self._given.noise),
         )
-        return Reuse(store, self.prior, run, self._recorded, self._noise and self._noise.columns)
+        return Reuse(store, self.prior, run, self._recorded, self._columns)
 
     def _refuse_unsuited(self, simulates: bool) -> None:
         given, whole = self._given, self.prior.layout.whole
         if given.named and not simulates:
             raise ValueError("named=True is for a simulator. A likelihood that you estimate gets the tensor.")
-        if given.noise is not None and (given.trials or not simulates):
+        has_rows = given.trials or given.groups is not None
+        if given.noise is not None and (has_rows or not simulates):
             raise ValueError(
-                "noise is for a simulator of whole data sets. With trials=True, add the noise inside the "
-                "simulator. A likelihood that you estimate holds its noise already."
+                "noise is for a simulator of whole data sets. With trials=True or groups, add the noise "
+                "inside the simulator. A likelihood that you estimate holds its noise already."
             )
-        if given.conditions is not None and not given.trials:
-            raise ValueError("conditions are the known inputs of trials. Add trials=True.")
-        if given.trials and not self.method.takes_trials(self.parts):
+        if given.conditions is not None and not has_rows:
+            raise ValueError("conditions are the known inputs of trials or groups. Add trials=True, or groups.")
+        if has_rows and not self.method.takes_trials(self.parts):
             raise ValueError(
-                "trials=True learns the likelihood of one trial, which only method='auto' does, with its own "
-                "likelihood and emulator. For any other, simulate whole data sets and summarise them."
+                "trials=True and groups learn the likelihood of one row, which only method='auto' does, with its "
+                "own likelihood and emulator. For any other, simulate whole data sets and summarise them."
             )
+        if given.groups is not None and getattr(self.method, "rounds", None):
+            raise ValueError("A fit of groups chooses its own batches. Leave out rounds.")
         if whole and not self.method.takes_whole_numbers(self.parts):
             raise ValueError(
                 f"{whole[0]!r} is discrete, and method={self.name!r} with these parts would smooth over "
@@ -229,6 +246,12 @@ class Preparation:
                 f"method={self.name!r} takes no training steps, so it can have a logger "
                 "but no callbacks or profiler."
             )
+
+
+def _hierarchy_of(given: FitArguments) -> Hierarchy:
+    count = len(read_trials(given.observed)[1])
+    groups = Groups.read(given.groups, given.observed, count, given.trials)
+    return Hierarchy(given.prior, given.device, groups, given.conditions)
 
 
 def chosen_method(given: FitArguments) -> tuple[str, Method, Parts]:

@@ -26,7 +26,7 @@ def conclude(
     """
     mismatch, non_gaussian = _mismatch(estimate, problem), _non_gaussian(estimate, problem)
     estimate = estimate.doubted(mismatch).doubted(non_gaussian, "rough")
-    error, names = estimate.error, problem.prior.map.names
+    error, names = estimate.error, estimate.approximation.names
     error = None if error is None else for_parameters(error, len(names))
     converged = estimate.converged and estimate.ceiling == "converged"
     grade = "converged" if converged and is_strict else grade_of(error, estimate.ceiling)
@@ -44,8 +44,8 @@ def conclude(
         estimate.proposal,
         list(run.notices),
         None if callable(estimate.evidence) else estimate.evidence,
-        problem.prior.map.to_user(problem.prior.sample(_PRIOR_DRAWS, 0)).cpu(),
-        problem.prior.angles,
+        problem.prior_draws(_PRIOR_DRAWS).cpu(),
+        [name for name in problem.prior.angles if name in names],
         pending_evidence=estimate.evidence if callable(estimate.evidence) else None,
         grade=grade,
         mc_error_sd=None if error is None else error[len(names) :].clone(),

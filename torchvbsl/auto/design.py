@@ -27,6 +27,17 @@ _ROWS_LOST = 1.4
 _MOST_IDLE_ROUNDS, _MOST_IDLE_ROUNDS_OF_NETWORKS = 30, 2
 
 
+def excess_of(error: Tensor | None, tolerance: float) -> float:
+    """How many times its rows the tolerance asks for, from a round's `[2p]` error.
+
+    At the default tolerance the errors must also earn the best grade. Any other scales that limit.
+    """
+    if error is None:
+        return math.inf
+    of_means = float(error.chunk(2)[0].nan_to_num(1e9).max())
+    return (max(of_means, DEFAULT_TOLERANCE * min(overshoot(error, "converged"), 1e9)) / tolerance) ** 2
+
+
 class Design:
     def __init__(
         self, problem: Problem, run: Run, first: EmulatorSettings, tolerance: float, schedule: Schedule
@@ -100,16 +111,7 @@ class Design:
         return size
 
     def excess(self, error: Tensor | None) -> float:
-        """How many times its rows the tolerance asks for, from a `Round`'s error.
-
-        At the default tolerance the errors must also earn the best grade. Any other scales that limit.
-        """
-        if error is None:
-            return math.inf
-        of_means = float(error.chunk(2)[0].nan_to_num(1e9).max())
-        return (
-            max(of_means, DEFAULT_TOLERANCE * min(overshoot(error, "converged"), 1e9)) / self._tolerance
-        ) ** 2
+        return excess_of(error, self._tolerance)
 
     def shortage(self, now: Round) -> float:
         """As `excess`, but a fit with few rows also goes on until the posterior's whole shape is precise."""

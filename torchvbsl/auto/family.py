@@ -22,7 +22,7 @@ from torchvbsl.variational.assembly import Parts
 from torchvbsl.variational.optimization import Optimization
 from torchvbsl.variational.stopping import AveragedSteps, FixedSteps, StoppingRule
 
-_DRAWS_A_PARTICLE = 6
+DRAWS_A_PARTICLE = 6
 _WRONG_SHIFT, _WRONG_SPREAD = 0.2, 0.12
 
 
@@ -61,7 +61,7 @@ def fit_family(
         q, stopping = parts.build_family(Start(region.loc, region.scale)), AveragedSteps(tolerance / 2)
     else:
         plain = len(sampled.posterior.locs) == 1 and sampled.emulator.local
-        draws = sampled.more_draws(sampled.emulator.particles * (2 if plain else _DRAWS_A_PARTICLE))
+        draws = sampled.more_draws(sampled.emulator.particles * (2 if plain else DRAWS_A_PARTICLE))
         prior, draws, cells = prior.sharpened(draws, torch.Generator().manual_seed(0))
         if cells is not None and cells.any():
             mixture = fit_mixture(draws, most, WORTHWHILE, run.budget.require, cells)

@@ -14,9 +14,16 @@ def misspecification_warning(sampled: Sampled, source: Source) -> str | None:
             "The model cannot reproduce the distribution of the values in the series or sample that begins "
             f"with {listing(source.labels, columns)}. The posterior may mislead; revise the model."
         )
-    if columns:
-        return (
-            f"The model cannot reproduce the distribution of {listing(source.labels, columns)} over the "
-            "trials. The posterior may mislead; revise the model, or allow for stray trials in it."
-        )
-    return mismatch_warning(emulator.sample(draws), source.observed, source.resolution, source.labels)
+    return unlike_the_rows(source.labels, columns) or mismatch_warning(
+        emulator.sample(draws), source.observed, source.resolution, source.labels
+    )
+
+
+def unlike_the_rows(labels: list[str], columns: list[int]) -> str | None:
+    """The warning for these columns of the observed trials, if there are any."""
+    if not columns:
+        return None
+    return (
+        f"The model cannot reproduce the distribution of {listing(labels, columns)} over the "
+        "trials. The posterior may mislead; revise the model, or allow for stray trials in it."
+    )

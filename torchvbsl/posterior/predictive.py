@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchvbsl.problem.adapters import call_on_batch, call_on_draw
 from torchvbsl.problem.forms import each, fields, has_failed, is_plain, is_series, is_table, leaves
+from torchvbsl.problem.hierarchy import Hierarchy
 from torchvbsl.problem.layout import Layout
 from torchvbsl.problem.noise import Noise
 from torchvbsl.problem.trials import read_trials
@@ -49,6 +50,32 @@ class NoiseRecord(NamedTuple):
         return noise
 
 
+class GroupRecord(NamedTuple):
+    """What a posterior keeps of its groups."""
+
+    labels: list[str]
+    of_rows: Tensor
+    columns: Tensor
+    """`[G, p]`: for each group, the posterior's columns that the simulator gets."""
+    effects: dict[str, Tensor]
+    """For each `per_group` name, its `[G]` columns, or `[G, size]` if it is a vector."""
+
+    @classmethod
+    def of(cls, hierarchy: Hierarchy) -> "GroupRecord":
+        shapes = hierarchy.single.layout.shapes
+        parts = hierarchy.places.split([torch.Size(shape).numel() for shape in shapes.values()], 1)
+        effects = {
+            name: part.squeeze(1).clone()
+            for name, part in zip(shapes, parts, strict=True)
+            if name not in hierarchy.top.layout.shapes
+        }
+        return cls(*hierarchy.groups, hierarchy.places[:, hierarchy.columns], effects)
+
+    def upper_columns(self, count: int) -> list[int]:
+        """Of `count` columns, those that belong to no group."""
+        return sorted(set(range(count)).difference(*(part.flatten().tolist() for part in self.effects.values())))
+
+
 class Inputs(NamedTuple):
     """How a fit called its simulator."""
 
@@ -57,6 +84,7 @@ class Inputs(NamedTuple):
     conditions: Tensor | None = None
     device: str = "cpu"
     noise: NoiseRecord | None = None
+    groups: GroupRecord | None = None
 
     def with_noise(self, given: Any) -> "Inputs":
         """With this noise in place of the fit's, unless it is None."""
@@ -82,7 +110,8 @@ class Inputs(NamedTuple):
             "given": None if callable(self.noise.given) else self.noise.given,
             "layout": vars(self.noise.layout),
         }
-        return self._asdict() | {"layout": self.layout and vars(self.layout), "noise": noise}
+        groups = self.groups and self.groups._asdict()
+        return self._asdict() | {"layout": self.layout and vars(self.layout), "noise": noise, "groups": groups}
 
     @classmethod
     def decode(cls, content: dict[str, Any]) -> "Inputs":
@@ -90,6 +119,7 @@ class Inputs(NamedTuple):
         return cls(**content)._replace(
             layout=content["layout"] and Layout(**content["layout"]),
             noise=noise and NoiseRecord(**noise | {"layout": Layout(**noise["layout"])}),
+            groups=GroupRecord(**content["groups"]) if content.get("groups") else None,
         )
 
 
@@ -183,7 +213,10 @@ def _observe(simulator: Callable[..., Any], theta: Tensor, inputs: Inputs, obser
 def _simulate(simulator: Callable[..., Any], theta: Tensor, inputs: Inputs) -> Any:
     """The simulator's own output for `theta`, `[B, p]`, with a row for each trial of each draw."""
     given = [] if inputs.conditions is None else [torch.cat([inputs.conditions] * len(theta))]
-    theta = theta.repeat_interleave(inputs.trials or 1, 0)
+    if inputs.groups is None:
+        theta = theta.repeat_interleave(inputs.trials or 1, 0)
+    else:
+        theta = theta[:, inputs.groups.columns[inputs.groups.of_rows]].flatten(0, 1)
     if not isinstance(simulator, PerDraw):
         return call_on_batch(simulator, inputs.layout, theta.to(inputs.usable_device), given)
     rng = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))

@@ -17,6 +17,8 @@ class Layout:
     """The names whose values are whole numbers."""
     fixed: dict[str, Any] = field(default_factory=dict)
     """Plain values, or tensors in place of arrays."""
+    covariates: dict[str, Tensor] = field(default_factory=dict)
+    """`[G, ...]` values for each group. The rows of a batch take the groups in turn."""
 
     def without(self, names: list[str]) -> tuple["Layout", list[int]]:
         """The layout of all other names, and their columns."""
@@ -41,7 +43,10 @@ class Layout:
             one = torch.as_tensor(value, dtype=like.dtype, device=like.device)
             return one.expand(len(like), *one.shape).clone()
 
-        return {name: v if isinstance(v, str | None) else repeated(v) for name, v in self.fixed.items()}
+        values = {name: v if isinstance(v, str | None) else repeated(v) for name, v in self.fixed.items()}
+        for name, each in self.covariates.items():
+            values[name] = each.to(like)[torch.arange(len(like), device=like.device) % len(each)]
+        return values
 
     def one(self, theta: NDArray[np.float64]) -> dict[str, Any]:
         """`[p]` to a number or an array for each name."""

@@ -16,6 +16,7 @@ from torch.distributions import Distribution
 from torchvbsl.problem.copies import tensors_in
 from torchvbsl.problem.layout import Layout
 from torchvbsl.problem.parameter_map import ParameterMap
+from torchvbsl.problem.per_group import PerGroup
 from torchvbsl.problem.prior_check import refuse_disagreement
 from torchvbsl.problem.prior_factor import PROBES, PriorFactor, check_size
 from torchvbsl.problem.scipy_priors import as_torch, is_scipy
@@ -30,13 +31,16 @@ _SHARP_SD = 0.12
 class Prior:
     """Accepts a distribution, or a dict from names to distributions, functions that give them, and values."""
 
-    def __init__(self, prior: Any, device: torch.device | str | None = None) -> None:
+    def __init__(
+        self, prior: Any, device: torch.device | str | None = None, covariates: dict[str, Tensor] | None = None
+    ) -> None:
+        """`covariates` are as in `Layout`."""
         entries, fixed = _entries(prior)
         tensors = [t for t in tensors_in(list(entries.values())) if t.is_floating_point()]
         self.device = _device(device, tensors)
         dtype = _dtype(tensors, any(map(is_scipy, entries.values())))
         self._factors: dict[Key, PriorFactor] = {}
-        self.layout = Layout({}, [], fixed)
+        self.layout = Layout({}, [], fixed, covariates or {})
         self._sharp: Tensor | None = None
         with globals_preserved(self.device):
             seed_globals(1, self.device)  # the coordinates must not depend on the fit's seed
@@ -69,13 +73,37 @@ class Prior:
         """The number of unconstrained coordinates: one fewer than the parameters for a simplex."""
         return len(self.map.loc)
 
-    def log_prob(self, unconstrained: Tensor) -> Tensor:
-        """`[B, dim]` to `[B]`, Jacobian included."""
-        factors = self._factors.values()
-        known = (
-            self.layout.batch(self.map.to_natural(unconstrained)) if any(f.parents for f in factors) else {}
-        )
-        terms = [f.log_prob(x, known) for f, x in zip(factors, self.map.unscaled(unconstrained), strict=True)]
+    @property
+    def keys(self) -> list[Key]:
+        """Those of the entries that are random."""
+        return list(self._factors)
+
+    def parents_of(self, key: Key) -> list[str]:
+        return self._factors[key].parents
+
+    def part(self, keys: list[Key]) -> "Prior":
+        """The prior of these entries, which depend on no others, in the same coordinates."""
+        other = copy.copy(self)
+        other._factors = {key: self._factors[key] for key in keys}
+        names = {name for key in keys for name in (key if isinstance(key, tuple) else [key])}
+        other.layout = self.layout.without([name for name in self.layout.shapes if name not in names])[0]
+        owners = [key for key, f in self._factors.items() for _ in range(f.block.unconstrained_size)]
+        kept = [index for index, key in enumerate(owners) if key in keys]
+        other.scale_tril = torch.linalg.cholesky(self.scale_tril[kept] @ self.scale_tril[kept].T)
+        other.map = other._build_map(self.map.loc[kept], self.map.scale[kept], self.map.dtype)
+        other.has_holes = self.has_holes and not all(factor.plain for factor in other._factors.values())
+        return other
+
+    def log_prob(self, unconstrained: Tensor, keys: list[Key] | None = None) -> Tensor:
+        """`[B, dim]` to `[B]`, Jacobian included.
+
+        With `keys` it is the density of those entries given the others, but for a constant.
+        """
+        inputs = zip(self._factors.items(), self.map.unscaled(unconstrained), strict=True)
+        pairs = [(factor, x) for (key, factor), x in inputs if keys is None or key in keys]
+        is_joint = any(factor.parents for factor, _ in pairs)
+        known = self.layout.batch(self.map.to_natural(unconstrained)) if is_joint else {}
+        terms = [factor.log_prob(x, known) for factor, x in pairs]
         if self._sharp is not None:
             theta = self.map.unrounded(unconstrained)[:, self._sharp]
             offsets = (theta - theta.round()) / _SHARP_SD
@@ -109,11 +137,16 @@ class Prior:
 
     def sample(self, count: int, seed: int) -> Tensor:
         """`[count, dim]` exact draws, in unconstrained coordinates."""
+        return self.redrawn(self.scale_tril.new_zeros(count, self.dim), self.keys, seed)
+
+    def redrawn(self, unconstrained: Tensor, keys: list[Key], seed: int) -> Tensor:
+        """The `[B, dim]` points, with those entries drawn afresh given the others."""
+        count = len(unconstrained)
         with globals_preserved(self.device):
             seed_globals(seed, self.device)
             known, pieces = self._fixed(count), []
-            for key, factor in self._factors.items():
-                pieces.append(factor.sample(count, known))
+            for (key, factor), x in zip(self._factors.items(), self.map.unscaled(unconstrained), strict=True):
+                pieces.append(factor.sample(count, known) if key in keys else x)
                 known |= _by_name(key, factor.value(pieces[-1]))
         return (torch.cat(pieces, 1) - self.map.loc) / self.map.scale
 
@@ -173,6 +206,8 @@ def _entries(prior: Any) -> tuple[dict[Key, Any], dict[str, Any]]:
             raise TypeError(f"The prior's keys must be names, or tuples of names, not {key!r}.")
         if isinstance(value, Distribution) or is_scipy(value) or callable(value):
             entries[key] = value
+        elif isinstance(value, PerGroup):
+            raise ValueError(f"{_label(key)} is per_group. That takes `fit`, with each row's label in groups=.")
         elif isinstance(key, str) and isinstance(value, Real | str | np.generic | np.ndarray | Tensor | None):
             value = value.item() if isinstance(value, np.generic) else value
             fixed[key] = torch.as_tensor(value).cpu() if hasattr(value, "shape") else value

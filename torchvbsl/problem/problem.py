@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchvbsl.likelihoods.base import Source
+from torchvbsl.problem.hierarchy import Hierarchy
 from torchvbsl.problem.prior import Prior
 from torchvbsl.problem.start import Start
 from torchvbsl.run.calls import Calls
@@ -52,6 +53,14 @@ class Problem:
     prior: Prior
     start: Start
     source: Source
+    hierarchy: Hierarchy | None = None
+    """In a fit of groups, `prior` is that of a model with one group."""
+
+    def prior_draws(self, count: int) -> Tensor:
+        """`[count, p]` in the user's units, the same on every call."""
+        if self.hierarchy is not None:
+            return self.hierarchy.prior_draws(count)
+        return self.prior.map.to_user(self.prior.sample(count, 0))
 
     @property
     def starts_at_prior(self) -> bool:

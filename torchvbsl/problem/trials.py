@@ -23,8 +23,12 @@ def as_plain_trials(
     summary: Function | None,
     layout: Layout | None,
     conditions: Any,
+    are_trials: bool = True,
 ) -> tuple[Plain, Trials]:
-    """One trial stands for the observation. A row holds the conditions, then the trial's numbers."""
+    """One trial stands for the observation. A row holds the conditions, then the trial's numbers.
+
+    Unless they `are_trials`, the rows are the whole data sets of groups.
+    """
     if isinstance(summary, PerDataset):
         raise ValueError(
             "With trials=True, a summary is a batched function of single trials, not per_dataset."
@@ -38,9 +42,12 @@ def as_plain_trials(
         else torch.cat([inputs.reshape(len(values), -1), values.reshape(len(values), -1)], 1)
     )
     flagged = partial(_flagged, summary, form, size)
-    trials = Trials(flagged(rows), size)
+    places = torch.arange(form.size, device="cpu").view(form.shape) if form.entries() is None else form.entries()
+    trials = Trials(flagged(rows), size, places if summary is None else None)
     count = trials.values.shape[1] - size - 1
-    if count > _MOST_NUMBERS_A_TRIAL:
+    if not are_trials:
+        _refuse_partial_rows(values, trials)
+    elif count > _MOST_NUMBERS_A_TRIAL:
         raise ValueError(
             f"A trial has {count} numbers; the limit is {_MOST_NUMBERS_A_TRIAL}. observed must be "
             "[trials, ...]. If it is, pass a `summary` that reduces each trial to fewer."
@@ -74,6 +81,8 @@ def read_trials(observed: Any) -> tuple[Form, Tensor]:
 def read_conditions(conditions: Any, count: int) -> Tensor | None:
     if conditions is None:
         return None
+    if isinstance(conditions, Mapping):
+        conditions = torch.stack([as_numbers(part, "conditions").double() for part in conditions.values()], -1)
     values = as_numbers(conditions, "conditions").to("cpu", torch.float64)
     if values.ndim not in (1, 2) or len(values) != count or not values.isfinite().all():
         raise ValueError(
@@ -81,6 +90,16 @@ def read_conditions(conditions: Any, count: int) -> Tensor | None:
             f"Its shape is {tuple(values.shape)}."
         )
     return values
+
+
+def _refuse_partial_rows(values: Tensor, trials: Trials) -> None:
+    """A row with a NaN counts as missing, and would take a group's other numbers with it."""
+    partial = (trials.values[:, trials.conditions] == 1) & values.reshape(len(values), -1).isfinite().any(1)
+    if partial.any():
+        raise ValueError(
+            f"Row {int(partial.nonzero()[0])} of observed has gaps. For groups of different sizes, give each "
+            "value a row of its own with trials=True, or pass a summary that skips the gaps."
+        )
 
 
 def _flagged(summary: Function | None, form: Form, size: int, rows: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchvbsl.emulators.at_observation import AtObservation
+from torchvbsl.emulators.module import EmulatorModule
 from torchvbsl.emulators.moments import deviations_among, log_mean
 from torchvbsl.emulators.rows import Rows
 from torchvbsl.emulators.structures.product import ProductEmulator
@@ -76,18 +77,19 @@ class ObservedProduct(AtObservation):
         return super().sample(unconstrained) if self.module.factors > 1 else self.observed[None][:0]
 
     def misspecified(self, draws: Tensor) -> list[int]:
-        """By Kolmogorov's test of each value's rank in its own distribution, at the likeliest draw.
-
-        A channel at fault is named by the column of its first entry.
-        """
-        best, structure = draws[self.log_likelihood(draws[:128]).argmax()], self.module.encoder.structure
-        channels = self.module.ranks(self._factors, self.theta(best), torch.Generator().manual_seed(0))
-        found = []
-        for ranks, places in zip(channels, structure.places.T[structure.given :], strict=True):
-            even = (torch.arange(len(ranks), device=ranks.device) + 0.5) / max(len(ranks), 1)
-            if len(ranks) and (ranks.sort().values - even).abs().max() > 0.03 + 2 / math.sqrt(len(ranks)):
-                found.append(int(places[places >= 0][0]))
-        return found
+        best = draws[self.log_likelihood(draws[:128]).argmax()]
+        generator = torch.Generator().manual_seed(0)
+        return uneven_channels(self.module, self.module.ranks(self._factors, self.theta(best), generator))
 
     def _members(self, unconstrained: Tensor) -> Tensor:
         return self.module.totals(self._all[0], self.theta(unconstrained)[None], self._all[1])[:, 0, 0]
+
+
+def uneven_channels(module: EmulatorModule, channels: list[Tensor]) -> list[int]:
+    """Those whose ranks in their own distributions fail Kolmogorov's test, by their first entries' columns."""
+    found, structure = [], module.encoder.structure
+    for ranks, places in zip(channels, structure.places.T[structure.given :], strict=True):
+        even = (torch.arange(len(ranks), device=ranks.device) + 0.5) / max(len(ranks), 1)
+        if len(ranks) and (ranks.sort().values - even).abs().max() > 0.03 + 2 / math.sqrt(len(ranks)):
+            found.append(int(places[places >= 0][0]))
+    return found

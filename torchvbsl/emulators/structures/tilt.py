@@ -22,7 +22,7 @@ class Tilt(TensorModule):
         """`members` maps `[n, d]` rows and `[n, B, q]` parameters to `[M, n, B]` log-likelihoods."""
         super().__init__()
         self._region, dim = rows.region, rows.region.dim
-        numbers = rows.near.nonzero()[-_MOST_PAIRS // (2 * dim) :, 0]
+        numbers = (rows.near & rows.valid).nonzero()[-_MOST_PAIRS // (2 * dim) :, 0]
         axes = torch.linalg.inv(self._region.whiten(self._region.loc + torch.eye(dim).to(rows.observed)))
         slopes = []
         for block in numbers.split(_ROWS_A_BLOCK):

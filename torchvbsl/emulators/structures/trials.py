@@ -16,6 +16,8 @@ class Trials(NamedTuple):
     values: Tensor
     """`[n, width]`: the conditions, 1 for a trial that failed, and the trial's own numbers."""
     conditions: int
+    places: Tensor | None = None
+    """As in `Rows`, for the trial's own numbers."""
 
 
 class OneTrial(Structure):

@@ -1,0 +1,136 @@
+"""Finding the posterior under an emulator that is too dear to call at every step.
+
+Two steps take turns. The emulator is read at a few dozen points around each group's posterior, and a
+surrogate is fitted to those. Natural gradients then move a Gaussian over the upper parameters towards the
+posterior under that surrogate.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchvbsl.emulators.surfaces import Surfaces, degree_within, term_count, weights_of
+from torchvbsl.families import NaturalGaussian
+from torchvbsl.gradients import LeastSquares
+from torchvbsl.gradients.base import fixed_normals
+from torchvbsl.groups.gaussians import Quadratics, times
+from torchvbsl.groups.marginal import Marginal, Rule, Surrogate
+from torchvbsl.optim import TrustRegion
+from torchvbsl.problem.hierarchy import Hierarchy
+from torchvbsl.problem.start import Start
+
+_WIDENING = 1.4
+_POINTS_A_TERM, _MOST_PAIRS, _TERMS = 3, 1.5e6, (35, 130)
+"""A surrogate has as many terms, between these two limits, as so many pairs of a point and a row can fix."""
+_MOST_ROUGH_TURNS, _MOST_TURNS = 14, 20
+_STEPS_A_TURN = 3
+_LONGEST_MOVE, _PRECISION_RATIOS = 2.0, (0.25, 40.0)
+"""The trust region of one group's site: in sds of its points, and in the change of its precision."""
+_SETTLED_SHARE, _SETTLED_MOVE = 0.9, 0.5
+
+
+class Located(NamedTuple):
+    marginal: Marginal
+    q: Start
+    """The Gaussian over the upper parameters."""
+    deviations: Surfaces | None
+    """How each member of the emulator differs from their mean. None if the search did not settle."""
+
+    def upper_draws(self, count: int) -> Tensor:
+        return self.q.loc + fixed_normals(count, len(self.q.loc)).to(self.q.loc.device) @ self.q.scale_tril.T
+
+
+def locate(
+    hierarchy: Hierarchy,
+    members: Callable[[Tensor], Tensor],
+    q: Start,
+    sites: Quadratics | None,
+    generator: torch.Generator,
+    tick: Callable[[], None],
+) -> Located:
+    """From an earlier `q` and `sites`. `members` maps `[B, G, dim]` to `[K, B, G]` log-likelihoods."""
+    dim = len(hierarchy.local) + hierarchy.shared(q.loc[None]).shape[1]
+    is_near, blank = sites is not None, q.loc.new_zeros(hierarchy.count, dim, dim)
+    now = Located(Marginal(hierarchy, Surrogate(sites or Quadratics(blank[:, 0], blank)), tick), q, None)
+    terms = min(max(_MOST_PAIRS / _POINTS_A_TERM / len(hierarchy.groups.of_rows), _TERMS[0]), _TERMS[1])
+    for turn in range(_MOST_TURNS):
+        degree = degree_within(dim, terms) if is_near else 2
+        upper, local = _points(now, 16 + _POINTS_A_TERM * term_count(dim, degree), generator)
+        values, z = members(hierarchy.joined(upper, local)), now.marginal.arguments(upper, local)
+        heights = values.mean(0)
+        weights = weights_of(heights)
+        sites, trusted = _updated(now.marginal.surrogate.sites, Surfaces(z, heights[None], weights, 2))
+        was_near, is_near = is_near, trusted > _SETTLED_SHARE or turn >= _MOST_ROUGH_TURNS
+        remainder = deviations = None
+        if was_near and is_near:
+            rest = torch.cat([(heights - sites(z))[None], values - heights])
+            rest = rest - rest.median(1, True).values
+            remainder, deviations = (Surfaces(z, part, weights, degree) for part in (rest[:1], rest[1:]))
+        marginal = Marginal(hierarchy, Surrogate(sites, remainder), tick)
+        before, now = now.q, Located(marginal, _climbed(marginal, now.q), deviations)
+        sds = [start.scale_tril.norm(dim=1) for start in (before, now.q)]
+        moves = torch.cat([(now.q.loc - before.loc) / sds[1], 2 * (sds[1] / sds[0]).log()]).abs()
+        if remainder is not None and moves.max() < _SETTLED_MOVE:
+            return now
+    return now._replace(deviations=None)
+
+
+def quick_rule(marginal: Marginal) -> Rule:
+    """The rule for the way to the posterior. It is exact where the integrands are Gaussian."""
+    if marginal.is_gaussian and marginal.surrogate.remainder is None:
+        return Rule(2, 0)
+    return Rule(8, 2 if marginal.hierarchy.count < 100 or not marginal.is_gaussian else 1)
+
+
+def _points(now: Located, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Upper and local coordinates, spread wider than the posterior.
+
+    Each group says little of a shared parameter, so that is spread further, as far as its prior.
+    """
+    hierarchy, (loc, scale_tril) = now.marginal.hierarchy, now.q
+    factors = (_WIDENING / scale_tril.norm(dim=1)).clamp(1, max(_WIDENING, hierarchy.count**0.25))
+    factors = factors.where(torch.isin(hierarchy.upper, hierarchy.read), 1.0)
+    upper = loc + factors * (now.upper_draws(count) - loc)
+    shape = count, hierarchy.count, len(hierarchy.local)
+    z = torch.randn(shape, generator=generator, dtype=loc.dtype, device="cpu").to(loc.device)
+    local = now.marginal.conditionals(upper, quick_rule(now.marginal).steps).colour(_WIDENING * z)
+    # A heavy tail of the hyperparameters would leave a few points to rule the fit.
+    low, middle, high = local.nan_to_num().sort(0).values[[count // 6, count // 2, -1 - count // 6]]
+    return upper, local.nan_to_num().clamp(middle - 2.5 * (high - low), middle + 2.5 * (high - low))
+
+
+def _updated(sites: Quadratics, fitted: Surfaces) -> tuple[Quadratics, float]:
+    """The sites after a step to the `fitted` quadratics, and the share of groups whose step was whole."""
+    (slope, curvature), whitener, centre = fitted.quadratic(), fitted.whitener, fitted.centre
+    sizes, axes = torch.linalg.eigh(-curvature)
+    precision, root = (axes * sizes.clamp_min(0)[:, None]) @ axes.mT, torch.linalg.inv(whitener)
+    pull = slope - times(root.mT, sites.linear - times(sites.precision, centre))
+    changes, axes = torch.linalg.eigh(precision - root.mT @ sites.precision @ root)
+    steps = 0.7 ** torch.arange(96, device=slope.device).to(slope)[:, None, None]
+    ratios = 1 + steps * changes / _WIDENING**2
+    moves = (steps * times(axes.mT, pull) / ratios / _WIDENING**2).norm(dim=2)
+    within = (moves < _LONGEST_MOVE) & (ratios == ratios.clamp(*_PRECISION_RATIOS)).all(2)
+    step = (steps[..., 0] * within).amax(0)
+    precision = whitener.mT @ precision @ whitener
+    linear = times(whitener.mT, slope) + times(precision, centre)
+    moved = Quadratics(sites.linear.lerp(linear, step[:, None]), sites.precision.lerp(precision, step[:, None, None]))
+    return moved, float((step == 1).double().mean())
+
+
+def _climbed(marginal: Marginal, start: Start) -> Start:
+    prior, rule, dim = marginal.hierarchy.top, quick_rule(marginal), len(start.loc)
+    q, gradient = NaturalGaussian(dim, *start), LeastSquares()
+    gradient.expect_noise(False)
+    optimizer = TrustRegion(q, 1 + dim / 2)
+    for _ in range(_STEPS_A_TURN):
+        upper = gradient.draw(q, 16 + 2 * term_count(dim, 2))
+        heights = prior.log_prob(upper) + marginal(upper, rule)
+        if heights.isfinite().any():
+            optimizer.zero_grad()
+            with torch.enable_grad():
+                gradient.loss(q, upper, heights.clamp_min(heights[heights.isfinite()].min() - 1)).backward()
+            optimizer.step()
+    loc, root = q.moments()
+    return Start(loc, torch.linalg.cholesky(root @ root.T))

@@ -1,0 +1,152 @@
+"""From a problem with groups to its estimate: the rounds, the family of the upper parameters, the draws."""
+
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchvbsl.auto.design import excess_of
+from torchvbsl.auto.family import DRAWS_A_PARTICLE, fit_family
+from torchvbsl.auto.mixtures import single
+from torchvbsl.auto.sampling import POSTERIOR, Sampled
+from torchvbsl.auto.smc import Sampler
+from torchvbsl.emulators import Emulator
+from torchvbsl.emulators.moments import error_from_deviations
+from torchvbsl.grades import for_parameters, lowest
+from torchvbsl.groups.errors import by_name, surrogate_variances
+from torchvbsl.groups.locating import Located, quick_rule
+from torchvbsl.groups.loop import GroupLoop, Round
+from torchvbsl.groups.marginal import Marginal, Rule
+from torchvbsl.method import Estimate
+from torchvbsl.posterior.approximations import Draws
+from torchvbsl.problem.problem import Problem
+from torchvbsl.run.budget import BudgetExhausted
+from torchvbsl.run.run import INTERRUPTED, Run
+from torchvbsl.variational.assembly import Parts
+from torchvbsl.variational.trainer import STOPPED, train
+
+_MOST_ROUNDS = 100
+_RULES = (Rule(4, 0), Rule(16, 0), Rule(16, 1), Rule(32, 2), Rule(96, 3))
+_FINEST, _TESTED_DRAWS, _PRECISE = Rule(192, 3, seed=1), 64, 0.1
+"""The cheapest rule is used that differs from the finest by no more than so many nats over the posterior."""
+_PARTICLES, _DRAWS = (512, 2048), (2000, 8000)
+"""With more groups, there are fewer of each."""
+_HURRIED_DRAWS = 512
+_SLACK = 1.5
+"""The last steps add errors of their own, which may raise the variance by this factor in a converged fit."""
+
+
+class _Integrated(Emulator):
+    """The likelihood of the upper parameters, in the form that `fit_family` takes."""
+
+    def __init__(self, marginal: Marginal, rule: Rule, particles: int) -> None:
+        self._marginal, self._rule, self.particles = marginal, rule, particles
+
+    def log_prob(self, unconstrained: Tensor, summaries: Tensor) -> Tensor:
+        return self.log_likelihood(unconstrained)
+
+    def log_likelihood(self, unconstrained: Tensor) -> Tensor:
+        return self._marginal(unconstrained, self._rule)
+
+    def believed(self, unconstrained: Tensor) -> Tensor:
+        return unconstrained.isfinite().all(1)
+
+
+def fit_groups(problem: Problem, parts: Parts, run: Run, tolerance: float) -> Estimate:
+    hierarchy, loop, estimate = problem.hierarchy, GroupLoop(problem, run, tolerance), None
+    assert hierarchy is not None
+    try:
+        if parts.trainer.has_extras:
+            train(loop, _MOST_ROUNDS, problem.prior.device, parts.trainer)
+        else:
+            while not loop.iterate():
+                pass
+        unfinished = loop.limit if loop.finished else STOPPED
+        if loop.finished and loop.latest is not None and loop.latest.variances is not None:
+            estimate = _polished(loop.latest, loop.figures, problem, parts, run, tolerance)
+    except (BudgetExhausted, KeyboardInterrupt) as stop:
+        unfinished = str(stop) or INTERRUPTED
+    details: dict[str, Any] = {"emulator": loop.selected, "batches": loop.rounds + 1, "groups": hierarchy.count}
+    if (now := loop.latest) is None:
+        draws = Draws(hierarchy.prior_draws(_HURRIED_DRAWS)[None], hierarchy.names)
+        return Estimate(draws, converged=False, unfinished=unfinished, details=details)
+    estimate = estimate or _hurried(now)
+    estimate = dataclasses.replace(
+        estimate,
+        converged=loop.converged and estimate.converged,
+        unfinished=unfinished or estimate.unfinished,
+        remedy=loop.remedy or estimate.remedy,
+        details=estimate.details | details,
+        ceiling=lowest(estimate.ceiling, now.obstacle.ceiling if now.obstacle else "converged"),
+        obstacle=now.obstacle and now.obstacle.sentence,
+        simulations_needed=loop.simulations_needed,
+    )
+    if estimate.converged and excess_of(estimate.error, tolerance) > _SLACK:
+        estimate = estimate.doubted(
+            "Some group's likelihood has a shape that the fit follows only roughly, so go by the grade. If "
+            "the simulator combines a group's value with a shared mean and spread, let per_group do that.",
+            "good",
+        )
+    return estimate.doubted(now.mismatch)
+
+
+def _polished(now: Round, figures: dict[str, float], problem: Problem, parts: Parts, run: Run, tolerance: float) -> Estimate:
+    """SMC finds the shape of the upper parameters' posterior, and the family is fitted from there."""
+    marginal, hierarchy = now.located.marginal, now.located.marginal.hierarchy
+    assert now.variances is not None
+    run.enter("searching")
+    with torch.no_grad():
+        rule, of_rule = _cheapest_rule(now.located)
+        count = min(max(2**17 // hierarchy.count, _PARTICLES[0]), _PARTICLES[1])
+        sampled = _sampled(now.located, _Integrated(marginal, rule, count // DRAWS_A_PARTICLE), count)
+    estimate = fit_family(sampled, figures, dataclasses.replace(problem, prior=hierarchy.top), parts, run, tolerance, None)
+    with torch.no_grad():
+        draws = min(max(2**19 // hierarchy.count, _DRAWS[0]), _DRAWS[1])
+        theta = estimate.approximation.reference_draws()[:draws].to(problem.prior.device)
+        upper = hierarchy.top.map.to_unconstrained(theta).nan_to_num().clamp(-1e3, 1e3)
+        local = marginal.sample(upper, Rule(max(16, rule.nodes), rule.steps))
+        of_surrogates = surrogate_variances(marginal, now.likelihood.members, upper, local)
+    assert estimate.error is not None
+    of_family = for_parameters(estimate.error, upper.shape[1]).to(upper).square().view(2, -1)
+    of_upper = now.variances[0] + of_surrogates[0] + of_rule + of_family + 1 / count
+    error = by_name(hierarchy, of_upper, now.variances[1] + of_surrogates[1] + 1 / draws)
+    return dataclasses.replace(estimate, approximation=_joint(marginal, upper, local)).with_error(error)
+
+
+def _cheapest_rule(located: Located) -> tuple[Rule, Tensor]:
+    """That rule, and the `[2, upper]` variances of its errors."""
+    upper = located.upper_draws(_TESTED_DRAWS)
+    finest = located.marginal(upper, _FINEST)
+    for rule in _RULES:
+        gaps = (located.marginal(upper, rule) - finest).nan_to_num(0.0, 0.0, 0.0)
+        if gaps.std() < _PRECISE:
+            break
+    return rule, error_from_deviations(gaps[None], upper).square().view(2, -1)
+
+
+def _sampled(located: Located, emulator: _Integrated, count: int) -> Sampled:
+    prior, gaussian = located.marginal.hierarchy.top, single(*located.q)
+    start = gaussian.beside(gaussian.widened(1 + 1 / prior.dim**0.5))
+    sampler = Sampler(
+        lambda u: torch.stack([start.log_prob(u), prior.log_prob(u), emulator.log_likelihood(u)], 1),
+        torch.Generator().manual_seed(0),
+    )
+    particles, progress = sampler.temper(sampler.start(start.fixed_draws(count)), (1, 0, 0), POSTERIOR)
+    return Sampled(emulator, sampler, particles, progress, gaussian, start)
+
+
+@torch.no_grad()
+def _hurried(now: Round) -> Estimate:
+    """The estimate from the round's Gaussian, for a fit that may not go on."""
+    located, hierarchy = now.located, now.located.marginal.hierarchy
+    marginal, upper = Marginal(hierarchy, located.marginal.surrogate, lambda: None), located.upper_draws(_HURRIED_DRAWS)
+    draws = _joint(marginal, upper, marginal.sample(upper, quick_rule(marginal)))
+    error = now.variances and by_name(hierarchy, *now.variances)
+    return Estimate(draws, converged=False, ceiling="rough").with_error(error)
+
+
+def _joint(marginal: Marginal, upper: Tensor, local: Tensor) -> Draws:
+    hierarchy, size = marginal.hierarchy, max(1, 2**16 // marginal.hierarchy.count)
+    parts = [hierarchy.to_user(*pair) for pair in zip(upper.split(size), local.split(size), strict=True)]
+    return Draws(torch.cat(parts)[None], hierarchy.names)
