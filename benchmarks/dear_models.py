@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Beta, HalfNormal, LogNormal, NegativeBinomial, Normal, Poisson, Uniform
 
-from torchvbsl.auto.smc import Sampler
 from torchvbsl.models import LynxHare
+from torchvbsl.particles.smc import Sampler
 from torchvbsl.problem.noise import Noise
 from torchvbsl.problem.prior import Prior
 

@@ -24,7 +24,7 @@ from torch.distributions import (
 )
 from torch.nn.functional import pad
 
-from torchvbsl.auto.smc import Sampler
+from torchvbsl.particles.smc import Sampler
 from torchvbsl.problem.prior import Prior
 
 _PARTICLES, _SNAPSHOTS = 4096, 5

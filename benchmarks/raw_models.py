@@ -29,8 +29,8 @@ from torch.distributions import (
     Uniform,
 )
 
-from torchvbsl.auto.smc import Sampler
 from torchvbsl.models import Model
+from torchvbsl.particles.smc import Sampler
 from torchvbsl.problem.prior import Prior
 
 LEVELS = (0.16, 0.5, 0.84)

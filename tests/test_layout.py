@@ -26,6 +26,7 @@ LAYERS = [
         "problem",
     ),
     *(
+        "particles",
         "posterior",
         "checks",
         "method",
@@ -39,6 +40,8 @@ LAYERS = [
         "preparation",
         "fitting",
         "lightning_module",
+        "amortized",
+        "loading",
         "many",
         "diagnostics",
         "models",

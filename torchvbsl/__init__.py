@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torchvbsl.amortized import Estimator, amortize
     from torchvbsl.auto import Auto
     from torchvbsl.baselines import ABC, BSLMCMC
     from torchvbsl.callbacks import StepSizeMonitor
@@ -11,8 +12,9 @@ if TYPE_CHECKING:
     from torchvbsl.fitting import fit
     from torchvbsl.lightning_module import VariationalBayes
     from torchvbsl.likelihoods import Estimated, PlugIn, RobustMean, RobustVariance, Semiparametric
+    from torchvbsl.loading import load
     from torchvbsl.many import fit_many
-    from torchvbsl.posterior import Posterior, load
+    from torchvbsl.posterior import Posterior
     from torchvbsl.posterior.comparison import compare
     from torchvbsl.problem.adapters import per_dataset
     from torchvbsl.problem.per_group import per_group
@@ -31,6 +33,7 @@ _HOMES = {
     "Auto": "auto",
     "BSLMCMC": "baselines",
     "Estimated": "likelihoods",
+    "Estimator": "amortized",
     "InferenceWarning": "run.run",
     "PlugIn": "likelihoods",
     "Posterior": "posterior",
@@ -44,11 +47,12 @@ _HOMES = {
     "StepSizeMonitor": "callbacks",
     "TrainerSettings": "variational.trainer",
     "VariationalBayes": "lightning_module",
+    "amortize": "amortized",
     "compare": "posterior.comparison",
     "diagnose": "diagnostics",
     "fit": "fitting",
     "fit_many": "many",
-    "load": "posterior",
+    "load": "loading",
     "per_dataset": "problem.adapters",
     "per_draw": "simulation.seeded",
     "per_group": "problem.per_group",
@@ -61,6 +65,7 @@ __all__ = [
     "VBSL",
     "Auto",
     "Estimated",
+    "Estimator",
     "InferenceWarning",
     "PlugIn",
     "Posterior",
@@ -72,6 +77,7 @@ __all__ = [
     "TrainerSettings",
     "VBSLPaper",
     "VariationalBayes",
+    "amortize",
     "compare",
     "diagnose",
     "fit",

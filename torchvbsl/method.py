@@ -12,6 +12,7 @@ from torch import Tensor
 from torchvbsl.grades import lowest, with_errors_of_sds
 from torchvbsl.likelihoods import Pooled
 from torchvbsl.posterior.approximations import Approximation
+from torchvbsl.posterior.kept_likelihood import KeptLikelihood
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.run import Run
 
@@ -47,7 +48,8 @@ class Estimate:
     """A sentence on the check that keeps it from converging, if that is not the size of its errors."""
     simulations_needed: int | None = None
     kept_rows: dict[str, Any] | None = None
-    """As in `Posterior`."""
+    likelihood: KeptLikelihood | None = None
+    """Both as in `Posterior`."""
 
     @property
     def error(self) -> Tensor | None:

@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor, nn
 
 from torchvbsl.arguments import check_choice, check_count, check_positive
-from torchvbsl.auto.findings import density_through
-from torchvbsl.auto.mixtures import single
 from torchvbsl.checks.reference import Reference
 from torchvbsl.families.mixture_normal import MixtureNormal
 from torchvbsl.fit_arguments import FitArguments
 from torchvbsl.method import Estimate, Method
+from torchvbsl.particles.mixtures import single
 from torchvbsl.parts import METHODS
 from torchvbsl.posterior import Posterior
 from torchvbsl.posterior.approximations import Draws, within_prior
+from torchvbsl.posterior.from_particles import density_through
 from torchvbsl.posterior.predictive import GroupRecord, Inputs, NoiseRecord
 from torchvbsl.problem.adapters import PerDataset, Plain, as_plain
 from torchvbsl.problem.experiment import Experiment
@@ -82,13 +82,13 @@ class Preparation:
         """The parameters that the simulator gets, unless it gets all."""
         layout = (self.prior.layout if taker is None else taker.simulator_layout) if given.named else None
         self._plain: Plain | None = None
-        self._trials, self._inputs = None, Inputs(layout, device=str(self.prior.device))
+        self._trials, self.inputs = None, Inputs(layout, device=str(self.prior.device))
         if given.trials or hierarchy is not None:
             self._plain, self._trials = as_plain_trials(
                 simulator, given.observed, summary, layout, given.conditions, are_trials=given.trials
             )
             count = len(self._trials.values)
-            self._inputs = self._inputs._replace(
+            self.inputs = self.inputs._replace(
                 trials=count,
                 conditions=read_conditions(given.conditions, count),
                 groups=hierarchy and GroupRecord.of(hierarchy),
@@ -97,7 +97,7 @@ class Preparation:
             keeps_data = self._noise is not None or _keeps_data(simulations, summary)
             self._plain = as_plain(simulator, given.observed, summary, layout, keeps_data)
         if self._noise is not None:
-            self._inputs = self._inputs._replace(noise=NoiseRecord.of(self._noise, self.prior.layout))
+            self.inputs = self.inputs._replace(noise=NoiseRecord.of(self._noise, self.prior.layout))
         self.settings = {"method": self.name, **self.parts.names(), **_settings_of(self.method, self.parts)}
         """The plain ones of the method and its parts, under their command-line keys."""
 
@@ -162,7 +162,7 @@ class Preparation:
         errors = {} if self._reference is None else self._reference.judge(posterior)
         return dataclasses.replace(
             posterior,
-            inputs=self._inputs,
+            inputs=self.inputs,
             observed=self._given.observed,
             details=posterior.details | errors,
         )
@@ -211,7 +211,11 @@ class Preparation:
         run.enter("reading the store")
         store = open_store(
             self._given.simulations,
-            [name for i, name in enumerate(self.prior.map.names) if self._columns is None or i in self._columns],
+            [
+                name
+                for i, name in enumerate(self.prior.map.names)
+                if self._columns is None or i in self._columns
+            ],
             plain.observed.numel(),
             plain.summary is not None or callable(self._given.noise),
         )
@@ -228,7 +232,9 @@ class Preparation:
                 "inside the simulator. A likelihood that you estimate holds its noise already."
             )
         if given.conditions is not None and not has_rows:
-            raise ValueError("conditions are the known inputs of trials or groups. Add trials=True, or groups.")
+            raise ValueError(
+                "conditions are the known inputs of trials or groups. Add trials=True, or groups."
+            )
         if has_rows and not self.method.takes_trials(self.parts):
             raise ValueError(
                 "trials=True and groups learn the likelihood of one row, which only method='auto' does, with its "

@@ -51,6 +51,7 @@ def conclude(
         mc_error_sd=None if error is None else error[len(names) :].clone(),
         simulations_needed=estimate.simulations_needed,
         kept_rows=estimate.kept_rows,
+        likelihood=estimate.likelihood,
     )
     sentences = [
         _unfinished(estimate, run, grade, _largest_error(error, names)),

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.distributions import Categorical, MixtureSameFamily, MultivariateNormal
 
-from torchvbsl.auto.mixtures import Mixture, fit_mixture, single
-from torchvbsl.auto.smc import Sampler
-from torchvbsl.auto.warping import fit_warp
+from torchvbsl.particles.mixtures import Mixture, fit_mixture, single
+from torchvbsl.particles.smc import Sampler
+from torchvbsl.particles.warping import fit_warp
 from torchvbsl.problem.warp import Warp
 
 WEIGHTS = torch.tensor([0.6, 0.3, 0.1]).double()

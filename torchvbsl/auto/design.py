@@ -5,12 +5,12 @@ import math
 from torch import Tensor
 
 from torchvbsl.auto import batches
-from torchvbsl.auto.mixtures import Mixture
 from torchvbsl.auto.state import Round, State
 from torchvbsl.auto.supply import Schedule, Supply
 from torchvbsl.auto.waves import FEW_ROWS, Waves
 from torchvbsl.emulators import Emulator, EmulatorSettings, Rows
 from torchvbsl.grades import about, overshoot
+from torchvbsl.particles.mixtures import Mixture
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
 from torchvbsl.run.run import Run

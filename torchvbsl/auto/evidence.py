@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchvbsl.auto.mixtures import Mixture, fit_mixture
 from torchvbsl.auto.sampling import Sampled
 from torchvbsl.emulators import Emulator, Neural, Rows
 from torchvbsl.emulators.moments import log_mean
 from torchvbsl.emulators.neural.density import UNSCREENED
+from torchvbsl.particles.mixtures import Mixture, fit_mixture
 from torchvbsl.problem.prior import Prior
 
 _PRIOR_DRAWS = 16_384

@@ -6,14 +6,14 @@ import math
 import torch
 from torch import Tensor
 
-from torchvbsl.auto.mixtures import Mixture, fit_mixture
 from torchvbsl.auto.sampling import Sampled, log_likelihood
-from torchvbsl.auto.warping import WORTHWHILE, bent_mixture
 from torchvbsl.emulators import Emulator
 from torchvbsl.families import Family, GaussianMixture
 from torchvbsl.gradients import Stratified
 from torchvbsl.likelihoods import Likelihood
 from torchvbsl.method import Estimate
+from torchvbsl.particles.mixtures import Mixture, fit_mixture
+from torchvbsl.particles.warping import WORTHWHILE, bent_mixture
 from torchvbsl.problem.problem import Problem
 from torchvbsl.problem.start import Start
 from torchvbsl.problem.warp import Warp

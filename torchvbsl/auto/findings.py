@@ -2,29 +2,30 @@
 
 import dataclasses
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from torchvbsl.auto.kept_rows import kept_rows
 from torchvbsl.auto.loop import Loop
 from torchvbsl.auto.selection import BURN_IN
-from torchvbsl.auto.warping import bent_mixture
+from torchvbsl.auto.state import Round, State
 from torchvbsl.emulators import EMULATORS, EmulatorSettings, Neighbourhoods
+from torchvbsl.emulators.at_observation import AtObservation
 from torchvbsl.emulators.lattice import lattice_name
+from torchvbsl.emulators.moments import error_from_deviations
+from torchvbsl.emulators.tensors import TensorModule
 from torchvbsl.families.mixture_normal import MixtureNormal
 from torchvbsl.grades import lowest
 from torchvbsl.method import Estimate
 from torchvbsl.posterior.approximations import Approximation, within_prior
-from torchvbsl.problem.prior import Prior
+from torchvbsl.posterior.from_particles import density_through
+from torchvbsl.posterior.kept_likelihood import FittedSurface, KeptLikelihood, Observed
 from torchvbsl.problem.problem import Problem
 
-_MOST_COMPONENTS = 16
+_SURFACE_POINTS, _SURFACE_WIDENING = 2048, 1.6
+_DEEPEST = 40.0
+"""In nats. A surface follows the log-likelihood no further down than about this."""
 _WHEN_FULL = "A larger budget cannot help. Go by its grade, or use fewer summaries or a larger `tolerance`."
-
-
-def density_through(draws: Tensor, prior: Prior) -> Approximation:
-    """A density that follows these `[n, p]` unconstrained draws. No budget limits it."""
-    mixture, warp = bent_mixture(draws, prior.map, _MOST_COMPONENTS, lambda: None)
-    return within_prior(MixtureNormal(*mixture), prior.warped(warp))
 
 
 def without_a_family(loop: Loop, problem: Problem) -> Estimate:
@@ -71,11 +72,41 @@ def with_findings(
         obstacle=now.obstacle and now.obstacle.sentence,
         simulations_needed=loop.simulations_needed or None,
         kept_rows=kept_rows(now, state, first_rows, problem, estimate.approximation) if keeps_rows else None,
+        likelihood=None if now.error is None else _kept_likelihood(now, state, problem),
     )
     advice = ' To discount that summary, use likelihood="robust_variance".' * (
         now.sampled.emulator.factors == 1 and source.trials is None
     )
     return estimate.doubted(now.mismatch and now.mismatch + advice)
+
+
+@torch.no_grad()
+def _kept_likelihood(now: Round, state: State, problem: Problem) -> KeptLikelihood | None:
+    """The emulator's module, or a polynomial that follows it where it has none that is free of code."""
+    emulator, mapping, draws, rows = (
+        now.sampled.emulator,
+        problem.prior.map,
+        now.sampled.draws,
+        state.proposal,
+    )
+    if mapping.whole is not None:
+        return None
+    if isinstance(emulator, AtObservation) and all(
+        isinstance(part, TensorModule | nn.ModuleList) for part in emulator.module.modules()
+    ):
+        return KeptLikelihood.of(
+            emulator.module, emulator.data, mapping, rows, draws.new_zeros(2 * draws.shape[1])
+        )
+    rows = now.sampled.posterior.beside(now.sampled.posterior.widened(_SURFACE_WIDENING))
+    points = rows.fixed_draws(_SURFACE_POINTS)
+    heights = emulator.log_likelihood(points)
+    surface = FittedSurface(points, heights.clamp_min(heights.max() - _DEEPEST - 4 * points.shape[1]))
+    gaps = Observed(surface, emulator.observed[None], mapping).log_likelihood(
+        draws
+    ) - emulator.log_likelihood(draws)
+    return KeptLikelihood.of(
+        surface, emulator.observed[None], mapping, rows, error_from_deviations(gaps[None], draws)
+    )
 
 
 def _remedy(loop: Loop) -> str | None:

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchvbsl.auto.mixtures import single
 from torchvbsl.auto.state import Round, State
+from torchvbsl.particles.mixtures import single
 from torchvbsl.posterior.approximations import Approximation
 from torchvbsl.problem.experiment import Experiment
 from torchvbsl.problem.problem import Problem

@@ -19,7 +19,6 @@ import torch
 
 from torchvbsl.auto.design import Design
 from torchvbsl.auto.figures import figures_of
-from torchvbsl.auto.mixtures import single
 from torchvbsl.auto.search import Search
 from torchvbsl.auto.selection import Candidates
 from torchvbsl.auto.state import Round, State
@@ -27,6 +26,7 @@ from torchvbsl.auto.supply import Schedule
 from torchvbsl.auto.validation import Validation
 from torchvbsl.emulators import Rows
 from torchvbsl.grades import verdict_figures
+from torchvbsl.particles.mixtures import single
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
 from torchvbsl.run.run import Run

@@ -61,7 +61,7 @@ class Auto(Method):
             raise TypeError(f"learn_summaries must be True, False or None, not {self.learn_summaries!r}.")
         if self.embedding is not None and not isinstance(self.embedding, nn.Module):
             raise TypeError(f"embedding must be a torch.nn.Module, not {type(self.embedding).__name__}.")
-        chosen = self._chosen_emulator()
+        chosen = self.chosen_emulator()
         if self.embedding is not None and self.learn_summaries is False:
             raise ValueError(
                 "An embedding learns summaries. Leave out the embedding, or learn_summaries=False."
@@ -118,7 +118,7 @@ class Auto(Method):
 
     def emulate(self, problem: Problem, parts: Parts, run: Run, iterations: int | None = None) -> Estimate:
         """The loop, then the family, in `iterations` steps if those are given."""
-        chosen, learn = self._chosen_emulator(), self.learn_summaries
+        chosen, learn = self.chosen_emulator(), self.learn_summaries
         if "likelihood" not in parts.defaulted and chosen is None:
             chosen, learn = Polynomial(), bool(learn)
         candidates = _candidates(problem, run, chosen, learn, self.embedding)
@@ -153,7 +153,7 @@ class Auto(Method):
         )
         return with_findings(estimate, loop, problem, chosen)
 
-    def _chosen_emulator(self) -> EmulatorSettings | None:
+    def chosen_emulator(self) -> EmulatorSettings | None:
         chosen = self.emulator
         if isinstance(chosen, str):
             check_choice("emulator", chosen, EMULATORS)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchvbsl.auto.mixtures import Mixture
-from torchvbsl.auto.smc import Particles, Sampler
 from torchvbsl.emulators import Emulator
+from torchvbsl.particles.mixtures import Mixture
+from torchvbsl.particles.smc import Particles, Sampler
 
 POSTERIOR = (0.0, 1.0, 1.0)
 """The target of every search, as the powers of its sampler's three terms."""

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchvbsl.auto.check import Check
-from torchvbsl.auto.mixtures import fit_mixture
 from torchvbsl.emulators.base import Emulator
+from torchvbsl.particles.mixtures import fit_mixture
 
 _MOST_FACTORS, _FEWEST_ROWS = 60_000, 48
 _STEP = 0.5

@@ -7,10 +7,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchvbsl.auto.mixtures import Mixture, fit_mixture
 from torchvbsl.auto.sampling import POSTERIOR, Sampled, log_likelihood
-from torchvbsl.auto.smc import Particles, Sampler
 from torchvbsl.emulators import Emulator, Rows
+from torchvbsl.particles.mixtures import Mixture, fit_mixture
+from torchvbsl.particles.smc import Particles, Sampler
 from torchvbsl.problem.prior import Prior
 
 _SOURCE = (1.0, 0.0, 0.0)

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchvbsl.auto.mixtures import Mixture
 from torchvbsl.auto.obstacles import Obstacle
 from torchvbsl.auto.sampling import Sampled
 from torchvbsl.emulators import Rows
+from torchvbsl.particles.mixtures import Mixture
 
 
 class Round(NamedTuple):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchvbsl.auto.batches import SMALLEST
-from torchvbsl.auto.mixtures import Mixture, fit_mixture
+from torchvbsl.particles.mixtures import Mixture, fit_mixture
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.run import Run
 from torchvbsl.simulation.store import Reserve

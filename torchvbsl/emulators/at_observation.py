@@ -35,6 +35,8 @@ class AtObservation(Emulator):
         super().__init__(rows)
         self.module, self.local, self.size, self.factors = module, module.local, module.size, module.factors
         self.learns_summaries = module.learns_summaries
+        self.data = self.observed[None]
+        """`[n, d]`: the one observed data set, or the observed trials."""
         self._natural, self._nearby, self._seed = rows.natural, rows.nearby, rows.seed
 
     @cached_property

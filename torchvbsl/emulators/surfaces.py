@@ -44,7 +44,9 @@ class Surfaces(TensorModule):
         z = self._whitened(points)
         self._low, self._high = z.amin(1, True), z.amax(1, True)
         solutions = []
-        for own, targets, shares in zip(z.split(64, 2), values.split(64, 2), weights.split(64, 1), strict=True):
+        for own, targets, shares in zip(
+            z.split(64, 2), values.split(64, 2), weights.split(64, 1), strict=True
+        ):
             design = _monomials(own, degree).permute(2, 0, 1)
             weighted = design * shares.T[:, None]
             gram = weighted @ design.mT
@@ -64,7 +66,10 @@ class Surfaces(TensorModule):
     def quadratic(self) -> tuple[Tensor, Tensor]:
         """The first polynomial's `[G, d]` slope and `[G, d, d]` curvature at the centre, in its variables."""
         (count, dim), own = self.centre.shape, self.coefficients[0].T
-        upper, (rows, columns) = own.new_zeros(count, dim, dim), torch.triu_indices(dim, dim, device=own.device)
+        upper, (rows, columns) = (
+            own.new_zeros(count, dim, dim),
+            torch.triu_indices(dim, dim, device=own.device),
+        )
         upper[:, rows, columns] = own[:, 1 + dim : term_count(dim, 2)]
         return own[:, 1 : 1 + dim], upper + upper.mT
 

@@ -61,7 +61,10 @@ class Gaussians(NamedTuple):
 def differences(log_density: Callable[[Tensor], Tensor], around: Gaussians) -> Quadratics:
     """The quadratics that follow a function from `[n, ..., d]` to `[n, ...]`, in whitened coordinates."""
     dim = around.loc.shape[-1]
-    axes, (first, second) = torch.eye(dim).to(around.loc), torch.triu_indices(dim, dim, 1, device=around.loc.device)
+    axes, (first, second) = (
+        torch.eye(dim).to(around.loc),
+        torch.triu_indices(dim, dim, 1, device=around.loc.device),
+    )
     steps = _STEP * torch.cat([axes, (axes[first] + axes[second]) / 2**0.5])
     steps = torch.cat([0 * steps[:1], steps, -steps]).view(-1, *[1] * (around.loc.ndim - 1), dim)
     heights = log_density(around.colour(steps)).movedim(0, -1)
@@ -85,4 +88,6 @@ def _inverse_root(precision: Tensor) -> tuple[Tensor, Tensor]:
     """An upper triangular root of each inverse, and whether the precision was positive definite."""
     factor, failed = torch.linalg.cholesky_ex(precision)
     identity = torch.eye(precision.shape[-1]).to(precision)
-    return torch.linalg.solve_triangular(factor.mT, identity, upper=True), (failed == 0) & factor.isfinite().all((-2, -1))
+    return torch.linalg.solve_triangular(factor.mT, identity, upper=True), (
+        failed == 0
+    ) & factor.isfinite().all((-2, -1))

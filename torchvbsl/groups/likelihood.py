@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchvbsl.auto.mixtures import Mixture
 from torchvbsl.auto.selection import Candidates
 from torchvbsl.emulators import Rows
 from torchvbsl.emulators.at_observation import ModuleSettings
@@ -18,6 +17,7 @@ from torchvbsl.emulators.rows import in_both_coordinates
 from torchvbsl.emulators.structures import TrialDensity
 from torchvbsl.emulators.structures.observed import uneven_channels
 from torchvbsl.emulators.structures.tilt import Tilt
+from torchvbsl.particles.mixtures import Mixture
 from torchvbsl.problem.problem import Problem
 from torchvbsl.simulation.store import Store
 
@@ -78,13 +78,17 @@ class RowEmulation:
         if len(suited) == 1:
             return suited[0]
         held_out = (rows.near & rows.valid).nonzero()[-min(_HELD_OUT, rows.useful // 4) :, 0]
-        cut = {name: getattr(rows, name)[: int(held_out[0])] for name in ("unconstrained", "summaries", "near")}
+        cut = {
+            name: getattr(rows, name)[: int(held_out[0])] for name in ("unconstrained", "summaries", "near")
+        }
         earlier = dataclasses.replace(rows, **cut, is_last=False)
         points = torch.stack([rows.unconstrained[held_out].roll(shift, 0) for shift in range(_RIVALS)], 1)
         points[..., len(self._hierarchy.read) :] = points[:, :1, len(self._hierarchy.read) :].clone()
         theta, data = in_both_coordinates(points, rows.natural), rows.summaries[held_out]
         modules = {name: self.candidates[name].train(earlier) for name in suited}
-        return max(suited, key=lambda n: float(first_choice(paired_members(modules[n], data, theta).mean(0)).mean()))
+        return max(
+            suited, key=lambda n: float(first_choice(paired_members(modules[n], data, theta).mean(0)).mean())
+        )
 
     def likelihood(self, settings: ModuleSettings, rows: Rows) -> "GroupLikelihood":
         has_failed = self._observed[:, self._first - 1] == 1
@@ -94,7 +98,9 @@ class RowEmulation:
         observed, owners = self._observed[counted], self._hierarchy.groups.of_rows.to(counted.device)[counted]
         known = observed.new_zeros(self._hierarchy.count, len(self._varying))
         known[owners] = self._known(observed)
-        return GroupLikelihood(settings.train(rows), rows, self._data(observed), owners, known, self._hierarchy.read)
+        return GroupLikelihood(
+            settings.train(rows), rows, self._data(observed), owners, known, self._hierarchy.read
+        )
 
     def _data(self, stored: Tensor) -> Tensor:
         if self.is_trial:
@@ -124,11 +130,18 @@ class GroupLikelihood:
 
         Groups of like size go together, padded to the largest of them.
         """
-        theta, (sizes, groups), totals, done = self._at(joined).transpose(0, 1), self._sizes.sort(0, True), [], 0
+        theta, (sizes, groups), totals, done = (
+            self._at(joined).transpose(0, 1),
+            self._sizes.sort(0, True),
+            [],
+            0,
+        )
         while done < len(groups):
             self._rows.tick()
             largest = max(1, int(sizes[done]))
-            block = groups[done : done + max(1, _PAIRS_A_BLOCK // (largest * len(joined) * self.module.factors))]
+            block = groups[
+                done : done + max(1, _PAIRS_A_BLOCK // (largest * len(joined) * self.module.factors))
+            ]
             places, done = torch.arange(largest, device=block.device), done + len(block)
             numbers = self._order[(self._starts[block, None] + places).clamp_max(len(self._order) - 1)]
             values = self.module.members(self._encoded[numbers], theta[block]).double()
@@ -142,7 +155,9 @@ class GroupLikelihood:
         numbers = (rows.near & rows.valid).nonzero()[-_INFORMATION_ROWS:, 0]
         steps = (_STEP * rows.region.sd).diag()[:dim]
         points = rows.unconstrained[numbers, None] + torch.cat([steps, -steps])
-        up, down = paired_members(self.module, rows.summaries[numbers], self._theta(points)).mean(0).chunk(2, 1)
+        up, down = (
+            paired_members(self.module, rows.summaries[numbers], self._theta(points)).mean(0).chunk(2, 1)
+        )
         slopes = (up - down) / (2 * _STEP)
         lengths = slopes.norm(dim=1, keepdim=True)
         slopes = slopes * (lengths.quantile(0.98) / lengths).nan_to_num().clamp_max(1) / rows.region.sd[:dim]

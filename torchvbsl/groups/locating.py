@@ -115,7 +115,9 @@ def _updated(sites: Quadratics, fitted: Surfaces) -> tuple[Quadratics, float]:
     step = (steps[..., 0] * within).amax(0)
     precision = whitener.mT @ precision @ whitener
     linear = times(whitener.mT, slope) + times(precision, centre)
-    moved = Quadratics(sites.linear.lerp(linear, step[:, None]), sites.precision.lerp(precision, step[:, None, None]))
+    moved = Quadratics(
+        sites.linear.lerp(linear, step[:, None]), sites.precision.lerp(precision, step[:, None, None])
+    )
     return moved, float((step == 1).double().mean())
 
 

@@ -16,7 +16,6 @@ from torch import Tensor
 from torchvbsl.auto import obstacles
 from torchvbsl.auto.check import agrees
 from torchvbsl.auto.design import excess_of
-from torchvbsl.auto.mixtures import Mixture, fit_mixture
 from torchvbsl.auto.misspecification import unlike_the_rows
 from torchvbsl.auto.obstacles import Obstacle
 from torchvbsl.emulators.tensors import to_tensors
@@ -25,6 +24,7 @@ from torchvbsl.groups.errors import by_name, variances
 from torchvbsl.groups.gaussians import Quadratics
 from torchvbsl.groups.likelihood import GroupLikelihood, RowEmulation
 from torchvbsl.groups.locating import Located, locate, quick_rule
+from torchvbsl.particles.mixtures import Mixture, fit_mixture
 from torchvbsl.problem.problem import Problem
 from torchvbsl.problem.start import Start
 from torchvbsl.run.budget import BudgetExhausted
@@ -102,12 +102,18 @@ class GroupLoop(Stateful):
         self.figures = self._figures(now, error)
         run.record(self.figures, lambda: self._hierarchy.top.map.to_natural(now.located.upper_draws(1024)))
 
-        size = max(_FIRST_BATCH, len(self.store) // 2) if error is None else min(1.1 * further, _GROWTH[1] * now.useful)
+        size = (
+            max(_FIRST_BATCH, len(self.store) // 2)
+            if error is None
+            else min(1.1 * further, _GROWTH[1] * now.useful)
+        )
         if not self.converged:
             self.limit = self._limit(now, run.budget.elapsed - started)
         self.finished = self.converged or self.limit is not None
         if not self.finished:
-            self._simulate(self._strayed(pool, now.likelihood.information(), self._affordable(size), generator))
+            self._simulate(
+                self._strayed(pool, now.likelihood.information(), self._affordable(size), generator)
+            )
             self.rounds, self.module = self.rounds + 1, to_tensors(now.likelihood.module)
             self.q_before, self.sites = list(now.located.q), list(now.located.marginal.surrogate.sites)
             self.error_before = now.variances and now.variances[0].flatten().sqrt()
@@ -138,7 +144,9 @@ class GroupLoop(Stateful):
         hierarchy, run, emulation = self._hierarchy, self.run, self._emulation
         assert self.proposal is not None
         proposal, selected = Mixture(*self.proposal), self.selected
-        rows = emulation.rows(self.store, proposal, generator.initial_seed(), self._affordable(1) < _FEWEST_ROWS)
+        rows = emulation.rows(
+            self.store, proposal, generator.initial_seed(), self._affordable(1) < _FEWEST_ROWS
+        )
         run.enter("training")
         if self.rounds < _CONTESTS or self.is_lost:
             selected = emulation.chosen(rows)
@@ -169,14 +177,20 @@ class GroupLoop(Stateful):
         """`[size, dim]`: draws of each group in turn, moved at random in what the simulator reads."""
         hierarchy, identity = self._hierarchy, torch.eye(len(information)).to(information)
         numbers = torch.arange(size, device="cpu")
-        draws = pool[torch.randint(len(pool), (size,), generator=generator, device="cpu"), numbers % hierarchy.count]
+        draws = pool[
+            torch.randint(len(pool), (size,), generator=generator, device="cpu"), numbers % hierarchy.count
+        ]
         own = _OWN_SPREAD**2 * _clipped(pool[..., hierarchy.read].flatten(0, 1)).T.cov()
         steps = []
         for worth, part in zip(_ROWS_WORTH, numbers.chunk(2), strict=True):
             root = torch.linalg.cholesky(torch.linalg.inv(2 * identity + worth * information) + own)
             steps.append(Start(0 * root[0], root).sample(len(part), generator))
         moved = draws.index_add(1, hierarchy.read, torch.cat(steps))
-        return moved.where(hierarchy.single.allows(moved)[:, None], draws) if hierarchy.single.has_holes else moved
+        return (
+            moved.where(hierarchy.single.allows(moved)[:, None], draws)
+            if hierarchy.single.has_holes
+            else moved
+        )
 
     def _simulate(self, unconstrained: Tensor) -> None:
         self.run.enter("simulating")
@@ -218,7 +232,9 @@ class GroupLoop(Stateful):
         figures |= verdict_figures(error, self._tolerance, ceiling, self.simulations_needed)
         sds, means = torch.std_mean(mapping.to_natural(now.located.upper_draws(1024)), 0)
         for kind, values in (("mean", means), ("sd", sds)):
-            figures |= {f"{kind}/{name}": value for name, value in zip(mapping.names, values.tolist(), strict=True)}
+            figures |= {
+                f"{kind}/{name}": value for name, value in zip(mapping.names, values.tolist(), strict=True)
+            }
         return figures
 
 

@@ -64,7 +64,9 @@ class Marginal:
     def __call__(self, upper: Tensor, rule: Rule) -> Tensor:
         """`[B]`. The rule's seed fixes the nodes, so that this is a smooth function."""
         z = self._even_normals(rule)
-        totals = [self._nodes(part, z, rule).log_weights.logsumexp(0).sum(1) for part in self._parts(upper, rule)]
+        totals = [
+            self._nodes(part, z, rule).log_weights.logsumexp(0).sum(1) for part in self._parts(upper, rule)
+        ]
         return torch.cat(totals).nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def nodes(self, upper: Tensor, rule: Rule) -> Nodes:
@@ -119,14 +121,18 @@ class Marginal:
         """`[m, 1, G, k]` mirrored Sobol points, shifted for each group so that their errors are independent."""
         generator = torch.Generator().manual_seed(rule.seed)
         points = torch.special.ndtr(standard_normal(rule.nodes // 2, self._dim, True, generator))
-        shifts = torch.rand(self.hierarchy.count, self._dim, generator=generator, dtype=points.dtype, device="cpu")
+        shifts = torch.rand(
+            self.hierarchy.count, self._dim, generator=generator, dtype=points.dtype, device="cpu"
+        )
         z = torch.special.ndtri(((points[:, None, None] + shifts) % 1).clamp(1e-9, 1 - 1e-9))
         return torch.cat([z, -z]).to(self.hierarchy.single.device)
 
 
 def _exact_prior(hierarchy: Hierarchy, upper: Tensor) -> Quadratics:
     dim = len(hierarchy.local)
-    standard = Gaussians(upper.new_zeros(len(upper), hierarchy.distinct_groups, dim), torch.eye(dim).to(upper))
+    standard = Gaussians(
+        upper.new_zeros(len(upper), hierarchy.distinct_groups, dim), torch.eye(dim).to(upper)
+    )
     return differences(partial(hierarchy.log_prob, upper), standard)
 
 

@@ -8,9 +8,7 @@ from torch import Tensor
 
 from torchvbsl.auto.design import excess_of
 from torchvbsl.auto.family import DRAWS_A_PARTICLE, fit_family
-from torchvbsl.auto.mixtures import single
 from torchvbsl.auto.sampling import POSTERIOR, Sampled
-from torchvbsl.auto.smc import Sampler
 from torchvbsl.emulators import Emulator
 from torchvbsl.emulators.moments import error_from_deviations
 from torchvbsl.grades import for_parameters, lowest
@@ -19,6 +17,8 @@ from torchvbsl.groups.locating import Located, quick_rule
 from torchvbsl.groups.loop import GroupLoop, Round
 from torchvbsl.groups.marginal import Marginal, Rule
 from torchvbsl.method import Estimate
+from torchvbsl.particles.mixtures import single
+from torchvbsl.particles.smc import Sampler
 from torchvbsl.posterior.approximations import Draws
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
@@ -67,7 +67,11 @@ def fit_groups(problem: Problem, parts: Parts, run: Run, tolerance: float) -> Es
             estimate = _polished(loop.latest, loop.figures, problem, parts, run, tolerance)
     except (BudgetExhausted, KeyboardInterrupt) as stop:
         unfinished = str(stop) or INTERRUPTED
-    details: dict[str, Any] = {"emulator": loop.selected, "batches": loop.rounds + 1, "groups": hierarchy.count}
+    details: dict[str, Any] = {
+        "emulator": loop.selected,
+        "batches": loop.rounds + 1,
+        "groups": hierarchy.count,
+    }
     if (now := loop.latest) is None:
         draws = Draws(hierarchy.prior_draws(_HURRIED_DRAWS)[None], hierarchy.names)
         return Estimate(draws, converged=False, unfinished=unfinished, details=details)
@@ -91,7 +95,9 @@ def fit_groups(problem: Problem, parts: Parts, run: Run, tolerance: float) -> Es
     return estimate.doubted(now.mismatch)
 
 
-def _polished(now: Round, figures: dict[str, float], problem: Problem, parts: Parts, run: Run, tolerance: float) -> Estimate:
+def _polished(
+    now: Round, figures: dict[str, float], problem: Problem, parts: Parts, run: Run, tolerance: float
+) -> Estimate:
     """SMC finds the shape of the upper parameters' posterior, and the family is fitted from there."""
     marginal, hierarchy = now.located.marginal, now.located.marginal.hierarchy
     assert now.variances is not None
@@ -100,7 +106,9 @@ def _polished(now: Round, figures: dict[str, float], problem: Problem, parts: Pa
         rule, of_rule = _cheapest_rule(now.located)
         count = min(max(2**17 // hierarchy.count, _PARTICLES[0]), _PARTICLES[1])
         sampled = _sampled(now.located, _Integrated(marginal, rule, count // DRAWS_A_PARTICLE), count)
-    estimate = fit_family(sampled, figures, dataclasses.replace(problem, prior=hierarchy.top), parts, run, tolerance, None)
+    estimate = fit_family(
+        sampled, figures, dataclasses.replace(problem, prior=hierarchy.top), parts, run, tolerance, None
+    )
     with torch.no_grad():
         draws = min(max(2**19 // hierarchy.count, _DRAWS[0]), _DRAWS[1])
         theta = estimate.approximation.reference_draws()[:draws].to(problem.prior.device)
@@ -140,7 +148,10 @@ def _sampled(located: Located, emulator: _Integrated, count: int) -> Sampled:
 def _hurried(now: Round) -> Estimate:
     """The estimate from the round's Gaussian, for a fit that may not go on."""
     located, hierarchy = now.located, now.located.marginal.hierarchy
-    marginal, upper = Marginal(hierarchy, located.marginal.surrogate, lambda: None), located.upper_draws(_HURRIED_DRAWS)
+    marginal, upper = (
+        Marginal(hierarchy, located.marginal.surrogate, lambda: None),
+        located.upper_draws(_HURRIED_DRAWS),
+    )
     draws = _joint(marginal, upper, marginal.sample(upper, quick_rule(marginal)))
     error = now.variances and by_name(hierarchy, *now.variances)
     return Estimate(draws, converged=False, ceiling="rough").with_error(error)

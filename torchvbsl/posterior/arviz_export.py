@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchvbsl.posterior.predictive import Field
+from torchvbsl.posterior.predictive import Field, GroupRecord
 
 
 def to_arviz(
@@ -14,10 +14,12 @@ def to_arviz(
     prior_draws: Tensor | None,
     data: dict[str, Field],
     attributes: dict[str, str | int],
+    record: GroupRecord | None = None,
 ) -> Any:
     """An `InferenceData` under ArviZ 0.x, and an `xarray.DataTree` from 1.0 on.
 
     `chains` is `[chains, n, p]`. `data` may hold a simulation for each of its draws, in order.
+    With a `record` of groups, each `per_group` name is one variable with a labelled dimension `group`.
     """
     try:
         import arviz
@@ -26,8 +28,13 @@ def to_arviz(
     if taken := {"chain", "draw"} & set(names):
         raise ValueError(f"ArviZ keeps the name {taken.pop()!r} for itself. Rename that parameter.")
 
+    effects = {} if record is None else record.effects
+    upper = range(len(names)) if record is None else record.upper_columns(len(names))
+    columns = {names[column]: column for column in upper} | effects
+    labels = record and {"coords": {"group": record.labels}, "dims": {name: ["group"] for name in effects}}
+
     def by_name(draws: Tensor) -> dict[str, Any]:
-        return {name: draws[..., index].numpy().copy() for index, name in enumerate(names)}
+        return {name: draws[..., own].numpy().copy() for name, own in columns.items()}
 
     groups: dict[str, Any] = {"posterior": by_name(chains)} | (
         {} if prior_draws is None else {"prior": by_name(prior_draws[None])}
@@ -39,6 +46,9 @@ def to_arviz(
         if field.simulated:
             made = np.reshape(field.simulated, (*chains.shape[:2], *observed.shape))
             groups.setdefault("posterior_predictive", {})[name or "data"] = made
-    exported = arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+    is_old = arviz.__version__.startswith("0.")
+    exported = (
+        arviz.from_dict(**groups, **labels or {}) if is_old else arviz.from_dict(groups, **labels or {})
+    )
     exported.posterior.attrs.update(attributes)
     return exported

@@ -15,6 +15,7 @@ from torch import Tensor
 
 COLOUR = "#1f6fb2"
 _MOST_FOR_PAIRS = 6
+_MOST_LABELS = 60
 _HUGE = 1e100  # a diverged fit still gets its plots
 
 
@@ -54,6 +55,25 @@ def posterior_figure(draws: Tensor, names: Sequence[str]) -> Figure:
             axes.tick_params(labelbottom=row == count - 1)
             if row == count - 1:
                 axes.set_xlabel(names[column], parse_math=False)
+    return figure
+
+
+def forest_figure(panels: dict[str, Tensor], labels: Sequence[str]) -> Figure:
+    """From `[n, G]` draws by name. Groups that are too many to label are sorted in each panel."""
+    is_labelled = len(labels) <= _MOST_LABELS
+    figure, every = grid(len(panels), 3.0, 1.0 + 0.17 * min(len(labels), _MOST_LABELS if is_labelled else 20))
+    for axes, (name, draws) in zip(every, panels.items(), strict=True):
+        ends = np.quantile(draws.nan_to_num().clamp(-_HUGE, _HUGE).numpy(), [0.05, 0.25, 0.5, 0.75, 0.95], 0)
+        ends, places = ends if is_labelled else ends[:, ends[2].argsort()], np.arange(len(labels))
+        axes.hlines(places, ends[0], ends[4], color=COLOUR, linewidth=1, alpha=0.6 if is_labelled else 0.15)
+        axes.hlines(places, ends[1], ends[3], color=COLOUR, linewidth=3 if is_labelled else 1, alpha=0.6)
+        axes.plot(ends[2], places, "o", color="#12395c", markersize=3.5 if is_labelled else 1)
+        axes.set_xlabel(name, parse_math=False)
+        axes.set_ylim(len(labels) - 0.3, -0.7)
+        if is_labelled:
+            axes.set_yticks(places, labels, parse_math=False)
+        else:
+            axes.set_ylabel("groups, by their medians")
     return figure
 
 

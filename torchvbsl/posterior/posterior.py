@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from os import PathLike
@@ -16,9 +16,12 @@ from torch import Tensor
 from torchvbsl.arguments import check_count
 from torchvbsl.posterior.approximations import Approximation, Draws, decode
 from torchvbsl.posterior.arviz_export import to_arviz
+from torchvbsl.posterior.kept_likelihood import KeptLikelihood
 from torchvbsl.posterior.mode import find_mode
+from torchvbsl.posterior.other_prior import refuse_other_model, under_prior
 from torchvbsl.posterior.predictive import Inputs, observed_fields, predict, predicted_fields
 from torchvbsl.posterior.transform_files import NotStorable
+from torchvbsl.problem.prior import Prior
 from torchvbsl.run.run import InferenceWarning
 from torchvbsl.run.storage import load_versioned, save_versioned
 from torchvbsl.simulation.arrays import as_numbers
@@ -72,6 +75,8 @@ class Posterior:
     """An estimate of the further simulations to converge. None if more cannot help, or it cannot tell."""
     kept_rows: dict[str, Any] | None = None
     """Some of the fit's own simulations and checks, which `diagnose` uses before it simulates."""
+    likelihood: KeptLikelihood | None = None
+    """The fitted emulator at the data, for `with_prior`."""
 
     def __post_init__(self) -> None:
         self.grade = self.grade or ("converged" if self.converged else "none")
@@ -175,6 +180,41 @@ class Posterior:
         theta = (self.proposal or self.approximation).sample(count)
         return theta if self.inputs.noise is None else theta[:, self.inputs.noise.columns]
 
+    def with_prior(self, prior: Any) -> "Posterior":
+        """The posterior under another prior over the same parameters, for no simulations.
+
+        Its grade is "none" if that prior leads where the fit made few simulations.
+        """
+        if self.likelihood is None or self.mc_error is None or self.mc_error_sd is None:
+            raise ValueError(
+                "This posterior holds no emulator. The default method keeps one once it has reached the "
+                "posterior, for continuous parameters without groups. Fit again with the new prior."
+            )
+        with torch.device("cpu"):
+            other, error = Prior(prior, "cpu"), torch.cat([self.mc_error, self.mc_error_sd])
+            refuse_other_model(other, self.names, self.inputs)
+            fields = under_prior(self.likelihood, other, error, self.grade)
+        for sentence in fields["warnings"]:
+            warnings.warn(sentence, InferenceWarning, stacklevel=2)
+        fields |= {key: [*getattr(self, key), *fields[key]] for key in ("warnings", "notices")}
+        fields |= dict.fromkeys(
+            ("proposal", "evidence", "pending_evidence", "kept_rows", "simulations_needed")
+        )
+        details = {key: self.details[key] for key in ("emulator", "learned_summaries") if key in self.details}
+        converged, reused = (
+            self.converged and fields["grade"] == self.grade,
+            self.num_simulations + self.num_reused,
+        )
+        return replace(
+            self,
+            **fields,
+            converged=converged,
+            num_simulations=0,
+            num_reused=reused,
+            history=[],
+            details=details,
+        )
+
     def log_prob(self, theta: Any) -> Tensor:
         """`[..., p]` to `[...]`, and minus infinity outside the prior's support. For variational methods."""
         values = (theta if isinstance(theta, Tensor) else as_numbers(theta, "theta")).cpu()
@@ -216,13 +256,38 @@ class Posterior:
         return table
 
     def plot(self, names: Sequence[str] | None = None) -> "Figure":
-        """Marginal densities, with every pair as well for up to six parameters."""
+        """Marginal densities, with every pair as well for up to six parameters.
+
+        After a fit of groups it shows by default the parameters that belong to no group.
+        """
         from torchvbsl.posterior.plots import posterior_figure
 
-        chosen = self.names if names is None else [names] if isinstance(names, str) else list(names)
+        chosen = self.upper_names if names is None else [names] if isinstance(names, str) else list(names)
         if not chosen or not set(chosen) <= set(self.names):
             raise ValueError(f"Cannot plot {chosen}. The parameters are: {', '.join(self.names)}.")
         return posterior_figure(self.reference_draws[:, [self.names.index(n) for n in chosen]], chosen)
+
+    @property
+    def upper_names(self) -> list[str]:
+        """The parameters that belong to no group."""
+        names, groups = self.names, self.inputs.groups
+        return names if groups is None else [names[column] for column in groups.upper_columns(len(names))]
+
+    def plot_groups(self, names: Sequence[str] | None = None) -> "Figure":
+        """A forest plot of each `per_group` name: every group's median, and its 50% and 90% intervals."""
+        from torchvbsl.posterior.plots import forest_figure
+
+        if (groups := self.inputs.groups) is None:
+            raise ValueError("This posterior has no groups. Use plot.")
+        chosen = list(groups.effects) if names is None else [names] if isinstance(names, str) else list(names)
+        if not chosen or not set(chosen) <= set(groups.effects):
+            raise ValueError(f"Cannot plot {chosen}. The per_group names are: {', '.join(groups.effects)}.")
+        panels = {}
+        for name in chosen:
+            columns = groups.effects[name].view(len(groups.labels), -1).T
+            for index, own in enumerate(columns):
+                panels[f"{name}[{index}]" if len(columns) > 1 else name] = self.reference_draws[:, own]
+        return forest_figure(panels, groups.labels)
 
     def to_arviz(
         self,
@@ -242,10 +307,12 @@ class Posterior:
         device = torch.device("cpu") if simulator is None else self.inputs.usable_device
         with globals_preserved(device):
             seed_globals(0, device)
-            if isinstance(self.approximation, Draws):
+            if isinstance(self.approximation, Draws) and self.inputs.groups is None:
                 chains = self.approximation.chains[:, -draws if draws else 0 :]
             else:
-                chains = self.sample((_ARVIZ_CHAINS, draws or _ARVIZ_DRAWS))
+                chains = self.sample(
+                    (_ARVIZ_CHAINS, draws or min(_ARVIZ_DRAWS, len(self.reference_draws) // _ARVIZ_CHAINS))
+                )
             data = observed_fields(observed, self.inputs)
             if simulator is not None:
                 data = predicted_fields(
@@ -263,15 +330,16 @@ class Posterior:
             "num_simulations": self.num_simulations,
             "warnings": "\n".join(self.warnings),
         }
-        return to_arviz(self.names, chains, self.prior_draws, data, attributes)
+        return to_arviz(self.names, chains, self.prior_draws, data, attributes, self.inputs.groups)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a file that `torchvbsl.load` opens without the simulator or the prior."""
         try:
             approximation, proposal = self.approximation.encode(), self.proposal and self.proposal.encode()
+            likelihood = self.likelihood and self.likelihood.encode()
         except NotStorable as code:
             draws = self.reference_draws.to(self.approximation.dtype)
-            approximation, proposal = Draws(draws[None], self.names).encode(), None
+            approximation, proposal, likelihood = Draws(draws[None], self.names).encode(), None, None
             sentence = f"{code} cannot be stored without its code, so {path} holds draws and has no log_prob."
             warnings.warn(sentence, InferenceWarning, stacklevel=2)
         self.settled_evidence()
@@ -279,6 +347,7 @@ class Posterior:
         content |= {
             "approximation": approximation,
             "proposal": proposal,
+            "likelihood": likelihood,
             "inputs": self.inputs.encode(),
             "seed": None if self.seed is None else str(self.seed),
         }
@@ -299,4 +368,5 @@ def load(path: str | PathLike[str]) -> Posterior:
     with torch.device("cpu"):
         decoded = {key: decode(content[key]) for key in ("approximation", "proposal") if content.get(key)}
         inputs = Inputs.decode(content["inputs"]) if "inputs" in content else Inputs()
-        return Posterior(**content | decoded | {"seed": seed, "inputs": inputs})
+        likelihood = KeptLikelihood.decode(content["likelihood"]) if content.get("likelihood") else None
+        return Posterior(**content | decoded | {"seed": seed, "inputs": inputs, "likelihood": likelihood})

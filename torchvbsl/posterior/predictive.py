@@ -73,7 +73,9 @@ class GroupRecord(NamedTuple):
 
     def upper_columns(self, count: int) -> list[int]:
         """Of `count` columns, those that belong to no group."""
-        return sorted(set(range(count)).difference(*(part.flatten().tolist() for part in self.effects.values())))
+        return sorted(
+            set(range(count)).difference(*(part.flatten().tolist() for part in self.effects.values()))
+        )
 
 
 class Inputs(NamedTuple):
@@ -111,7 +113,11 @@ class Inputs(NamedTuple):
             "layout": vars(self.noise.layout),
         }
         groups = self.groups and self.groups._asdict()
-        return self._asdict() | {"layout": self.layout and vars(self.layout), "noise": noise, "groups": groups}
+        return self._asdict() | {
+            "layout": self.layout and vars(self.layout),
+            "noise": noise,
+            "groups": groups,
+        }
 
     @classmethod
     def decode(cls, content: dict[str, Any]) -> "Inputs":

@@ -12,12 +12,12 @@ import torch
 
 from torchvbsl.atomic import write_atomically
 from torchvbsl.grades import GRADES
-from torchvbsl.posterior.plots import convergence_figure, png, posterior_figure
+from torchvbsl.posterior.plots import convergence_figure, png
 from torchvbsl.posterior.posterior import Posterior
 from torchvbsl.run.run import Run
 from torchvbsl.simulation.seeds import derive_seed
 
-_SAMPLES = 10_000
+_SAMPLES, _MOST_NUMBERS = 10_000, 2_000_000
 _MOST_PLOTTED = 60
 _FINAL_FIGURES = ("lower_bound", "num_simulations", "converged", "seconds", "mean_error", "sd_error", "c2st")
 
@@ -29,7 +29,11 @@ def write_report(posterior: Posterior, run: Run, hyperparameters: dict[str, Any]
         return
     posterior.save(folder / "posterior.pt")
     torch.default_generator.manual_seed(derive_seed(run.seed, 0))
-    write_table(folder / "samples.csv", posterior.names, posterior.sample((_SAMPLES,)).tolist())
+    write_table(
+        folder / "samples.csv",
+        posterior.names,
+        posterior.sample((min(_SAMPLES, _MOST_NUMBERS // len(posterior.names)),)).tolist(),
+    )
     columns = list(dict.fromkeys(key for row in posterior.history for key in row))
     write_table(
         folder / "history.csv", columns, ([row.get(c, "") for c in columns] for row in posterior.history)
@@ -55,17 +59,20 @@ def write_report(posterior: Posterior, run: Run, hyperparameters: dict[str, Any]
     write_atomically(folder / "summary.json", f"{text}\n".encode())
 
     step = max(0, len(posterior.history) - 1)
-    figure = posterior_figure(posterior.reference_draws[:, :_MOST_PLOTTED], posterior.names[:_MOST_PLOTTED])
-    picture = png(figure)
+    picture = png(posterior.plot(posterior.upper_names[:_MOST_PLOTTED]))
     write_atomically(folder / "posterior.png", picture)
     dashboard.picture(step, "posterior", picture)
+    if posterior.inputs.groups is not None:
+        write_atomically(folder / "groups.png", png(posterior.plot_groups()))
     if posterior.history:
         write_atomically(
-            folder / "convergence.png", png(convergence_figure(posterior.history, posterior.names))
+            folder / "convergence.png", png(convergence_figure(posterior.history, posterior.upper_names))
         )
     dashboard.sentences(step, "warnings", posterior.warnings)
     metrics = {key: summary.get(key) for key in _FINAL_FIGURES} | {"grade": GRADES.index(posterior.grade)}
-    metrics |= {f"{key}/{name}": row[key] for name, row in statistics.items() for key in ("mean", "sd")}
+    metrics |= {
+        f"{key}/{name}": statistics[name][key] for name in posterior.upper_names for key in ("mean", "sd")
+    }
     final = {f"summary/{key}": float(v) for key, v in metrics.items() if isinstance(v, int | float)}
     dashboard.hyperparameters(
         step, {"method": posterior.method, "seed": posterior.seed, **hyperparameters}, final

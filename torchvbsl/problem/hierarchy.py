@@ -25,7 +25,9 @@ class Hierarchy:
 
     def __init__(self, prior: Any, device: Any, groups: Groups, conditions: Any) -> None:
         """A `per_group` function may take a column of `conditions` by its name, as a covariate."""
-        marked = {k: v for k, v in prior.items() if isinstance(v, PerGroup)} if isinstance(prior, Mapping) else {}
+        marked = (
+            {k: v for k, v in prior.items() if isinstance(v, PerGroup)} if isinstance(prior, Mapping) else {}
+        )
         self._keys: list[Key] = [key for key, value in marked.items() if value.is_random]
         if not self._keys:
             raise ValueError(
@@ -69,7 +71,9 @@ class Hierarchy:
 
     def log_prob(self, upper: Tensor, local: Tensor) -> Tensor:
         """`[..., G]`: each group's density given the upper parameters."""
-        return self.single.log_prob(self.joined(upper, local).flatten(0, -2), self._keys).view(local.shape[:-1])
+        return self.single.log_prob(self.joined(upper, local).flatten(0, -2), self._keys).view(
+            local.shape[:-1]
+        )
 
     def sample(self, upper: Tensor, count: int, seed: int) -> Tensor:
         """`[..., count, local]`: draws of the first `count` groups given the upper parameters."""
@@ -84,7 +88,10 @@ class Hierarchy:
     def shared(self, upper: Tensor) -> Tensor:
         """`[B, shared]`, in units in which a simulator stays smooth up to a parameter's bound."""
         centre, width = self._shared_units
-        return _KNEE * ((self.top.map.to_natural(upper)[:, self._shared_columns] - centre) / width / _KNEE).asinh()
+        return (
+            _KNEE
+            * ((self.top.map.to_natural(upper)[:, self._shared_columns] - centre) / width / _KNEE).asinh()
+        )
 
     def simulator_parameters(self, read: Tensor) -> Tensor:
         """From the `[B, read]` coordinates to what the simulator gets, in float64."""
@@ -104,12 +111,16 @@ class Hierarchy:
 
     def prior_draws(self, count: int) -> Tensor:
         parts = self.top.sample(count, 0).split(max(1, 2**16 // self.count))
-        return torch.cat([self.to_user(part, self.sample(part, self.count, n)) for n, part in enumerate(parts)])
+        return torch.cat(
+            [self.to_user(part, self.sample(part, self.count, n)) for n, part in enumerate(parts)]
+        )
 
     @cached_property
     def _shared_units(self) -> tuple[Tensor, Tensor]:
         theta = self.top.map.to_natural(self.top.sample(2048, 0))
-        low, centre, high = theta.quantile(theta.new_tensor([0.16, 0.5, 0.84]), dim=0)[:, self._shared_columns]
+        low, centre, high = theta.quantile(theta.new_tensor([0.16, 0.5, 0.84]), dim=0)[
+            :, self._shared_columns
+        ]
         return centre, (high - low) / 2
 
     def _joint_names(self, upper_columns: list[int]) -> tuple[list[str], Tensor]:
@@ -124,18 +135,26 @@ class Hierarchy:
             own = torch.arange(size * (self.count if is_local else 1), device="cpu").view(-1, size)
             places[:, first : first + size] = len(names) + own
             tails = [f",{index}" for index in range(size)] if size > 1 else [""]
-            names += [f"{name}[{g}{t}]" for g in labels for t in tails] if is_local else columns[first:][:size]
+            names += (
+                [f"{name}[{g}{t}]" for g in labels for t in tails] if is_local else columns[first:][:size]
+            )
             first += size
         return names, places
 
     def _refuse_unsuited(self, own: list[str]) -> None:
         single = self.single
         if single.layout.whole:
-            raise ValueError(f"{single.layout.whole[0]!r} is discrete, and a fit of groups takes no such one.")
+            raise ValueError(
+                f"{single.layout.whole[0]!r} is discrete, and a fit of groups takes no such one."
+            )
         if len(single.keys) == len(self._keys):
-            raise ValueError("The groups have no parameter in common, so they are separate fits. Use fit_many.")
+            raise ValueError(
+                "The groups have no parameter in common, so they are separate fits. Use fit_many."
+            )
         for key in single.keys:
-            if key not in self._keys and (found := set(single.parents_of(key)) & {*own, *single.layout.covariates}):
+            if key not in self._keys and (
+                found := set(single.parents_of(key)) & {*own, *single.layout.covariates}
+            ):
                 raise ValueError(
                     f"The prior of {key!r} takes {found.pop()!r}, which differs between groups. "
                     "Wrap it in per_group too."

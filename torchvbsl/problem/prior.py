@@ -32,7 +32,10 @@ class Prior:
     """Accepts a distribution, or a dict from names to distributions, functions that give them, and values."""
 
     def __init__(
-        self, prior: Any, device: torch.device | str | None = None, covariates: dict[str, Tensor] | None = None
+        self,
+        prior: Any,
+        device: torch.device | str | None = None,
+        covariates: dict[str, Tensor] | None = None,
     ) -> None:
         """`covariates` are as in `Layout`."""
         entries, fixed = _entries(prior)
@@ -207,7 +210,9 @@ def _entries(prior: Any) -> tuple[dict[Key, Any], dict[str, Any]]:
         if isinstance(value, Distribution) or is_scipy(value) or callable(value):
             entries[key] = value
         elif isinstance(value, PerGroup):
-            raise ValueError(f"{_label(key)} is per_group. That takes `fit`, with each row's label in groups=.")
+            raise ValueError(
+                f"{_label(key)} is per_group. That takes `fit`, with each row's label in groups=."
+            )
         elif isinstance(key, str) and isinstance(value, Real | str | np.generic | np.ndarray | Tensor | None):
             value = value.item() if isinstance(value, np.generic) else value
             fixed[key] = torch.as_tensor(value).cpu() if hasattr(value, "shape") else value

@@ -42,7 +42,9 @@ def as_plain_trials(
         else torch.cat([inputs.reshape(len(values), -1), values.reshape(len(values), -1)], 1)
     )
     flagged = partial(_flagged, summary, form, size)
-    places = torch.arange(form.size, device="cpu").view(form.shape) if form.entries() is None else form.entries()
+    places = (
+        torch.arange(form.size, device="cpu").view(form.shape) if form.entries() is None else form.entries()
+    )
     trials = Trials(flagged(rows), size, places if summary is None else None)
     count = trials.values.shape[1] - size - 1
     if not are_trials:
@@ -82,7 +84,9 @@ def read_conditions(conditions: Any, count: int) -> Tensor | None:
     if conditions is None:
         return None
     if isinstance(conditions, Mapping):
-        conditions = torch.stack([as_numbers(part, "conditions").double() for part in conditions.values()], -1)
+        conditions = torch.stack(
+            [as_numbers(part, "conditions").double() for part in conditions.values()], -1
+        )
     values = as_numbers(conditions, "conditions").to("cpu", torch.float64)
     if values.ndim not in (1, 2) or len(values) != count or not values.isfinite().all():
         raise ValueError(

@@ -78,6 +78,15 @@ class Budget(Stateful):
         finally:
             self.max_simulations = whole
 
+    @contextmanager
+    def untimed(self) -> Iterator[None]:
+        """Within this context, time does not run out."""
+        limit, self.max_time = self.max_time, None
+        try:
+            yield
+        finally:
+            self.max_time = limit
+
     def require(self, simulations: int = 0) -> None:
         """Call it where stopping is safe: a Ctrl-C that was held back comes out here."""
         self.interruption.deliver()

@@ -16,6 +16,16 @@ def save_versioned(path: Path, kind: str, version: int, content: dict[str, Any])
     write_atomically(path, buffer.getvalue())
 
 
+def kind_of(path: Path) -> str | None:
+    """What `save_versioned` wrote there, without reading its tensors. None for any other file."""
+    try:
+        return str(torch.load(path, map_location="meta", weights_only=True)["format"]).removeprefix(
+            "torchvbsl."
+        )
+    except Exception:  # `load_versioned` says what is wrong
+        return None
+
+
 def load_versioned(path: Path, kind: str, newest: int, device: torch.device | str = "cpu") -> dict[str, Any]:
     with path.open("rb") as file:
         try:

@@ -29,7 +29,7 @@ class ObservedProduct(AtObservation):
         """`data` is `[n, d]`: the one observed data set, or the observed trials."""
         super().__init__(module, rows)
         self._factors, self.exhaustive = module.encode(data).flatten(0, 1), exhaustive
-        self.factors, self.replicates = len(self._factors), len(data)
+        self.data, self.factors, self.replicates = data, len(self._factors), len(data)
         distinct, repeats = self._factors.unique(dim=0, return_counts=True)
         self._all = module.prepared(distinct[None], True), repeats.double()
         # Rows near the posterior teach it best, once there are enough of them to show what θ does there.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchvbsl.auto.mixtures import Mixture, fit_mixture, from_shares
+from torchvbsl.particles.mixtures import Mixture, fit_mixture, from_shares
 from torchvbsl.problem.parameter_map import ParameterMap
 from torchvbsl.problem.warp import Edges, Warp
 

@@ -1,0 +1,90 @@
+"""Adaptive importance sampling: a mixture is refitted to its own tempered draws until they weigh evenly.
+
+From a good start it takes one or two steps, where SMC takes dozens (Cappé and others 2008).
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchvbsl.particles.mixtures import Mixture, fit_mixture
+
+_MOST_STEPS, _MOST_WHOLE_STEPS = 30, 4
+_KEPT_SHARE, _ENOUGH_SHARE = 0.2, 0.45
+"""The effective share of the draws that a step of tempering leaves, and that at which no more is needed."""
+_MOST_COMPONENTS, _WORTHWHILE = 12, 0.03
+_MOST_DRAWS = 4096
+
+
+class Weighted(NamedTuple):
+    points: Tensor
+    log_weights: Tensor
+
+    @property
+    def size(self) -> float:
+        """The effective number of draws."""
+        return (
+            float(1 / self.log_weights.softmax(0).square().sum())
+            if self.log_weights.isfinite().any()
+            else 0.0
+        )
+
+    @property
+    def variance(self) -> float:
+        """Of a mean, in sds. Even weights add little, since the points are quasi-random."""
+        return 1 / max(self.size, 1) - 0.75 / len(self.points)
+
+    def resampled(self, copies: float = 2.0) -> Tensor:
+        """So many times its effective number of equally weighted draws, in no order."""
+        count = int(min(max(copies * self.size, 4 * self.points.shape[1] + 8), _MOST_DRAWS))
+        levels = torch.randperm(count, generator=torch.Generator().manual_seed(0), device="cpu").to(
+            self.points
+        )
+        picks = torch.searchsorted(self.log_weights.softmax(0).cumsum(0), (levels + 0.5) / count)
+        return self.points[picks.clamp_max(len(self.points) - 1)]
+
+    def mixture(self) -> Mixture:
+        """One that covers the draws, with room for their tails."""
+        fitted = fit_mixture(self.resampled(1.0), _MOST_COMPONENTS, _WORTHWHILE, lambda: None)
+        wide = fitted.widened(1 + 1.2 / math.sqrt(self.points.shape[1]), 0.5)
+        both = fitted.beside(wide)
+        return Mixture(
+            torch.cat([fitted.log_weights + math.log(0.7), wide.log_weights + math.log(0.3)]),
+            both.locs,
+            both.scale_trils,
+        )
+
+
+def weighed(log_density: Callable[[Tensor], Tensor], points: Tensor, log_proposal: Tensor) -> Weighted:
+    return Weighted(points, (log_density(points) - log_proposal).nan_to_num(-math.inf, -math.inf, -math.inf))
+
+
+def adapted(
+    log_density: Callable[[Tensor], Tensor], now: Weighted, count: int, generator: torch.Generator
+) -> Weighted:
+    """The most even sample of `count` draws that was found from this first one."""
+    best, whole_steps, dim = now, 0, now.points.shape[1]
+    for _ in range(_MOST_STEPS):
+        finite = now.log_weights.isfinite()
+        if (
+            now.size >= _ENOUGH_SHARE * count
+            or whole_steps >= _MOST_WHOLE_STEPS
+            or finite.sum() < 4 * dim + 8
+        ):
+            break
+        powers = 0.8 ** torch.arange(160, device=finite.device).to(now.points)
+        sizes = 1 / (powers[:, None] * now.log_weights[finite]).softmax(1).square().sum(1)
+        power = float(
+            powers[sizes >= _KEPT_SHARE * finite.sum()].amax()
+            if sizes[-1] >= _KEPT_SHARE * finite.sum()
+            else powers[-1]
+        )
+        whole_steps += power > 0.5
+        q = Weighted(now.points, power * now.log_weights).mixture()
+        points = q.sample(count, generator)
+        now = weighed(log_density, points, q.log_prob(points))
+        best = now if now.size >= best.size or power <= 0.5 else best
+    return best

@@ -1,0 +1,55 @@
+"""A posterior's density through particles, and the errors that come with them."""
+
+import dataclasses
+from functools import partial
+from typing import Protocol, cast
+
+import torch
+from torch import Tensor
+
+from torchvbsl.families.mixture_normal import MixtureNormal
+from torchvbsl.gradients.base import fixed_normals
+from torchvbsl.particles.warping import bent_mixture
+from torchvbsl.posterior.approximations import Density, Truncated
+from torchvbsl.problem.parameter_map import ParameterMap
+
+_MOST_COMPONENTS = 16
+
+
+class Support(Protocol):
+    """What a density needs of a prior."""
+
+    map: ParameterMap
+    has_holes: bool
+
+    def allows(self, unconstrained: Tensor) -> Tensor: ...
+
+
+def density_through(draws: Tensor, prior: Support) -> Density:
+    """A density that follows these `[n, p]` unconstrained draws. No budget limits it."""
+    mixture, warp = bent_mixture(draws, prior.map, _MOST_COMPONENTS, lambda: None)
+    q, bent = MixtureNormal(*mixture), dataclasses.replace(prior.map, warp=warp)
+    if (
+        prior.has_holes
+        and (truncated := Truncated(q, bent, partial(_allows, prior, bent))).probes[1].sum() > 1
+    ):
+        return truncated
+    return Density(q, bent)
+
+
+def _allows(prior: Support, bent: ParameterMap, points: Tensor) -> Tensor:
+    plain = points if bent.warp is None else bent.warp.forward(points.to(bent.loc.device))
+    return prior.allows(plain).to(points.device)
+
+
+def misfit_of(density: Density, draws: Tensor, mapping: ParameterMap) -> Tensor:
+    """`[2p]`: how far the density's medians and widths lie from those of the draws, beyond chance."""
+    levels, count = draws.new_tensor([0.16, 0.5, 0.84]), 4096
+    fitted = density.map.to_natural(
+        cast(MixtureNormal, density.distribution).color(fixed_normals(count, draws.shape[1] + 1))
+    )
+    (low, middle, high), own = (
+        theta.quantile(levels, dim=0) for theta in (mapping.to_natural(draws), fitted)
+    )
+    gaps = torch.cat([2 * (own[1] - middle) / (high - low), ((own[2] - own[0]) / (high - low)).log()])
+    return (gaps.abs() - 2 / len(draws) ** 0.5).nan_to_num(1.0).clamp_min(0)
