@@ -263,5 +263,5 @@ def test_bad_noise_is_refused(noise, words):
 
 def test_a_series_with_other_labels_than_its_sds_is_refused():
     observed = pd.Series(DATA.numpy(), list("abcdefgh"))
-    with pytest.raises(ValueError, match="'?a'?"):
+    with pytest.raises(ValueError, match="'a'"):
         fit(observed=observed, noise=pd.Series(0.1, list("bcdefghi")))

@@ -28,6 +28,8 @@ _MOST_ROUGH_TURNS, _MOST_TURNS = 14, 20
 _STEPS_A_TURN = 3
 _LONGEST_MOVE, _PRECISION_RATIOS = 2.0, (0.25, 40.0)
 """The trust region of one group's site: in sds of its points, and in the change of its precision."""
+_FARTHEST_PEAK = 4.0
+"""In sds of its points. A site that rose without end would pull the spreads to infinity."""
 _SETTLED_SHARE, _SETTLED_MOVE = 0.9, 0.5
 
 
@@ -105,7 +107,8 @@ def _updated(sites: Quadratics, fitted: Surfaces) -> tuple[Quadratics, float]:
     """The sites after a step to the `fitted` quadratics, and the share of groups whose step was whole."""
     (slope, curvature), whitener, centre = fitted.quadratic(), fitted.whitener, fitted.centre
     sizes, axes = torch.linalg.eigh(-curvature)
-    precision, root = (axes * sizes.clamp_min(0)[:, None]) @ axes.mT, torch.linalg.inv(whitener)
+    sizes = sizes.maximum(times(axes.mT, slope).abs() / _FARTHEST_PEAK)
+    precision, root = (axes * sizes[:, None]) @ axes.mT, torch.linalg.inv(whitener)
     pull = slope - times(root.mT, sites.linear - times(sites.precision, centre))
     changes, axes = torch.linalg.eigh(precision - root.mT @ sites.precision @ root)
     steps = 0.7 ** torch.arange(96, device=slope.device).to(slope)[:, None, None]

@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from torchvbsl.particles.mixtures import Mixture, fit_mixture
+from torchvbsl.particles.smc import Sampler
 
-_MOST_STEPS, _MOST_WHOLE_STEPS = 30, 4
+_MOST_WHOLE_STEPS, _LEAST_GAIN = 3, 1.3
+"""Until the steps are nearly whole, each must allow so many times the power of the one before."""
 _KEPT_SHARE, _ENOUGH_SHARE = 0.2, 0.45
 """The effective share of the draws that a step of tempering leaves, and that at which no more is needed."""
 _MOST_COMPONENTS, _WORTHWHILE = 12, 0.03
@@ -63,28 +65,34 @@ def weighed(log_density: Callable[[Tensor], Tensor], points: Tensor, log_proposa
 
 
 def adapted(
-    log_density: Callable[[Tensor], Tensor], now: Weighted, count: int, generator: torch.Generator
+    log_density: Callable[[Tensor], Tensor], first: Weighted, count: int, generator: torch.Generator
 ) -> Weighted:
-    """The most even sample of `count` draws that was found from this first one."""
-    best, whole_steps, dim = now, 0, now.points.shape[1]
-    for _ in range(_MOST_STEPS):
-        finite = now.log_weights.isfinite()
-        if (
-            now.size >= _ENOUGH_SHARE * count
-            or whole_steps >= _MOST_WHOLE_STEPS
-            or finite.sum() < 4 * dim + 8
-        ):
-            break
-        powers = 0.8 ** torch.arange(160, device=finite.device).to(now.points)
-        sizes = 1 / (powers[:, None] * now.log_weights[finite]).softmax(1).square().sum(1)
-        power = float(
-            powers[sizes >= _KEPT_SHARE * finite.sum()].amax()
-            if sizes[-1] >= _KEPT_SHARE * finite.sum()
-            else powers[-1]
-        )
+    """An even sample of about `count` draws, from this first one. SMC takes over where mixtures stall."""
+    now, best, least, whole_steps = first, first, 4 * first.points.shape[1] + 8, 0
+    power = 0.0
+    while best.size < _ENOUGH_SHARE * count and whole_steps < _MOST_WHOLE_STEPS:
+        before, power = power, _power(now.log_weights)
         whole_steps += power > 0.5
+        if now.log_weights.isfinite().sum() < least or power <= min(0.5, _LEAST_GAIN * before):
+            break
         q = Weighted(now.points, power * now.log_weights).mixture()
         points = q.sample(count, generator)
         now = weighed(log_density, points, q.log_prob(points))
-        best = now if now.size >= best.size or power <= 0.5 else best
-    return best
+        best = now if now.size >= best.size else best
+    if best.size >= _KEPT_SHARE * count or not first.size:
+        return best
+    start = Weighted(first.points, 0 * first.points[:, 0]).mixture()
+    sampler = Sampler(lambda points: torch.stack([start.log_prob(points), log_density(points)], 1), generator)
+    particles = sampler.start(start.sample(count, generator))
+    if particles.terms[:, 1].isfinite().sum() < least:
+        return best
+    particles, progress = sampler.temper(particles, (1, 0), (0, 1))
+    return Weighted(particles.unconstrained, 0 * particles.terms[:, 0]) if progress == 1 else best
+
+
+def _power(log_weights: Tensor) -> float:
+    """About the highest power of these weights that leaves enough of them."""
+    finite = log_weights[log_weights.isfinite()]
+    powers = 0.8 ** torch.arange(160, device=finite.device).to(finite)
+    sizes = 1 / (powers[:, None] * finite).softmax(1).square().sum(1)
+    return float((powers * (sizes >= _KEPT_SHARE * len(finite))).max())

@@ -43,13 +43,10 @@ def _allows(prior: Support, bent: ParameterMap, points: Tensor) -> Tensor:
 
 
 def misfit_of(density: Density, draws: Tensor, mapping: ParameterMap) -> Tensor:
-    """`[2p]`: how far the density's medians and widths lie from those of the draws, beyond chance."""
-    levels, count = draws.new_tensor([0.16, 0.5, 0.84]), 4096
-    fitted = density.map.to_natural(
-        cast(MixtureNormal, density.distribution).color(fixed_normals(count, draws.shape[1] + 1))
-    )
-    (low, middle, high), own = (
-        theta.quantile(levels, dim=0) for theta in (mapping.to_natural(draws), fitted)
-    )
-    gaps = torch.cat([2 * (own[1] - middle) / (high - low), ((own[2] - own[0]) / (high - low)).log()])
+    """`[2p]`: how far the density's means and sds lie from those of the draws, beyond chance."""
+    q, theta = cast(MixtureNormal, density.distribution), mapping.to_natural(draws)
+    fitted = density.map.to_natural(q.color(fixed_normals(4096, draws.shape[1] + 1)))
+    ends = theta.quantile(theta.new_tensor([0.01, 0.99]), dim=0)  # a heavy tail makes an sd too noisy
+    (sd, mean), (own_sd, own_mean) = (torch.std_mean(values.clamp(*ends), 0) for values in (theta, fitted))
+    gaps = torch.cat([(own_mean - mean) / sd, (own_sd / sd).log()])
     return (gaps.abs() - 2 / len(draws) ** 0.5).nan_to_num(1.0).clamp_min(0)
