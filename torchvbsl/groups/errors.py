@@ -48,9 +48,10 @@ def variances(located: Located, simulated: int) -> tuple[Tensor, Tensor]:
     features = moment_weights(local, means.mean(0), variance.sqrt()).nan_to_num()
     features = (features - (features * weights).sum(0).mean(0)) * weights / _DRAWS
     shifts = torch.einsum("kmbg,mbgj->kgj", own + (total[..., None] - expected)[:, None], features)
-    inherited = means.var(0) / variance * of_rows.chunk(2)[0].mean()
+    # A group's mean follows the upper means, and its sd their sds.
+    inherited = torch.cat([means.var(0) / variance * part.mean() for part in of_rows.chunk(2)], 1)
     direct = sizes[:, None] * term_count(z.shape[-1], 1) / simulated
-    of_local = _OF_MEMBERS * shifts.square().mean(0) + _OF_ROWS * (inherited + direct).repeat(1, 2)
+    of_local = _OF_MEMBERS * shifts.square().mean(0) + _OF_ROWS * (inherited + direct)
     return of_upper.view(2, -1), of_local.unflatten(1, (2, dim)).transpose(0, 1)
 
 

@@ -130,12 +130,20 @@ def _climbed(marginal: Marginal, start: Start) -> Start:
     gradient.expect_noise(False)
     optimizer = TrustRegion(q, 1 + dim / 2)
     for _ in range(_STEPS_A_TURN):
-        upper = gradient.draw(q, 16 + 2 * term_count(dim, 2))
+        upper = gradient.draw(q, 32 + 4 * term_count(dim, 2))
         heights = prior.log_prob(upper) + marginal(upper, rule)
         if heights.isfinite().any():
             optimizer.zero_grad()
             with torch.enable_grad():
-                gradient.loss(q, upper, heights.clamp_min(heights[heights.isfinite()].min() - 1)).backward()
+                gradient.loss(q, upper, _softened(heights, dim)).backward()
             optimizer.step()
     loc, root = q.moments()
     return Start(loc, torch.linalg.cholesky(root @ root.T))
+
+
+def _softened(heights: Tensor, dim: int) -> Tensor:
+    """The heights with their lowest ones drawn in, since a spread's steep tail would rule a regression."""
+    gaps = heights.max() - heights
+    gaps = gaps.clamp_max(gaps[gaps.isfinite()].max() + 1)
+    knee = gaps.median() + dim
+    return -gaps.minimum(knee) * (1 + (gaps / knee).clamp_min(1).log())

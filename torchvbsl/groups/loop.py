@@ -35,7 +35,7 @@ from torchvbsl.stateful import Stateful
 
 _FIRST_BATCH, _FEWEST_ROWS = 2000, 100
 _MOST_ROWS, _MOST_NUMBERS = 1_000_000, 6e7
-_GROWTH = (0.5, 3.0)
+_GROWTH = (0.5, 7.0)
 """A batch adds between these multiples of the rows near the posterior."""
 _POOL = 2**14
 _ROWS_WORTH = (10.0, 60.0)
@@ -128,7 +128,8 @@ class GroupLoop(Stateful):
             numbers = torch.arange(len(reuse.unconstrained), device=problem.prior.device)[-self._room // 2 :]
             rows = reuse.take(numbers, problem.source.summarize_stored)
             self.store.add(reuse.unconstrained[numbers][:, self._hierarchy.read], rows)
-        size = int(min(_FIRST_BATCH, max(run.budget.remaining / 6, min(run.budget.remaining, _FEWEST_ROWS))))
+        first = max(_FIRST_BATCH, 2 * len(self._hierarchy.groups.of_rows))
+        size = int(min(first, max(run.budget.remaining / 6, min(run.budget.remaining, _FEWEST_ROWS))))
         if len(self.store) + size < _FEWEST_ROWS:
             raise BudgetExhausted(run.budget.exhausted)
         if len(self.store) >= size:

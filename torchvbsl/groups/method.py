@@ -10,7 +10,7 @@ from torchvbsl.auto.design import excess_of
 from torchvbsl.auto.family import DRAWS_A_PARTICLE, fit_family
 from torchvbsl.auto.sampling import POSTERIOR, Sampled
 from torchvbsl.emulators import Emulator
-from torchvbsl.emulators.moments import error_from_deviations
+from torchvbsl.emulators.surfaces import Surfaces, term_count
 from torchvbsl.grades import for_parameters, lowest
 from torchvbsl.groups.errors import by_name, surrogate_variances
 from torchvbsl.groups.locating import Located, quick_rule
@@ -27,10 +27,11 @@ from torchvbsl.variational.assembly import Parts
 from torchvbsl.variational.trainer import STOPPED, train
 
 _MOST_ROUNDS = 100
-_RULES = (Rule(4, 0), Rule(16, 0), Rule(16, 1), Rule(32, 2), Rule(96, 3))
-_FINEST, _TESTED_DRAWS, _PRECISE = Rule(192, 3, seed=1), 64, 0.1
-"""The cheapest rule is used that differs from the finest by no more than so many nats over the posterior."""
-_PARTICLES, _DRAWS = (512, 2048), (2000, 8000)
+_RULES, _FINEST = (Rule(4, 0), Rule(8, 1), Rule(32, 2), Rule(96, 3)), Rule(128, 3, seed=1)
+_PRECISE = 0.1
+"""In nats. The cheapest rule is used that a polynomial brings so near to the finest, over the posterior."""
+_MOST_TERMS = 66
+_PARTICLES, _DRAWS = (512, 2048), (2000, 4000)
 """With more groups, there are fewer of each."""
 _HURRIED_DRAWS = 512
 _SLACK = 1.5
@@ -40,14 +41,26 @@ _SLACK = 1.5
 class _Integrated(Emulator):
     """The likelihood of the upper parameters, in the form that `fit_family` takes."""
 
-    def __init__(self, marginal: Marginal, rule: Rule, particles: int) -> None:
-        self._marginal, self._rule, self.particles = marginal, rule, particles
+    def __init__(self, located: Located, particles: int) -> None:
+        self._marginal, self.particles, dim = located.marginal, particles, len(located.q.loc)
+        degree = 2 if term_count(dim, 2) <= _MOST_TERMS else 1
+        upper = located.upper_draws(48 + 2 * term_count(dim, degree))
+        finest, even = self._marginal(upper, _FINEST), torch.ones_like(upper[:, :1])
+        for rule in _RULES:
+            gaps = finest - self._marginal(upper, rule)
+            gaps = (gaps - gaps.nanmedian()).nan_to_num(0.0, 0.0, 0.0)
+            self.rule, self._correction = rule, Surfaces(upper[:, None], gaps[None, :, None], even, degree)
+            misses = gaps - self._correction(upper[:, None])[0, :, 0]
+            self.variance = float(misses.square().sum()) / (len(upper) - term_count(dim, degree))
+            """In squared nats: what is left of the rule's error."""
+            if self.variance < _PRECISE**2:
+                break
 
     def log_prob(self, unconstrained: Tensor, summaries: Tensor) -> Tensor:
         return self.log_likelihood(unconstrained)
 
     def log_likelihood(self, unconstrained: Tensor) -> Tensor:
-        return self._marginal(unconstrained, self._rule)
+        return self._marginal(unconstrained, self.rule) + self._correction(unconstrained[:, None])[0, :, 0]
 
     def believed(self, unconstrained: Tensor) -> Tensor:
         return unconstrained.isfinite().all(1)
@@ -103,9 +116,9 @@ def _polished(
     assert now.variances is not None
     run.enter("searching")
     with torch.no_grad():
-        rule, of_rule = _cheapest_rule(now.located)
-        count = min(max(2**17 // hierarchy.count, _PARTICLES[0]), _PARTICLES[1])
-        sampled = _sampled(now.located, _Integrated(marginal, rule, count // DRAWS_A_PARTICLE), count)
+        count = min(max(2**16 // hierarchy.count, _PARTICLES[0]), _PARTICLES[1])
+        integrated = _Integrated(now.located, count // DRAWS_A_PARTICLE)
+        sampled, rule = _sampled(now.located, integrated, count), integrated.rule
     estimate = fit_family(
         sampled, figures, dataclasses.replace(problem, prior=hierarchy.top), parts, run, tolerance, None
     )
@@ -113,24 +126,13 @@ def _polished(
         draws = min(max(2**19 // hierarchy.count, _DRAWS[0]), _DRAWS[1])
         theta = estimate.approximation.reference_draws()[:draws].to(problem.prior.device)
         upper = hierarchy.top.map.to_unconstrained(theta).nan_to_num().clamp(-1e3, 1e3)
-        local = marginal.sample(upper, Rule(max(16, rule.nodes), rule.steps))
+        local = marginal.sample(upper, Rule(max(12, rule.nodes), max(rule.steps, quick_rule(marginal).steps)))
         of_surrogates = surrogate_variances(marginal, now.likelihood.members, upper, local)
     assert estimate.error is not None
     of_family = for_parameters(estimate.error, upper.shape[1]).to(upper).square().view(2, -1)
-    of_upper = now.variances[0] + of_surrogates[0] + of_rule + of_family + 1 / count
+    of_upper = now.variances[0] + of_surrogates[0] + integrated.variance / term_count(upper.shape[1], 2) + of_family + 1 / count
     error = by_name(hierarchy, of_upper, now.variances[1] + of_surrogates[1] + 1 / draws)
     return dataclasses.replace(estimate, approximation=_joint(marginal, upper, local)).with_error(error)
-
-
-def _cheapest_rule(located: Located) -> tuple[Rule, Tensor]:
-    """That rule, and the `[2, upper]` variances of its errors."""
-    upper = located.upper_draws(_TESTED_DRAWS)
-    finest = located.marginal(upper, _FINEST)
-    for rule in _RULES:
-        gaps = (located.marginal(upper, rule) - finest).nan_to_num(0.0, 0.0, 0.0)
-        if gaps.std() < _PRECISE:
-            break
-    return rule, error_from_deviations(gaps[None], upper).square().view(2, -1)
 
 
 def _sampled(located: Located, emulator: _Integrated, count: int) -> Sampled:
