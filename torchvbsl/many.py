@@ -4,6 +4,7 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,15 @@ from typing import Any
 import joblib
 import torch
 
+from torchvbsl.amortized.estimator import with_conditions
+from torchvbsl.amortized.learning import FEWEST_ROWS
+from torchvbsl.amortized.sharing import shared_posteriors
+from torchvbsl.amortized.training import why_not_amortized
+from torchvbsl.fit_arguments import FitArguments
 from torchvbsl.fitting import fit
 from torchvbsl.posterior import Posterior
 from torchvbsl.posterior.approximations import Draws
-from torchvbsl.preparation import reuses_simulations
+from torchvbsl.preparation import chosen_method, reuses_simulations
 from torchvbsl.problem.adapters import PerDataset, has_gaps
 from torchvbsl.problem.forms import Form
 from torchvbsl.problem.prior import Prior
@@ -23,6 +29,21 @@ from torchvbsl.simulation.arrays import as_numbers
 from torchvbsl.simulation.seeds import derive_seed
 
 _PRIOR_DRAWS = 4096
+_FEWEST_TO_SHARE = 10
+_OF_SEPARATE_FITS = (
+    "run_dir",
+    "max_time",
+    "start",
+    "reference",
+    "trainer",
+    "noise",
+    "groups",
+    "likelihood",
+    "gradient",
+    "family",
+    "optimizer",
+)
+_INTERRUPTED = "An interruption came before this data set was fitted."
 
 
 def fit_many(
@@ -38,19 +59,14 @@ def fit_many(
 ) -> list[Posterior]:
     """A posterior for each data set, in order. Each fit reuses the simulations of those before it.
 
+    With ten or more data sets, one estimator is trained for all, and only those for which it falls short
+    get a fit of their own.
+
     The other arguments are those of `fit`, and a budget holds for each data set. A data set whose fit raises
     gets the prior, with the grade "none" and the error as its warning. `run_dir` gets a folder for each.
     `conditions` are those of all data sets, or a list with an array for each.
     """
-    if isinstance(data_sets, Mapping | str) or hasattr(data_sets, "columns"):
-        raise TypeError(f"data_sets must be a list of data sets, not a {type(data_sets).__name__}.")
-    data_sets = list(data_sets)
-    one_each = isinstance(conditions, list) and len(conditions) == len(data_sets)
-    each = (
-        conditions
-        if one_each and all(hasattr(c, "shape") for c in conditions)
-        else [conditions] * len(data_sets)
-    )
+    pairs = with_conditions(data_sets, conditions)
     seed = int(torch.randint(2**31, (), device="cpu")) if seed is None and run_dir is None else seed
     with ExitStack() as stack:
         shares = simulations is None and reuses_simulations(settings)
@@ -66,13 +82,62 @@ def fit_many(
                 "run_dir": None if run_dir is None else Path(run_dir, str(index)),
                 **settings,
             }
-            for index, (data, inputs) in enumerate(zip(data_sets, each, strict=True))
+            for index, (data, inputs) in enumerate(pairs)
         ]
-        posteriors = list(fit_each(cases))
+        posteriors = _trained_once(cases) if _can_share(cases) else list(fit_each(cases))
     for index, posterior in enumerate(posteriors):
         for sentence in posterior.warnings:
             warnings.warn(f"Data set {index}: {sentence}", InferenceWarning, stacklevel=2)
     return posteriors
+
+
+def _can_share(cases: list[dict[str, Any]]) -> bool:
+    """Whether one estimator may serve these fits. It knows none of their own settings, folders or clocks."""
+    if len(cases) < _FEWEST_TO_SHARE or any(cases[0].get(key) is not None for key in _OF_SEPARATE_FITS):
+        return False
+    try:
+        given = FitArguments.among(cases[0])
+        has_whole_numbers = bool(Prior(given.prior).layout.whole)
+        return (
+            given.max_simulations != 0
+            and given.simulator is not None
+            and not why_not_amortized(chosen_method(given)[1], has_whole_numbers)
+        )
+    except (TypeError, ValueError):  # `fit` will say what is wrong
+        return False
+
+
+def _trained_once(cases: list[dict[str, Any]]) -> list[Posterior]:
+    """The first data set is fitted alone. The shared simulations count evenly towards the others' budgets."""
+    fits = fit_each(cases)
+    first, given = next(fits), FitArguments.among(cases[0])
+    if (
+        "error" in first.details
+        or "interrupted" in first.details
+        or first.num_simulations + first.num_reused < FEWEST_ROWS
+    ):
+        return [first, *fits]
+    rest = cases[1:]
+    try:
+        pairs = [(case["observed"], case["conditions"]) for case in rest]
+        found, paid = shared_posteriors(given, pairs, first, cases[0].get("progress", True))
+    except KeyboardInterrupt:
+        return [first, *(unfitted(given.prior, _INTERRUPTED, interrupted=True) for _ in rest)]
+    shares = [(paid + index) // len(rest) for index in range(len(rest))]
+    budgets = [
+        {"max_simulations": given.max_simulations and int(given.max_simulations) - share} for share in shares
+    ]
+    alone = fit_each(
+        [case | budget for case, budget, own in zip(rest, budgets, found, strict=True) if own is None], False
+    )
+    posteriors = [own or next(alone) for own in found]
+    return [
+        first,
+        *(
+            replace(one, num_simulations=one.num_simulations + share)
+            for one, share in zip(posteriors, shares, strict=True)
+        ),
+    ]
 
 
 def shared_store(folder: Path, observed: Any, conditions: Any, settings: Mapping[str, Any]) -> Any:
@@ -96,22 +161,20 @@ def shared_store(folder: Path, observed: Any, conditions: Any, settings: Mapping
     )
 
 
-def fit_each(cases: list[dict[str, Any]]) -> Iterator[Posterior]:
-    """From the arguments of each `fit`. If all raise, the data are not at fault: the first is raised."""
+def fit_each(cases: list[dict[str, Any]], are_all: bool = True) -> Iterator[Posterior]:
+    """From the arguments of each `fit`. If they `are_all` and all raise, the first error is raised."""
     errors: list[Exception] = []
     interrupted = False
     for case in cases:
         if interrupted:
-            yield unfitted(
-                case["prior"], "An interruption came before this data set was fitted.", interrupted=True
-            )
+            yield unfitted(case["prior"], _INTERRUPTED, interrupted=True)
             continue
         try:
             with warnings.catch_warnings(action="ignore", category=InferenceWarning):
                 posterior = fit(**case)
         except Exception as error:
             errors.append(error)
-            if len(errors) == len(cases):
+            if are_all and len(errors) == len(cases):
                 raise errors[0] from None
             cause = " ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", [])])
             posterior = unfitted(

@@ -135,6 +135,17 @@ class Estimator:
             likelihood=KeptLikelihood(self.emulator, data, prior.map, self.rows, 0 * self.bias),
         )
 
+    def rough_draws(self, observed: Any, summary: Summary, conditions: Any, count: int) -> Tensor:
+        """`[count, p]` unconstrained draws near the posterior, for little work. `count` is a multiple of 4."""
+        with torch.device("cpu"), torch.no_grad():
+            data = self.reader.read(observed, summary, conditions)[0]
+            if self.network is not None:
+                return self.network.proposals(data, count, torch.Generator().manual_seed(0))[0]
+            data = data if self.reader.conditions is None else self._without_gaps(data)[:_ROUGH_TRIALS]
+            found = self._weighted(Observed(self.emulator, data, self.prior.map))
+            draws = found.resampled() if found.size else self.prior.draws
+            return draws[torch.arange(count) % len(draws)]
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write a file that `torchvbsl.load` opens without the simulator or the prior."""
         try:

@@ -103,6 +103,8 @@ def learning_from(
         run = stack.enter_context(Run(given.seed, ready.budget, folder, resume, progress, ready.prior.device))
         stack.enter_context(globals_preserved(ready.prior.device))
         problem, cut_short = ready.open(run, stack)
+        if run.budget.interruption.requested:
+            raise KeyboardInterrupt
         if cut_short is not None or not isinstance(problem.source, Experiment):
             raise ValueError(
                 f"{cut_short and cut_short.unfinished} before amortize had enough simulations to train on."

@@ -8,7 +8,7 @@ from omegaconf import DictConfig
 
 from torchvbsl.cli.config import Composer, open_hydra
 from torchvbsl.cli.groups import groups
-from torchvbsl.cli.job import print_warnings, run_job
+from torchvbsl.cli.job import is_pooled, print_warnings, run_job
 from torchvbsl.cli.options import option_parser
 from torchvbsl.cli.quoting import quote_override
 from torchvbsl.cli.sweep.plan import compose_sweep, is_sweep
@@ -67,7 +67,11 @@ def _run_one(compose: Composer, overrides: list[str]) -> int:
     config = compose(overrides)
     HydraConfig.instance().set_config(config)  # for ${hydra:...} in the user's own configs
     folder = _folder(config, "run", compose)
-    if config.data.group is not None and config.data.only is None:
+    if config.amortize or config.estimator is not None:
+        from torchvbsl.cli.amortized import run_amortized
+
+        return run_amortized(config, folder)
+    if config.data.group is not None and config.data.only is None and not is_pooled(config):
         from torchvbsl.cli.by_group import run_groups
 
         return run_groups(config, folder)

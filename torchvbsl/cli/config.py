@@ -18,7 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError
 
 from torchvbsl.cli.data.settings import DataSettings
-from torchvbsl.cli.groups import NAME, RoundSettings, RunSettings, groups
+from torchvbsl.cli.groups import NAME, EstimatorSettings, RoundSettings, RunSettings, groups
 from torchvbsl.cli.quoting import quoted
 from torchvbsl.cli.schemas import defaults
 from torchvbsl.cli.targets import BLANK, TARGET
@@ -32,7 +32,12 @@ def new_folder() -> str:
 def root_defaults(run_dir: str = "") -> dict[str, Any]:
     """The keys that belong to no group, with their defaults."""
     sweep = dict.fromkeys(("case", "cases", "after", "figures_by", "objective", "full_size_cases"))
-    run = {"data": defaults(DataSettings), **defaults(RunSettings), **defaults(RoundSettings)}
+    run = {
+        "data": defaults(DataSettings),
+        **defaults(RunSettings),
+        **defaults(RoundSettings),
+        **defaults(EstimatorSettings),
+    }
     return run | {"run_dir": run_dir} | sweep | {"full_size": False}
 
 

@@ -1,6 +1,7 @@
 """`model=custom`: a model from the user's own Python file."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,6 +12,7 @@ from torchvbsl.cli.model_file import run_model_file
 from torchvbsl.cli.schemas import OTHER_KEYS
 from torchvbsl.models.base import Data, Model, ModelSettings
 from torchvbsl.problem.adapters import PerDataset
+from torchvbsl.problem.per_group import PerGroup
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class CustomModel(Model):
     trials: bool = False
     conditions: Any = None
     noise: Any = None
+    groups: Any = None
 
 
 @dataclass
@@ -64,7 +67,7 @@ class Custom(ModelSettings):
             conditions = np.column_stack([(data or {})[name] for name in self.conditions])
         if data is not None:
             columns = {name: values for name, values in data.items() if name not in (self.conditions or ())}
-            observed = _observation(columns, self.form if isinstance(summary, PerDataset) else "table")
+            observed = as_observation(columns, self.form if isinstance(summary, PerDataset) else "table")
         if observed is None and likelihood is None:
             raise ValueError(f"There is no observation. Set data.path, or define `observed` in {self.path}.")
         names = defined.get("summary_names") if self.summary == "summary" else None
@@ -74,8 +77,52 @@ class Custom(ModelSettings):
         )
         noise = find("noise", required=True) if isinstance(self.noise, str) else self.noise
         return CustomModel(
-            simulator, prior, observed, summary, names, likelihood, named, trials, conditions, noise
+            simulator,
+            prior,
+            observed,
+            summary,
+            names,
+            likelihood,
+            named,
+            trials,
+            conditions,
+            noise,
+            defined.get("groups"),
         )
+
+    def has_groups(self) -> bool:
+        """Whether its prior has a `per_group` entry."""
+        prior = self._run_file().get(self.prior)
+        return isinstance(prior, Mapping) and any(isinstance(value, PerGroup) for value in prior.values())
+
+    def build_pooled(self, by_label: Mapping[str, Data]) -> CustomModel:
+        """One model of all these groups' columns. Unless they hold trials, each group's become one row."""
+        tables = list(by_label.values())
+        if any(list(table) != list(tables[0]) for table in tables):
+            raise ValueError("The groups differ in their columns. Name those to read with data.columns.")
+        joined = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+        model, sizes = self.build(joined), [len(next(iter(table.values()))) for table in tables]
+        conditions = {name: joined[name] for name in self.conditions} if self.conditions else model.conditions
+        if model.trials or max(sizes) == 1:
+            return replace(model, groups=np.repeat(list(by_label), sizes), conditions=conditions)
+        if min(sizes) < max(sizes):
+            raise ValueError(
+                "The groups differ in their number of rows. If each row is a trial, set model.trials=true."
+            )
+        if self.conditions:
+            conditions = {name: values.reshape(len(sizes), -1) for name, values in conditions.items()}
+            if any((values != values[:, :1]).any() for values in conditions.values()):
+                raise ValueError(
+                    "model.conditions vary within a group. If each row is a trial, set model.trials=true."
+                )
+            conditions = {name: values[:, 0] for name, values in conditions.items()}
+        observed = {
+            name: values.reshape(len(sizes), -1)
+            for name, values in joined.items()
+            if name not in (self.conditions or ())
+        }
+        whole = next(iter(observed.values())) if len(observed) == 1 else observed
+        return replace(model, observed=whole, groups=list(by_label), conditions=conditions)
 
     def _run_file(self) -> dict[str, Any]:
         if self.path is None:
@@ -86,7 +133,7 @@ class Custom(ModelSettings):
         return run_model_file(path, self.settings)
 
 
-def _observation(data: Data, form: str) -> Any:
+def as_observation(data: Data, form: str) -> Any:
     """Columns as `[rows, columns]`, or as a table whose names the simulator's labels are matched to."""
     import pandas as pd
 

@@ -45,6 +45,14 @@ class RunSettings:
 
 
 @dataclass
+class EstimatorSettings:
+    """The keys for an estimator that is trained once."""
+
+    amortize: bool = False  # train one, with the data as its example, and write estimator.pt
+    estimator: str | None = None  # its file or folder, to get the data's posterior from
+
+
+@dataclass
 class RoundSettings:
     """The keys for rounds whose simulations are made elsewhere."""
 

@@ -43,6 +43,8 @@ Run:
   simulations=FOLDER      reuse the simulations there and keep the new ones; or a .csv or .parquet table
   add='results/*.csv'     first add these tables to that folder; max_simulations=0 fits its rows alone
   propose=N               write proposals.csv, with N places to simulate next
+  amortize=true           train an estimator for all data like these, and write estimator.pt
+  estimator=FILE          get the posterior of data.path from that estimator, with no simulations
   reference=FILE          measure against these draws, or this posterior or run: errors and a C2ST
   objective=c2st          the figure that a job returns to a sweeper, such as hydra/sweeper=optuna
   start=FOLDER            start from an earlier run's posterior, or from '{{NAME: [MEAN, SD]}}'

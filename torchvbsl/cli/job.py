@@ -13,6 +13,7 @@ from omegaconf import DictConfig
 
 import torchvbsl
 from torchvbsl.cli.building import build_part, build_parts, usable_device
+from torchvbsl.cli.custom import Custom
 from torchvbsl.cli.data.settings import DataSettings
 from torchvbsl.cli.errors import in_command_terms
 from torchvbsl.cli.exact import exact_answers
@@ -66,7 +67,6 @@ def run_job(
 
     In a sweep, `swept` holds this job's values of its keys, and `earlier` the folder that `after` names.
     """
-    from torchvbsl.cli.data.reading import read_data
     from torchvbsl.cli.stores import add_tables, write_proposals
     from torchvbsl.cli.warming import warm_up
     from torchvbsl.many import shared_store
@@ -74,17 +74,16 @@ def run_job(
 
     if config.get("after") is not None and earlier is None:
         raise ValueError("`after` names a case of a sweep. For a single run, use start=FOLDER.")
+    if config.get("amortize") or config.get("estimator") is not None:
+        raise ValueError("amortize and estimator are for a single run, and not for a sweep.")
     refuse_unread_keys(config)
     values = resolved(with_values(config, {"run_dir": escaped(str(folder))}))
     parts = build_parts(values)
     run = instantiate(RunSettings, {key: values[key] for key in vars(RunSettings())})
     by_hand = instantiate(RoundSettings, {key: values[key] for key in vars(RoundSettings())})
     device, start, settings = usable_device(run.device), read_start(run.start, earlier), parts.pop("model")
-    data, notes = read_data(
-        instantiate(DataSettings, values["data"], "data."), settings, group and group.sheet
-    )
     with _collected_warnings() as issued:
-        model = vars(settings.build(data, device or "cpu"))
+        model, data, notes = built_model(config, settings, device, group)
         if model.get("likelihood") is not None and parts["likelihood"] is not None:
             raise ValueError("Both likelihood and model.likelihood are set. Leave one of them out.")
         arguments = vars(run) | parts | {key: value for key, value in model.items() if value is not None}
@@ -98,7 +97,7 @@ def run_job(
             arguments["simulations"] = shared_store(
                 group.stores, model["observed"], model.get("conditions"), arguments
             )
-        if swept is not None:
+        if swept is not None and model.get("groups") is None:
             warm_up(model.get("simulator"), model["prior"], model.get("noise"))
         started = time.perf_counter()
         with saving_config(values, folder):
@@ -124,6 +123,29 @@ def run_job(
         exact,
         _objective(values.get("objective"), posterior, seconds),
     )
+
+
+def is_pooled(config: DictConfig) -> bool:
+    """Whether `data.group` labels the groups of one model, and not separate data sets."""
+    if config.data.group is None or config.data.only is not None:
+        return False
+    settings = build_part("model", resolved(config)["model"])
+    return isinstance(settings, Custom) and settings.has_groups()
+
+
+def built_model(
+    config: DictConfig, settings: Any, device: Any, group: DataGroup | None = None
+) -> tuple[dict[str, Any], Data | None, list[str]]:
+    """The model's arguments of `fit`, its data, and the warnings about their file."""
+    from torchvbsl.cli.data.reading import read_data
+
+    keys = instantiate(DataSettings, resolved(config)["data"], "data.")
+    if not is_pooled(config):
+        data, notes = read_data(keys, settings, group and group.sheet)
+        return vars(settings.build(data, device or "cpu")), data, notes
+    read = {label: read_data(keys, settings, sheet) for label, sheet in read_groups_of(config).items()}
+    notes = list(dict.fromkeys(note for _, own in read.values() for note in own))
+    return vars(settings.build_pooled({label: data for label, (data, _) in read.items()})), None, notes
 
 
 def read_groups_of(config: DictConfig) -> dict[str, "Sheet"]:

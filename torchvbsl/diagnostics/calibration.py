@@ -5,7 +5,7 @@ Over data sets simulated from the prior, the true theta has a uniform rank in ea
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -61,19 +61,28 @@ def measure_calibration(
         ]
     if gaps is not None and gaps.any() and valid and not has_own_gaps(torch.cat([data for _, data in valid])):
         valid = [(truth, data.where(~gaps.view(data.shape), math.nan)) for truth, data in valid]
-    share = min(run.budget.remaining / max(len(valid), 1), settings.get("max_simulations") or math.inf)
+    data_sets = [
+        data if noise is None else noise.form.data_set(data.view(noise.form.shape)) for _, data in valid
+    ]
+    return ranks_in_fits(
+        [truth for truth, _ in valid], data_sets, known_prior.map.names, run, {**settings, "prior": prior}
+    )
+
+
+def ranks_in_fits(
+    truths: Sequence[Tensor], data_sets: list[Any], names: list[str], run: Run, settings: Mapping[str, Any]
+) -> Calibration:
+    """The ranks of the true values of these `names`, in a fit of each data set with these arguments."""
+    share = min(run.budget.remaining / max(len(truths), 1), settings.get("max_simulations") or math.inf)
     own = {
         "seed": run.next_seed(),
         "max_simulations": None if math.isinf(share) else int(share),
         "progress": False,
     }
     with warnings.catch_warnings(action="ignore", category=InferenceWarning):
-        data_sets = [
-            data if noise is None else noise.form.data_set(data.view(noise.form.shape)) for _, data in valid
-        ]
-        posteriors = fit_many(prior=prior, data_sets=data_sets, **{**settings, **own})
+        posteriors = fit_many(data_sets=data_sets, **{**settings, **own})
     ranks, unconverged = [], 0
-    for (truth, _), posterior in zip(valid, posteriors, strict=True):
+    for truth, posterior in zip(truths, posteriors, strict=True):
         if posterior.details.get("interrupted"):
             raise KeyboardInterrupt
         error = posterior.details.get("error")
@@ -84,13 +93,12 @@ def measure_calibration(
                 f"A calibration fit raised, on data simulated at {truth.tolist()}. {posterior.warnings[0]}"
             )
         run.spend(posterior.num_simulations)
-        draws = posterior.reference_draws
+        draws = posterior.reference_draws[:, [posterior.names.index(name) for name in names]]
         ties = torch.rand(draws.shape[1], generator=run.generator(), device="cpu") * (
             draws == truth.cpu()
         ).sum(0)
         ranks.append(((draws < truth.cpu()).sum(0) + ties.double() + 0.5) / (len(draws) + 1))
         unconverged += not posterior.converged
-    names = known_prior.map.names
     return Calibration(torch.stack(ranks) if ranks else torch.zeros(0, len(names)), names, unconverged)
 
 

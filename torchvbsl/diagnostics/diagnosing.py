@@ -18,6 +18,7 @@ from torchvbsl.diagnostics.calibration import (
 )
 from torchvbsl.diagnostics.examination import SYNTHETIC, Examination, is_beyond_gaussian, likelihood_of
 from torchvbsl.diagnostics.from_kept_rows import FromKeptRows, kept_rows_for
+from torchvbsl.diagnostics.of_rows import CHECKS, FEWEST_TABLES, TableChecks
 from torchvbsl.diagnostics.results import Check, Diagnosis
 from torchvbsl.likelihoods import LikelihoodSettings, Unbiased
 from torchvbsl.parts import METHODS
@@ -96,10 +97,34 @@ def diagnose(
     if likelihood is None and direct is not None and posterior is not None:
         simulations_per_draw = simulations_per_draw or posterior.details.get("simulations_per_draw")
 
+    if posterior is not None and posterior.inputs.trials:
+        if direct is not None or (checks is not None and not set(names) <= set(CHECKS)):
+            raise ValueError(
+                f"A fit of trials or groups has the checks {', '.join(CHECKS)} and calibration alone."
+            )
+        settings_of_fits = {
+            "workers": workers,
+            "chunk_size": chunk_size,
+            "device": device,
+            **(fit_settings or {}),
+        }
+        chosen = [name for name in names if name in CHECKS]
+        allowance = _allowance(budget, posterior, is_specific, calibration) // max(len(chosen), 1)
+        with Run(seed, budget, progress=progress) as run, globals_preserved(posterior.inputs.usable_device):
+            run.enter("checking")
+            tables = TableChecks(posterior, simulator, observed, summary, run)
+            if is_specific and max_simulations is None:
+                allowance = max(allowance, FEWEST_TABLES * posterior.inputs.trials)
+            results = {name: tables.predictive(name, allowance) for name in chosen}
+            results |= (
+                {"calibration": tables.calibration(calibration, prior, settings_of_fits)}
+                if calibration
+                else {}
+            )
+        return Diagnosis(results, budget.spent, run.seed)
+
     known_prior = Prior(prior, device)
     _check_same_prior(posterior, known_prior)
-    if posterior is not None and posterior.inputs.trials:
-        raise ValueError("diagnose judges summaries of whole data sets. For trials, use plot_predictive.")
     named = (posterior is not None and posterior.inputs.layout is not None) if named is None else named
     if noise is None and posterior is not None and posterior.inputs.noise is not None:
         noise = posterior.inputs.noise.rebuilt(observed).given

@@ -24,6 +24,8 @@ from torchvbsl.problem.start import Start
 _WIDENING = 1.4
 _POINTS_A_TERM, _MOST_PAIRS, _TERMS = 3, 1.5e6, (35, 130)
 """A surrogate has as many terms, between these two limits, as so many pairs of a point and a row can fix."""
+_CHEAP_PAIRS, _MOST_POINTS = 100_000, 3000
+"""With few rows it gets more points, up to these limits, which reach further into the tails."""
 _MOST_ROUGH_TURNS, _MOST_TURNS = 14, 20
 _STEPS_A_TURN = 3
 _LONGEST_MOVE, _PRECISION_RATIOS = 2.0, (0.25, 40.0)
@@ -56,21 +58,24 @@ def locate(
     dim = len(hierarchy.local) + hierarchy.shared(q.loc[None]).shape[1]
     is_near, blank = sites is not None, q.loc.new_zeros(hierarchy.count, dim, dim)
     now = Located(Marginal(hierarchy, Surrogate(sites or Quadratics(blank[:, 0], blank)), tick), q, None)
-    terms = min(max(_MOST_PAIRS / _POINTS_A_TERM / len(hierarchy.groups.of_rows), _TERMS[0]), _TERMS[1])
+    rows = len(hierarchy.groups.of_rows)
+    terms = min(max(_MOST_PAIRS / _POINTS_A_TERM / rows, _TERMS[0]), _TERMS[1])
     for turn in range(_MOST_TURNS):
         degree = degree_within(dim, terms) if is_near else 2
-        upper, local = _points(now, 16 + _POINTS_A_TERM * term_count(dim, degree), generator)
+        count = max(16 + _POINTS_A_TERM * term_count(dim, degree), min(_CHEAP_PAIRS // rows, _MOST_POINTS))
+        upper, local = _points(now, count, generator)
         values, z = members(hierarchy.joined(upper, local)), now.marginal.arguments(upper, local)
         heights = values.mean(0)
         weights = weights_of(heights)
         sites, trusted = _updated(now.marginal.surrogate.sites, Surfaces(z, heights[None], weights, 2))
         was_near, is_near = is_near, trusted > _SETTLED_SHARE or turn >= _MOST_ROUGH_TURNS
-        remainder = deviations = None
+        remainder = deviations = peaks = None
         if was_near and is_near:
             rest = torch.cat([(heights - sites(z))[None], values - heights])
-            rest = rest - rest.median(1, True).values
+            levels = rest.median(1).values
+            rest, peaks = rest - levels[:, None], heights.amax(0) - levels[0]
             remainder, deviations = (Surfaces(z, part, weights, degree) for part in (rest[:1], rest[1:]))
-        marginal = Marginal(hierarchy, Surrogate(sites, remainder), tick)
+        marginal = Marginal(hierarchy, Surrogate(sites, remainder, peaks), tick)
         before, now = now.q, Located(marginal, _climbed(marginal, now.q), deviations)
         sds = [start.scale_tril.norm(dim=1) for start in (before, now.q)]
         moves = torch.cat([(now.q.loc - before.loc) / sds[1], 2 * (sds[1] / sds[0]).log()]).abs()

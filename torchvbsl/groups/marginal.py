@@ -39,11 +39,18 @@ class Surrogate(NamedTuple):
     sites: Quadratics
     remainder: Surfaces | None = None
     """What the sites leave over."""
+    peaks: Tensor | None = None
+    """`[G]`: the highest value at any of the points that it was fitted to."""
 
     def __call__(self, z: Tensor) -> Tensor:
-        """`[..., G, d]` to `[..., G]`."""
-        rest = 0 if self.remainder is None else self.remainder(z.flatten(0, -3))[0].view(z.shape[:-1])
-        return self.sites(z) + rest
+        """`[..., G, d]` to `[..., G]`. A polynomial runs wild between far points, and must make no mode there.
+
+        The more variables there are, the further the true peak may rise above all points.
+        """
+        if self.remainder is None or self.peaks is None:
+            return self.sites(z)
+        total = self.sites(z) + self.remainder(z.flatten(0, -3))[0].view(z.shape[:-1])
+        return total - 2 * (total - self.peaks - max(1, z.shape[-1] / 2)).clamp_min(0)
 
 
 class Nodes(NamedTuple):

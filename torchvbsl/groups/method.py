@@ -130,7 +130,13 @@ def _polished(
         of_surrogates = surrogate_variances(marginal, now.likelihood.members, upper, local)
     assert estimate.error is not None
     of_family = for_parameters(estimate.error, upper.shape[1]).to(upper).square().view(2, -1)
-    of_upper = now.variances[0] + of_surrogates[0] + integrated.variance / term_count(upper.shape[1], 2) + of_family + 1 / count
+    of_upper = (
+        now.variances[0]
+        + of_surrogates[0]
+        + integrated.variance / term_count(upper.shape[1], 2)
+        + of_family
+        + 1 / count
+    )
     error = by_name(hierarchy, of_upper, now.variances[1] + of_surrogates[1] + 1 / draws)
     return dataclasses.replace(estimate, approximation=_joint(marginal, upper, local)).with_error(error)
 

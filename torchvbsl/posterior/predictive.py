@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchvbsl.problem.adapters import call_on_batch, call_on_draw
-from torchvbsl.problem.forms import each, fields, has_failed, is_plain, is_series, is_table, leaves
+from torchvbsl.problem.forms import Form, each, fields, has_failed, is_plain, is_series, is_table, leaves
 from torchvbsl.problem.hierarchy import Hierarchy
 from torchvbsl.problem.layout import Layout
 from torchvbsl.problem.noise import Noise
@@ -144,6 +144,12 @@ def predict(simulator: Callable[..., Any], theta: Tensor, inputs: Inputs, observ
     if isinstance(output, list) and all(is_plain(one) or isinstance(one, tuple) for one in output):
         output = _stacked(output)
     return _by_data_set(output, len(theta), inputs.trials)
+
+
+def simulated_rows(simulator: Callable[..., Any], theta: Tensor, inputs: Inputs, form: Form) -> Tensor:
+    """`[B, rows, ...]` on the CPU: the trials or the groups' rows, in that `form`, for each row of `theta`."""
+    numbers = form.numbers(_simulate(simulator, theta, inputs), len(theta) * (inputs.trials or 1))
+    return numbers.cpu().double().unflatten(0, (len(theta), -1))
 
 
 def observed_fields(observed: Any, inputs: Inputs) -> dict[str, Field]:
