@@ -150,4 +150,7 @@ def test_many_data_sets_share_one_estimator_and_the_odd_ones_get_their_own_fit()
     )
     assert posteriors[-1].details["error"] == "ValueError"
     paid = sum(one.num_simulations for one in posteriors)
-    assert paid == pytest.approx(simulator.rows, abs=10) and paid < 0.4 * len(data_sets) * posteriors[0].num_simulations
+    assert (
+        paid == pytest.approx(simulator.rows, abs=10)
+        and paid < 0.4 * len(data_sets) * posteriors[0].num_simulations
+    )

@@ -21,6 +21,7 @@ from torchvbsl.emulators.moments import moment_weights
 from torchvbsl.emulators.neural import LearnedSummaries
 from torchvbsl.emulators.rows import in_both_coordinates
 from torchvbsl.emulators.structures import TrialDensity
+from torchvbsl.emulators.structures.tilt import FINE_STEP
 from torchvbsl.emulators.tensors import to_tensors
 from torchvbsl.particles.mixtures import Mixture, fit_mixture
 from torchvbsl.posterior.predictive import Inputs
@@ -84,7 +85,7 @@ class Learning:
         network = None
         if trials is not None:
             emulator: EmulatorModule = TrialDensity(trials).train(rows)
-            emulator.level_slopes(rows)
+            emulator.level_slopes(rows, FINE_STEP)
             weights, density = {"neural": 1.0}, cast(EmulatorModule | None, emulator)
         else:
             modules = self._modules(rows)

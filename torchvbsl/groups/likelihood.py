@@ -16,7 +16,7 @@ from torchvbsl.emulators.module import EmulatorModule
 from torchvbsl.emulators.rows import in_both_coordinates
 from torchvbsl.emulators.structures import TrialDensity
 from torchvbsl.emulators.structures.observed import uneven_channels
-from torchvbsl.emulators.structures.tilt import Tilt
+from torchvbsl.emulators.structures.tilt import FINE_STEP, Tilt
 from torchvbsl.particles.mixtures import Mixture
 from torchvbsl.problem.problem import Problem
 from torchvbsl.simulation.store import Store
@@ -122,7 +122,7 @@ class GroupLikelihood:
         self.module, self._rows, self._known, self._read, self._owners = module, rows, known, read, owners
         self._encoded, self._sizes = module.encode(data), owners.bincount(minlength=len(known))
         self._order, self._starts = owners.argsort(stable=True), self._sizes.cumsum(0) - self._sizes
-        self._tilt = Tilt(partial(paired_members, module), rows)
+        self._tilt = Tilt(partial(paired_members, module), rows, FINE_STEP)
         self._theta: Callable[[Tensor], Tensor] = partial(in_both_coordinates, natural=rows.natural)
 
     def members(self, joined: Tensor) -> Tensor:

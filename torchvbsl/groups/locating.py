@@ -28,11 +28,14 @@ _CHEAP_PAIRS, _MOST_POINTS = 100_000, 3000
 """With few rows it gets more points, up to these limits, which reach further into the tails."""
 _MOST_ROUGH_TURNS, _MOST_TURNS = 14, 20
 _STEPS_A_TURN = 3
-_LONGEST_MOVE, _PRECISION_RATIOS = 2.0, (0.25, 40.0)
+_LONGEST_MOVE, _PRECISION_RATIOS = 2.0, (0.25, 10.0)
 """The trust region of one group's site: in sds of its points, and in the change of its precision."""
-_FARTHEST_PEAK = 4.0
+_VISITS, _FAR_BETTER = 12, 10.0
+_FARTHEST_PEAK = 12.0
 """In sds of its points. A site that rose without end would pull the spreads to infinity."""
 _SETTLED_SHARE, _SETTLED_MOVE = 0.9, 0.5
+_FARTHEST_DRAWS = 2.0
+"""The most that the mean square of a group's draws may be, in the sds of its points."""
 
 
 class Located(NamedTuple):
@@ -68,7 +71,10 @@ def locate(
         heights = values.mean(0)
         weights = weights_of(heights)
         sites, trusted = _updated(now.marginal.surrogate.sites, Surfaces(z, heights[None], weights, 2))
-        was_near, is_near = is_near, trusted > _SETTLED_SHARE or turn >= _MOST_ROUGH_TURNS
+        donors = _better_places(hierarchy, members, upper, local, heights, generator)
+        if (donors != torch.arange(len(donors), device=donors.device)).any():
+            sites, trusted = Quadratics(*(part[donors] for part in sites)), 0.0
+        was_near, is_near = is_near, trusted > _SETTLED_SHARE * (turn < _MOST_ROUGH_TURNS)
         remainder = deviations = peaks = None
         if was_near and is_near:
             rest = torch.cat([(heights - sites(z))[None], values - heights])
@@ -79,9 +85,41 @@ def locate(
         before, now = now.q, Located(marginal, _climbed(marginal, now.q), deviations)
         sds = [start.scale_tril.norm(dim=1) for start in (before, now.q)]
         moves = torch.cat([(now.q.loc - before.loc) / sds[1], 2 * (sds[1] / sds[0]).log()]).abs()
-        if remainder is not None and moves.max() < _SETTLED_MOVE:
+        if remainder is not None and moves.max() < _SETTLED_MOVE and _stays_among(now, local):
             return now
     return now._replace(deviations=None)
+
+
+def _better_places(
+    hierarchy: Hierarchy,
+    members: Callable[[Tensor], Tensor],
+    upper: Tensor,
+    local: Tensor,
+    heights: Tensor,
+    generator: torch.Generator,
+) -> Tensor:
+    """`[G]`: each group itself, or another among whose points it fits far better than among its own.
+
+    A group that starts again from there leaves a false optimum.
+    """
+    others = torch.randint(hierarchy.count, (_VISITS, hierarchy.count), generator=generator, device="cpu").to(
+        local.device
+    )
+    visits = local[:_VISITS].take_along_dim(others[..., None], 1)
+    away = members(hierarchy.joined(upper[:_VISITS], visits)).mean(0) + hierarchy.log_prob(
+        upper[:_VISITS], visits
+    )
+    best, places = away.nan_to_num(-torch.inf).max(0)
+    at_home = (heights + hierarchy.log_prob(upper, local)).nan_to_num(-torch.inf).amax(0)
+    own = torch.arange(hierarchy.count, device=local.device)
+    return others[places, own].where(best > at_home + _FAR_BETTER, own)
+
+
+def _stays_among(now: Located, local: Tensor) -> bool:
+    """Whether every group's posterior lies well within the `[M, G, k]` points of its surrogate."""
+    draws = now.marginal.sample(now.upper_draws(32), quick_rule(now.marginal))
+    sd, mean = torch.std_mean(local, 0)
+    return bool((((draws - mean) / sd).square().mean(0) < _FARTHEST_DRAWS).all())
 
 
 def quick_rule(marginal: Marginal) -> Rule:

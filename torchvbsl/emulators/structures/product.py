@@ -21,7 +21,7 @@ from torchvbsl.emulators.structures.columns import Value
 from torchvbsl.emulators.structures.encoder import Encoder
 from torchvbsl.emulators.structures.learning import Learning
 from torchvbsl.emulators.structures.network import FactorNetwork
-from torchvbsl.emulators.structures.tilt import Tilt
+from torchvbsl.emulators.structures.tilt import STEP, Tilt
 
 _PAIRS_IN_CACHE = 2**12
 
@@ -54,9 +54,11 @@ class ProductEmulator(EmulatorModule):
         self._validity = None if self.encoder.structure.holds_failures else ValidityOfRows.of(rows)
         self._tilt: Tilt | None = None
 
-    def level_slopes(self, rows: Rows) -> None:
+    def level_slopes(self, rows: Rows, step: float = STEP) -> None:
         """Adds a `Tilt`. It is for trials, whose rows are each a single factor."""
-        self._tilt = Tilt(lambda data, theta: self.members(self.encode(data)[:, None], theta)[:, :, 0], rows)
+        self._tilt = Tilt(
+            lambda data, theta: self.members(self.encode(data)[:, None], theta)[:, :, 0], rows, step
+        )
 
     def encode(self, data: Tensor) -> Tensor:
         """`[n, d]` to `[n, factors, X]`."""

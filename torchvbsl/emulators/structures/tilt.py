@@ -13,13 +13,16 @@ from torchvbsl.emulators.rows import Rows, in_both_coordinates
 from torchvbsl.emulators.tensors import TensorModule
 
 _MOST_PAIRS, _ROWS_A_BLOCK = 2**22, 2**13
-_STEP = 0.1
-"""The central differences take a step of so many sds of the rows' θ."""
+STEP, FINE_STEP = 0.1, 0.005
+"""In sds of the rows' θ. The second is for rows that lie so far apart that the likelihood is sharp among them."""
 
 
 class Tilt(TensorModule):
-    def __init__(self, members: Callable[[Tensor, Tensor], Tensor], rows: Rows) -> None:
-        """`members` maps `[n, d]` rows and `[n, B, q]` parameters to `[M, n, B]` log-likelihoods."""
+    def __init__(self, members: Callable[[Tensor, Tensor], Tensor], rows: Rows, step: float) -> None:
+        """`members` maps `[n, d]` rows and `[n, B, q]` parameters to `[M, n, B]` log-likelihoods.
+
+        Their slopes are central differences over that `step`.
+        """
         super().__init__()
         self._region, dim = rows.region, rows.region.dim
         numbers = (rows.near & rows.valid).nonzero()[-_MOST_PAIRS // (2 * dim) :, 0]
@@ -27,9 +30,9 @@ class Tilt(TensorModule):
         slopes = []
         for block in numbers.split(_ROWS_A_BLOCK):
             rows.tick()
-            points = rows.unconstrained[block, None] + _STEP * torch.cat([axes, -axes])
+            points = rows.unconstrained[block, None] + step * torch.cat([axes, -axes])
             up, down = members(rows.summaries[block], in_both_coordinates(points, rows.natural)).chunk(2, 2)
-            slopes.append(((up - down) / (2 * _STEP)).nan_to_num(0.0, 0.0, 0.0).float())
+            slopes.append(((up - down) / (2 * step)).nan_to_num(0.0, 0.0, 0.0).float())
         z, slope = self._region.whiten(rows.unconstrained[numbers]), torch.cat(slopes, 1).double()
         design = torch.cat([torch.ones_like(z[:, :1]), z], 1)
         inverse = torch.linalg.inv(design.T @ design)
