@@ -1,7 +1,7 @@
 """Coverage and widths for Covasim (Kerr and others, 2021), an agent-based epidemic, from 300 runs.
 
 python benchmarks/agents.py 8                               # eight data sets from the prior; needs covasim
-PYTHONPATH=RELEASE python benchmarks/agents.py 8 --inside   # a release with no `noise` has it in the simulator
+PYTHONPATH=RELEASE python benchmarks/agents.py 8 --inside   # with the noise inside the simulator
 """
 
 import argparse
@@ -75,9 +75,7 @@ def main() -> None:
         print(
             f"{number}: {held[-1].sum()} of 6 held, widths {widths[-1].round(2)}, {seconds:.0f} s", flush=True
         )
-    print(
-        f"90% intervals held {np.mean(held):.0%}. Their mean share of the prior's range: {np.mean(widths):.3f}"
-    )
+    print(f"90% intervals held {np.mean(held):.0%}, and took {np.mean(widths):.3f} of the prior's range")
 
 
 if __name__ == "__main__":

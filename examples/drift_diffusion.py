@@ -1,42 +1,59 @@
-"""Choices and response times of 20 subjects, with 200 trials each. Each takes a minute or more.
+"""Choices and response times of 20 subjects in one model, with an effect of the stimulus on the drift.
+
+It takes a few minutes.
 
 python examples/drift_diffusion.py
 """
 
 import pandas as pd
 import torch
-from torch.distributions import Normal, Uniform
+from torch.distributions import HalfNormal, LogNormal, Normal
 
 import torchvbsl
+from torchvbsl import per_group
 
-STEP = 0.005
+STEP, SUBJECTS, TRIALS = 0.005, 20, 200
 prior = {
-    "drift": Uniform(-4.0, 4.0),
-    "boundary": Uniform(0.5, 3.0),
-    "bias": Uniform(0.2, 0.8),
-    "delay": Uniform(0.05, 0.8),
+    "mean_drift": Normal(0.0, 1.5),
+    "sd_drift": HalfNormal(0.5),
+    "log_boundary": Normal(0.3, 0.4),
+    "sd_boundary": HalfNormal(0.3),
+    "drift": per_group(lambda mean_drift, sd_drift: Normal(mean_drift, sd_drift)),
+    "boundary": per_group(lambda log_boundary, sd_boundary: LogNormal(log_boundary, sd_boundary)),
+    "easy_effect": Normal(0.0, 1.0),  # these two are shared by all subjects
+    "delay": LogNormal(-1.2, 0.4),
 }
 
 
-def decide(theta):
+def decide(theta, easy):
     """One trial a row: evidence wanders until it leaves (0, boundary)."""
-    evidence = theta["bias"] * theta["boundary"]
+    drift, evidence = theta["drift"] + theta["easy_effect"] * easy, theta["boundary"] / 2
     time = theta["delay"] + STEP * torch.rand_like(evidence)
     while (undecided := (evidence > 0) & (evidence < theta["boundary"])).any():
-        evidence = evidence + undecided * (theta["drift"] * STEP + STEP**0.5 * torch.randn_like(evidence))
+        evidence = evidence + undecided * (drift * STEP + STEP**0.5 * torch.randn_like(evidence))
         time = time + undecided * STEP
     return {"correct": evidence > 0, "time": time}
 
 
 torch.manual_seed(0)  # these data stand in for your own
-truths = Normal(torch.tensor([1.0, 1.5, 0.5, 0.3]), torch.tensor([0.3, 0.2, 0.04, 0.04])).sample((20,))
-subjects = [
-    pd.DataFrame(decide(dict(zip(prior, truth[:, None].expand(4, 200), strict=True)))) for truth in truths
-]
-
-method = torchvbsl.Auto(tolerance=0.15)
-posteriors = torchvbsl.fit_many(
-    decide, prior, subjects, named=True, trials=True, method=method, chunk_size=4096, seed=0
+subject, easy = torch.arange(SUBJECTS).repeat_interleave(TRIALS), torch.arange(SUBJECTS * TRIALS) % 2
+truth = {"drift": Normal(0.8, 0.3).sample((SUBJECTS,)), "boundary": LogNormal(0.4, 0.13).sample((SUBJECTS,))}
+trials = decide(
+    {name: each[subject] for name, each in truth.items()} | {"easy_effect": 0.6, "delay": 0.3}, easy
 )
-print(pd.DataFrame([p.summary()["mean"] for p in posteriors], index=range(len(posteriors))))
-posteriors[0].plot_predictive(decide).savefig("drift_diffusion.png")
+data = pd.DataFrame({"subject": [f"S{number + 1}" for number in subject], "easy": easy, **trials})
+
+posterior = torchvbsl.fit(
+    decide,
+    prior,
+    data[["correct", "time"]],
+    groups=data["subject"],
+    conditions=data["easy"],
+    trials=True,
+    named=True,
+    max_simulations=300_000,
+    chunk_size=16_384,
+    seed=0,
+)
+print(posterior, posterior.summary().loc[posterior.upper_names], sep="\n")
+posterior.plot_groups().savefig("drift_diffusion.png")

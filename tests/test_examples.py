@@ -69,15 +69,18 @@ def test_influenza_on_a_small_budget_holds_the_particle_filters_value(in_scratch
     assert Path("influenza.png").stat().st_size > 10_000
 
 
-def test_drift_diffusion_for_a_few_trials_finds_the_truth(in_scratch, monkeypatch):
-    def first_alone(simulator, prior, subjects, fit_many=torchvbsl.fit_many, **settings):
-        return fit_many(simulator, prior, [subjects[0][:60]], max_simulations=3000, **settings)
+def test_drift_diffusion_for_a_few_subjects_finds_the_truth(in_scratch, monkeypatch):
+    def three_subjects(simulator, prior, observed, groups, conditions, fit=torchvbsl.fit, **settings):
+        some = {"groups": groups[:600], "conditions": conditions[:600], "max_simulations": 12_000}
+        return fit(simulator, prior, observed[:600], **settings | some)
 
-    monkeypatch.setattr(torchvbsl, "fit_many", first_alone, raising=False)
+    monkeypatch.setattr(torchvbsl, "fit", three_subjects, raising=False)
     example = run("drift_diffusion")
-    posterior = example["posteriors"][0]
-    assert ((posterior.mean - example["truths"][0]).abs() < 3 * posterior.stddev).all()
-    assert (posterior.stddev < torch.tensor([0.4, 0.15, 0.08, 0.03])).all()
+    truth, posterior = example["truth"], example["posterior"]
+    true = torch.cat([truth["drift"][:3], truth["boundary"][:3], torch.tensor([0.6, 0.3])])
+    assert ((posterior.mean[4:] - true).abs() < 3 * posterior.stddev[4:]).all()
+    assert (posterior.stddev[4:] < torch.tensor([0.2] * 3 + [0.1] * 3 + [0.2, 0.02])).all()
+    assert Path("drift_diffusion.png").stat().st_size > 10_000
 
 
 def test_drug_kinetics_agrees_with_importance_sampling(in_scratch):

@@ -9,7 +9,7 @@ from torchvbsl.run.storage import kind_of
 
 
 def load(path: str | PathLike[str]) -> Any:
-    """Open a saved `Posterior` or `Estimator`: its file, or the run folder that holds it. No pickled code runs."""
+    """Open a saved `Posterior` or `Estimator`, from its file or its run's folder. No pickled code runs."""
     file = Path(path)
     if file.is_dir() and not (file / "posterior.pt").exists() and (file / "estimator.pt").exists():
         file = file / "estimator.pt"

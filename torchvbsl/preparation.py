@@ -91,7 +91,7 @@ class Preparation:
             self.inputs = self.inputs._replace(
                 trials=count,
                 conditions=read_conditions(given.conditions, count),
-                groups=hierarchy and GroupRecord.of(hierarchy),
+                groups=None if hierarchy is None else GroupRecord.of(hierarchy),
             )
         elif simulates:
             keeps_data = self._noise is not None or _keeps_data(simulations, summary)
@@ -237,8 +237,9 @@ class Preparation:
             )
         if has_rows and not self.method.takes_trials(self.parts):
             raise ValueError(
-                "trials=True and groups learn the likelihood of one row, which only method='auto' does, with its "
-                "own likelihood and emulator. For any other, simulate whole data sets and summarise them."
+                "trials=True and groups learn the likelihood of one row, which only method='auto' does, "
+                "with its own likelihood and emulator. For any other, simulate whole data sets and "
+                "summarise them."
             )
         if given.groups is not None and getattr(self.method, "rounds", None):
             raise ValueError("A fit of groups chooses its own batches. Leave out rounds.")

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torchvbsl
-from tests.formats import emulators, make, stages
+from tests.formats import emulators, estimators, make, stages
 from tests.small_problems import Counting, fit
 from torchvbsl.families import CholeskyGaussian
 
@@ -90,6 +90,15 @@ def test_stored_simulations_open_whole_and_are_reused(folder, tmp_path):
     pd.testing.assert_frame_equal(store.to_pandas(), pd.read_csv(folder.with_suffix(".csv")))
     posterior = fit(prior=make.PRIOR, simulations=store)
     assert posterior.converged and posterior.num_reused > 3 * posterior.num_simulations
+
+
+@pytest.mark.filterwarnings("ignore::torchvbsl.InferenceWarning")
+@pytest.mark.parametrize("folder", sorted(HERE.glob("estimators_*")), ids=lambda p: p.name)
+def test_stored_estimators_emulators_and_groups_give_the_same_posteriors(folder):
+    expected, found = json.loads((folder / "expected.json").read_text()), estimators.results(folder)
+    for name, parameter in ((name, parameter) for name in expected for parameter in expected[name]):
+        assert found[name][parameter] == pytest.approx(expected[name][parameter], abs=0.04)
+    assert torchvbsl.load(folder / "groups.pt").inputs.groups.labels == ["x", "y"]
 
 
 @every_version

@@ -135,10 +135,9 @@ class Estimator:
             likelihood=KeptLikelihood(self.emulator, data, prior.map, self.rows, 0 * self.bias),
         )
 
-    def rough_draws(self, observed: Any, summary: Summary, conditions: Any, count: int) -> Tensor:
-        """`[count, p]` unconstrained draws near the posterior, for little work. `count` is a multiple of 4."""
+    def rough_draws(self, data: Tensor, count: int) -> Tensor:
+        """`[count, p]` unconstrained draws near the posterior of rows that its reader gave."""
         with torch.device("cpu"), torch.no_grad():
-            data = self.reader.read(observed, summary, conditions)[0]
             if self.network is not None:
                 return self.network.proposals(data, count, torch.Generator().manual_seed(0))[0]
             data = data if self.reader.conditions is None else self._without_gaps(data)[:_ROUGH_TRIALS]

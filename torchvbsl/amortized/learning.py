@@ -42,13 +42,8 @@ class Learning:
 
     def __init__(self, problem: Problem, run: Run, method: Any, reader: Reader, inputs: Inputs) -> None:
         """`method` is an `Auto`. The rows that the problem's store already holds are all taken."""
-        self._problem, self._run, self._method, self._reader, self._inputs = (
-            problem,
-            run,
-            method,
-            reader,
-            inputs,
-        )
+        self._problem, self._run, self._method = problem, run, method
+        self.reader, self._inputs = reader, inputs
         source, self._count = problem.source, problem.summary_count
         assert source.pilot is not None
         self.store, self._prior = (
@@ -74,7 +69,8 @@ class Learning:
         self._run.checkpoint.save()
 
     @torch.no_grad()
-    def estimator(self) -> Estimator:
+    def estimator(self, proven: str | None = None) -> Estimator:
+        """No network is trained if `proven` names a regression that its own rows bear out."""
         run, trials = self._run, self._problem.source.trials
         run.enter("training")
         design = fit_mixture(
@@ -88,8 +84,8 @@ class Learning:
             emulator.level_slopes(rows, FINE_STEP)
             weights, density = {"neural": 1.0}, cast(EmulatorModule | None, emulator)
         else:
-            modules = self._modules(rows)
-            if self._count <= MOST_INPUTS:
+            modules = self._modules(rows, proven)
+            if self._count <= MOST_INPUTS and not (proven in modules and _is_borne_out(modules[proven])):
                 is_likelihood = self._is_from_prior and isinstance(self._prior.density, Tables)
                 network = PosteriorNetwork(rows, Tables(self._problem.prior) if is_likelihood else None)
                 modules |= {"posterior": network} if is_likelihood and self._method.emulator is None else {}
@@ -99,18 +95,17 @@ class Learning:
             emulator = Stack([modules[name] for name in weights], shares[shares > 0])
             densities = [name for name in modules if not modules[name].learns_summaries]
             density = modules[max(densities, key=scores.__getitem__)] if densities else None
-        parts = emulator, network, Examples(rows, density)
-        emulator, network, examples = (
-            p and p.cpu() for p in (parts if rows.near.is_cpu else copy.deepcopy(parts))
-        )
+        examples = Examples(rows, density)
+        if not rows.near.is_cpu:  # the next round trains on from the originals
+            emulator, network, examples = copy.deepcopy((emulator, network, examples))
         best = max(weights, key=weights.__getitem__)
         return Estimator(
             self._prior,
-            self._reader,
-            emulator,
-            network,
+            self.reader,
+            emulator.cpu(),
+            network and network.cpu(),
             Mixture(*(part.cpu() for part in design.widened(1.3))),
-            examples,
+            examples.cpu(),
             bias.cpu(),
             self._inputs,
             self._method.tolerance,
@@ -147,7 +142,7 @@ class Learning:
             is_last=True,
         )
 
-    def _modules(self, rows: Rows) -> dict[str, EmulatorModule]:
+    def _modules(self, rows: Rows, proven: str | None) -> dict[str, EmulatorModule]:
         """Each candidate that suits the rows. A network of whole data sets is trained twice over."""
         method, modules = self._method, dict[str, EmulatorModule]()
         candidates = Candidates.of(
@@ -169,7 +164,7 @@ class Learning:
                     )
                 modules[name] = module
                 self._earlier |= {name: to_tensors(module)} if module.trains_on else {}
-                if name == "readings" and not module.doubtful:
+                if name in ("readings", proven) and _is_borne_out(module):
                     break
         return modules
 
@@ -181,7 +176,7 @@ class Learning:
         rows: Rows,
         count: int,
     ) -> tuple[Tensor, dict[str, float], Tensor]:
-        """The emulators' weights, their scores, and the `[2p]` bias of their stack, from the last `count` rows.
+        """The emulators' weights and scores, and the `[2p]` bias of their stack, from the last `count` rows.
 
         Each row's true θ stands first among draws from the network, and the emulators must pick it out.
         """
@@ -212,3 +207,7 @@ class Learning:
         sd, shift = torch.std_mean(features[:, 0] - (choices @ features)[:, 0], 0)
         bias = (shift.square() - _BEYOND_CHANCE**2 * sd.square() / len(data)).clamp_min(0).sqrt()
         return weights, dict(zip(modules, first_choice(logits).mean(1).tolist(), strict=True)), bias
+
+
+def _is_borne_out(module: EmulatorModule) -> bool:
+    return module.local and not module.doubtful

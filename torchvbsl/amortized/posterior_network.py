@@ -50,6 +50,7 @@ class PosteriorNetwork(EmulatorModule):
 
     def members(self, encoded: Tensor, theta: Tensor) -> Tensor:
         unconstrained = theta[..., : len(self._loc)]
+        assert self.tables is not None
         prior = self.tables(unconstrained.flatten(0, 1)).view(theta.shape[:2])
         return self._log_densities(encoded, unconstrained) - prior[:, None]
 

@@ -85,9 +85,9 @@ class Reader:
             raise ValueError(
                 f"These data have {len(values)} summaries, and the estimator's had {len(self.summaries)}."
             )
-        if (undefined := ~values[self.columns].isfinite()).any():
+        if undefined := (~values[self.columns].isfinite()).nonzero()[:, 0].tolist():
             raise ValueError(
-                f"These data give NaN or infinity for {listing(self.labels, undefined.nonzero()[:, 0].tolist())}, "
+                f"These data give NaN or infinity for {listing(self.labels, undefined)}, "
                 "which the estimator needs. Use fit for them."
             )
         is_usual = values[self.constants].allclose(self.summaries[self.constants], 1e-5, 0.0)
@@ -114,7 +114,8 @@ class Reader:
         (low, high), values = self.conditions, trials.values.cpu()
         if trials.conditions != len(low) or values.shape[1] != len(self.summaries):
             raise ValueError(
-                f"The estimator's trials have {len(low)} conditions and {len(self.summaries) - len(low) - 1} numbers, "
+                f"The estimator's trials have {len(low)} conditions and "
+                f"{len(self.summaries) - len(low) - 1} numbers, "
                 f"and these have {trials.conditions} and {values.shape[1] - trials.conditions - 1}."
             )
         known, margin = values[:, : len(low)], 0.05 * (high - low)

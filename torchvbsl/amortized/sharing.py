@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchvbsl.amortized.estimator import Estimator
-from torchvbsl.amortized.learning import FEWEST_ROWS
+from torchvbsl.amortized.learning import FEWEST_ROWS, Learning
 from torchvbsl.amortized.training import learning_from
 from torchvbsl.auto.design import excess_of
 from torchvbsl.fit_arguments import FitArguments
@@ -18,9 +18,10 @@ from torchvbsl.posterior import Posterior
 from torchvbsl.problem.prior import Prior
 from torchvbsl.run.budget import BudgetExhausted
 
-_FIRST_SHARE, _MOST_SHARE = 0.1, 0.5
-"""Of what separate fits would cost: the estimator's first batches take the one, and all of them the other."""
-_FROM_THE_PRIOR = 0.3
+_FIRST_SHARE, _MOST_SHARE = 0.05, 0.5
+"""The shares of what separate fits would cost that the first batch takes, and that all may take."""
+_NEAR = 6.0
+"""In sds of the first fit's predictions. Data sets within that need no simulations from the prior."""
 _WIDENING, _DRAWS = 1.5, 256
 _MOST_ROWS, _HOPELESS = 400_000, 1e6
 
@@ -35,27 +36,32 @@ def shared_posteriors(
     """
     cost, found = first.num_simulations + first.num_reused, dict[int, Posterior]()
     most = min(int(_MOST_SHARE * cost * len(data_sets)), _MOST_ROWS)
-    size = min(max(int(_FIRST_SHARE * cost * len(data_sets)) - cost, cost, 4 * FEWEST_ROWS), most)
-    with learning_from(dataclasses.replace(given, max_simulations=most), None, False, progress) as (
-        learning,
-        problem,
-        run,
-    ):
-        learning.simulate(problem.prior.sample(int(_FROM_THE_PRIOR * size), run.next_seed()), True)
-        estimator, size = learning.estimator(), size - int(_FROM_THE_PRIOR * size)
-        enough = _excess(first, estimator)
-        enough = 1.0 if first.converged or enough == _HOPELESS else max(1.0, enough)
-        waiting = {
-            index: draws
+    size = min(max(int(_FIRST_SHARE * cost * len(data_sets)), 2 * cost, 4 * FEWEST_ROWS), most)
+    with learning_from(dataclasses.replace(given, max_simulations=most), None, False, progress) as opened:
+        learning, problem, run = opened
+        rows = {
+            index: data
             for index, case in enumerate(data_sets)
-            if (draws := _rough_draws(estimator, given, *case)) is not None
+            if (data := _read(learning, given, *case)) is not None
         }
+        near = _around_the_first(first, list(rows.values()), problem.prior)
+        if near is None:
+            learning.simulate(problem.prior.sample(size // 2, run.next_seed()), True)
+            rough = learning.estimator()
+            waiting = {index: rough.rough_draws(data, _DRAWS) for index, data in rows.items()}
+        else:
+            waiting = dict.fromkeys(rows, near)
         with contextlib.suppress(BudgetExhausted):
             while waiting and size >= FEWEST_ROWS:
                 learning.simulate(
                     _around(list(waiting.values()), size, problem.prior, run.generator()), False
                 )
-                estimator, excesses = learning.estimator(), []
+                estimator, excesses = (
+                    learning.estimator(None if near is None else first.details["emulator"]),
+                    [],
+                )
+                enough = _excess(first, estimator)
+                enough = 1.0 if first.converged or enough == _HOPELESS else max(1.0, enough)
                 run.enter("searching")
                 for index in list(waiting):
                     run.budget.require()
@@ -72,7 +78,7 @@ def shared_posteriors(
 
 
 def _excess(posterior: Posterior, estimator: Estimator) -> float:
-    """How many times its rows the tolerance asks for. Data that an estimator finds odd need a fit of their own."""
+    """How many times its rows the tolerance asks for. Odd data need a fit of their own."""
     if posterior.mc_error is None or posterior.mc_error_sd is None or posterior.simulations_needed is None:
         return _HOPELESS
     return min(
@@ -80,12 +86,24 @@ def _excess(posterior: Posterior, estimator: Estimator) -> float:
     )
 
 
-def _rough_draws(estimator: Estimator, given: FitArguments, observed: Any, conditions: Any) -> Tensor | None:
-    """None for data that the estimator cannot read."""
+def _read(learning: Learning, given: FitArguments, observed: Any, conditions: Any) -> Tensor | None:
+    """None for data that an estimator cannot read."""
     try:
-        return estimator.rough_draws(observed, given.summary, conditions, _DRAWS)
+        return learning.reader.read(observed, given.summary, conditions)[0]
     except (TypeError, ValueError):
         return None
+
+
+def _around_the_first(first: Posterior, each: list[Tensor], prior: Prior) -> Tensor | None:
+    """The first posterior's draws, spread as widely as the data sets are. None if they are far from its own."""
+    made = (first.kept_rows or {}).get("posterior_predictive")
+    if made is None or not each or made.shape[1] != each[0].shape[1] or len(made) < _DRAWS // 8:
+        return None
+    sd, mean = torch.std_mean(made, 0)
+    scores = ((torch.cat(each) - mean) / sd).nan_to_num(0.0, 0.0, 0.0)
+    spread = float(scores.abs().quantile(0.9, dim=0).max())
+    draws = prior.map.to_unconstrained(first.reference_draws[:_DRAWS].to(prior.device)).cpu()
+    return draws.mean(0) + max(1, spread) * (draws - draws.mean(0)) if spread < _NEAR else None
 
 
 def _around(each: list[Tensor], count: int, prior: Prior, generator: torch.Generator) -> Tensor:

@@ -10,7 +10,7 @@ from torchvbsl.emulators.tensors import module_list
 
 _LEAST_WEIGHT = 0.12
 _OF_NETWORKS, _OF_REGRESSIONS, _OF_RIVALS = 3.0, 1.5, 0.25
-"""The weight of each variance in its error: of an ensemble's members, of a regression, and between emulators."""
+"""The weights in its error of the variance of an ensemble, of a regression, and between emulators."""
 
 
 class Stack(EmulatorModule):

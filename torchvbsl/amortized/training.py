@@ -80,7 +80,7 @@ def amortize(
                 left -= size
         if len(learning.store) < FEWEST_ROWS:
             raise ValueError(
-                f"amortize needs at least {FEWEST_ROWS} simulations, and its budget gave {len(learning.store)}."
+                f"amortize needs at least {FEWEST_ROWS} simulations, and got {len(learning.store)}."
             )
         with budget.untimed():
             estimator = dataclasses.replace(learning.estimator(), summary=summary)

@@ -132,7 +132,7 @@ def diagnose(
     layout = known_prior.layout if stated is None else stated.simulator_layout
     plain = as_plain(simulator, observed, summary, layout if named else None, stated is not None)
     data, summary_names = plain.observed, summary_names or plain.summary_names
-    job = Job(plain.simulator or simulator, plain.summary, columns=stated and stated.columns)
+    job = Job(plain.simulator or simulator, plain.summary, columns=None if stated is None else stated.columns)
     kind: Callable[..., Experiment] = (
         Experiment if stated is None else partial(NoisyExperiment, stated, False)
     )

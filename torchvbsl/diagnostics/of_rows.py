@@ -47,7 +47,8 @@ class TableChecks:
         if count < FEWEST_TABLES:
             return Check(
                 None,
-                f"This check takes {FEWEST_TABLES * len(self._observed):,} simulations: name it in checks, or raise max_simulations.",
+                f"This check takes {FEWEST_TABLES * len(self._observed):,} simulations: "
+                "name it in checks, or raise max_simulations.",
             )
         named = self._statistics(
             torch.cat([self._observed[None].cpu(), self._tables(self._draws(count, is_prior))])
@@ -66,7 +67,8 @@ class TableChecks:
         ]
         source, shown = "prior" if is_prior else "posterior", plots.worst(scores.abs().nan_to_num())
         sentence = (
-            f"Data simulated from the {source} cannot reproduce {', '.join(faults[:6])}. Revise the {'prior or the ' * is_prior}model."
+            f"Data simulated from the {source} cannot reproduce {', '.join(faults[:6])}. "
+            f"Revise the {'prior or the ' * is_prior}model."
             if faults
             else f"In {len(labels)} statistics, the data are like {count} tables simulated from the {source}."
         )
@@ -119,7 +121,7 @@ class TableChecks:
         return torch.cat(tables)
 
     def _statistics(self, tables: Tensor) -> dict[str, Tensor]:
-        """For each of a row's numbers: its distribution, its trend with each condition, and its groups' spread."""
+        """Each number's distribution over the rows, its trend with each condition, and its groups' spread."""
         rows, (count, size), groups = tables.flatten(0, 1), tables.shape[:2], self._inputs.groups
         if self._summary is not None:
             rows = as_rows_of_summaries(self._summary(self._form.batch(rows)), len(rows))
@@ -128,7 +130,7 @@ class TableChecks:
         labels = (self._summary is None and self._form.labels()) or [
             f"number {i}" for i in range(rows.shape[2])
         ]
-        found, conditions = {}, self._inputs.conditions
+        found, conditions = dict[str, Tensor](), self._inputs.conditions
         for column in range(0, len(labels), 1 + len(labels) // _MOST_NUMBERS):
             values, label = rows[:, :, column], labels[column]
             centred = values - values.nanmean(1, True)

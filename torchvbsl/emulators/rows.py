@@ -14,10 +14,13 @@ from torchvbsl.emulators.region import Region
 class StatedNoise(Protocol):
     """The user's distribution of the summaries, given `[B, m]` clean outputs and `[B, p]` parameters."""
 
-    coordinates: Tensor
-    """The unconstrained coordinates that the simulator depends on. The others are the noise's own."""
-    columns: Tensor
-    """The parameters that the simulator gets."""
+    @property
+    def coordinates(self) -> Tensor:
+        """The unconstrained coordinates that the simulator depends on. The others are the noise's own."""
+
+    @property
+    def columns(self) -> Tensor:
+        """The parameters that the simulator gets."""
 
     def log_prob(self, summaries: Tensor, clean: Tensor, theta: Tensor) -> Tensor:
         """`[B]`, for `[B or 1, d]` summaries. It has a gradient in `clean`."""

@@ -70,7 +70,7 @@ def surrogate_variances(
 
 
 def by_name(hierarchy: Hierarchy, of_upper: Tensor, of_local: Tensor) -> Tensor:
-    """From those variances to the `[2p]` errors of all parameters. With a simplex, a group's are its largest."""
+    """From those variances to the `[2p]` errors by name. With a simplex, each is its group's largest."""
     each, count = hierarchy.joined(of_upper, of_local), len(hierarchy.single.map.names)
     each = each if each.shape[2] == count else each.amax(2, True).expand(-1, -1, count)
     return hierarchy.arranged(each).flatten().sqrt()

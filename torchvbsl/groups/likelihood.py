@@ -118,7 +118,7 @@ class GroupLikelihood:
     def __init__(
         self, module: EmulatorModule, rows: Rows, data: Tensor, owners: Tensor, known: Tensor, read: Tensor
     ) -> None:
-        """`owners` gives the group of each of the `[n, d]` observed rows, and `known` each group's conditions."""
+        """`owners` has the group of each of the `[n, d]` observed rows, and `known` their conditions."""
         self.module, self._rows, self._known, self._read, self._owners = module, rows, known, read, owners
         self._encoded, self._sizes = module.encode(data), owners.bincount(minlength=len(known))
         self._order, self._starts = owners.argsort(stable=True), self._sizes.cumsum(0) - self._sizes

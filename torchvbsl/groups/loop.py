@@ -39,7 +39,7 @@ _GROWTH = (0.5, 7.0)
 """A batch adds between these multiples of the rows near the posterior."""
 _POOL = 2**14
 _ROWS_WORTH = (10.0, 60.0)
-"""A batch strays from the posterior as far as so many rows would leave uncertain, or one row could not see it."""
+"""A batch strays from the posterior as far as so many rows leave uncertain, so that one row can see it."""
 _OWN_SPREAD = 0.5
 """It also strays by this share of the spread between the groups."""
 _COVERED_SHARE = 0.97

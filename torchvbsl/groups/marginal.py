@@ -43,7 +43,7 @@ class Surrogate(NamedTuple):
     """`[G]`: the highest value at any of the points that it was fitted to."""
 
     def __call__(self, z: Tensor) -> Tensor:
-        """`[..., G, d]` to `[..., G]`. A polynomial runs wild between far points, and must make no mode there.
+        """`[..., G, d]` to `[..., G]`. It turns down above the peak, where the polynomial has run wild.
 
         The more variables there are, the further the true peak may rise above all points.
         """
@@ -125,7 +125,7 @@ class Marginal:
         return q, log_density
 
     def _even_normals(self, rule: Rule) -> Tensor:
-        """`[m, 1, G, k]` mirrored Sobol points, shifted for each group so that their errors are independent."""
+        """`[m, 1, G, k]` mirrored Sobol points. Each group's are shifted, so that their errors cancel."""
         generator = torch.Generator().manual_seed(rule.seed)
         points = torch.special.ndtr(standard_normal(rule.nodes // 2, self._dim, True, generator))
         shifts = torch.rand(

@@ -31,7 +31,10 @@ def to_arviz(
     effects = {} if record is None else record.effects
     upper = range(len(names)) if record is None else record.upper_columns(len(names))
     columns = {names[column]: column for column in upper} | effects
-    labels = record and {"coords": {"group": record.labels}, "dims": {name: ["group"] for name in effects}}
+    labels: Any = record and {
+        "coords": {"group": record.labels},
+        "dims": {name: ["group"] for name in effects},
+    }
 
     def by_name(draws: Tensor) -> dict[str, Any]:
         return {name: draws[..., own].numpy().copy() for name, own in columns.items()}

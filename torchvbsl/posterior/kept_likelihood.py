@@ -99,5 +99,5 @@ class KeptLikelihood(NamedTuple):
 
     @classmethod
     def decode(cls, content: dict[str, Any]) -> "KeptLikelihood":
-        parts = {"module": from_tensors(content["module"]), "map": decode_map(content["map"])}
-        return cls(**content | parts | {"rows": Mixture(*content["rows"])})
+        parts: dict[str, Any] = {"module": from_tensors(content["module"]), "map": decode_map(content["map"])}
+        return cls(**content | parts)._replace(rows=Mixture(*content["rows"]))

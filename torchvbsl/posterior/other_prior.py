@@ -16,7 +16,7 @@ from torchvbsl.problem.prior import Prior
 
 _PRIOR_DRAWS = 1000
 _REACH = 1.3
-"""The likelihood is read up to so many times as far as the simulations lie, to see if the posterior leaves them."""
+"""The likelihood is read so many times as far as the simulations lie, to see a posterior leave them."""
 _COVERED_SHARE, _SHARE_BEYOND, _NEW_SHARE = 0.97, 0.02, 0.05
 _FIT_AGAIN = "Fit again with this prior. If the first fit had a store, pass it as simulations=."
 _NO_ROWS = f"The new prior leads where the fit made few simulations. {promise_sentence('none')} {_FIT_AGAIN}"
@@ -91,7 +91,8 @@ def _is_cut_off(draws: Tensor, prior: Prior, kept: KeptLikelihood) -> bool:
 def refuse_other_model(prior: Prior, names: list[str], inputs: Inputs) -> None:
     if prior.map.names != names:
         raise ValueError(
-            f"The posterior is over {names}, but the new prior is over {prior.map.names}. Give it the same names, in the same order."
+            f"The posterior is over {names}, but the new prior is over {prior.map.names}. "
+            "Give it the same names, in the same order."
         )
     if prior.layout.whole:
         raise ValueError(f"{prior.layout.whole[0]!r} is discrete, and with_prior takes no such parameter.")

@@ -200,7 +200,9 @@ class Posterior:
         fields |= dict.fromkeys(
             ("proposal", "evidence", "pending_evidence", "kept_rows", "simulations_needed")
         )
-        details = {key: self.details[key] for key in ("emulator", "learned_summaries") if key in self.details}
+        details: dict[str, Any] = {
+            key: self.details[key] for key in ("emulator", "learned_summaries") if key in self.details
+        }
         converged, reused = (
             self.converged and fields["grade"] == self.grade,
             self.num_simulations + self.num_reused,

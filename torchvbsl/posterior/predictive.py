@@ -147,7 +147,7 @@ def predict(simulator: Callable[..., Any], theta: Tensor, inputs: Inputs, observ
 
 
 def simulated_rows(simulator: Callable[..., Any], theta: Tensor, inputs: Inputs, form: Form) -> Tensor:
-    """`[B, rows, ...]` on the CPU: the trials or the groups' rows, in that `form`, for each row of `theta`."""
+    """`[B, rows, ...]` on the CPU: the trials or groups' rows, in that `form`, for each row of `theta`."""
     numbers = form.numbers(_simulate(simulator, theta, inputs), len(theta) * (inputs.trials or 1))
     return numbers.cpu().double().unflatten(0, (len(theta), -1))
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from functools import partial
 from itertools import compress
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
@@ -38,7 +38,7 @@ _MOST_PROBES = 4096
 class Experiment(Stateful):
     """A `Source` with a simulator. Call `prepare` first: its pilot finds the data's shape and any faults."""
 
-    saved = (
+    saved: ClassVar[tuple[str, ...]] = (
         "row_shape",
         "dtype",
         "data_device",
@@ -161,7 +161,7 @@ class Experiment(Stateful):
         assert self.pilot is not None
         made = self.pilot[1]
         copied = copied_generator_warning(
-            *(rows[:, self.kept] for rows in probes[:2]), made[made[:, 0].isfinite()]
+            probes[0][:, self.kept], probes[1][:, self.kept], made[made[:, 0].isfinite()]
         )
         if copied and self._calls.parallel:
             self.run.warn(copied)

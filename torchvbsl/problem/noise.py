@@ -34,7 +34,7 @@ class Noise:
                 "such as lambda clean: Normal(clean, 0.1)."
             )
         self.form, self._layout = Form(observed), layout
-        self.given = given if callable(given) else _gaussian_sds(given, self.form)
+        self.given: Any = given if callable(given) else _gaussian_sds(given, self.form)
         """The user's function, or the sd of each entry."""
         self.names = _parameters_of(given, layout) if callable(given) else []
         self.simulator_layout, self.columns = layout.without(self.names)

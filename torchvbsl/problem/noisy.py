@@ -73,7 +73,7 @@ class NoisyExperiment(Experiment):
         if self.run.checkpoint.journal is not None:
             self.run.checkpoint.journal.begin(self._code)
         draw, simulates = partial(self._draw_inside, draw), self.run.budget.max_simulations != 0
-        chunks, outputs = [], []
+        chunks, outputs = list[Chunk](), list[Tensor]()
         if simulates:
             chunks, outputs = first_working(partial(self._probe, draw), placements_for(self.prior.device))
         self._settle_shapes(outputs)

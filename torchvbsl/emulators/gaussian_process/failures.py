@@ -35,7 +35,7 @@ class Failures(TensorModule):
         return self._validity.log_chance(self._features(theta))
 
     def deviation(self, theta: Tensor) -> Tensor:
-        """`[B]`: a draw of the chance's relative error, which is how the nearest run's outcome departs from it.
+        """`[B]`: a draw of the chance's relative error, from how the nearest run's outcome departs from it.
 
         That shows a sharp edge which the regression has blurred.
         """

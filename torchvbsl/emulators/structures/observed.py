@@ -86,7 +86,7 @@ class ObservedProduct(AtObservation):
 
 
 def uneven_channels(module: EmulatorModule, channels: list[Tensor]) -> list[int]:
-    """Those whose ranks in their own distributions fail Kolmogorov's test, by their first entries' columns."""
+    """The channels whose ranks fail Kolmogorov's test, by the columns of their first entries."""
     found, structure = [], module.encoder.structure
     for ranks, places in zip(channels, structure.places.T[structure.given :], strict=True):
         even = (torch.arange(len(ranks), device=ranks.device) + 0.5) / max(len(ranks), 1)

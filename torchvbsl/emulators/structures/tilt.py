@@ -14,7 +14,7 @@ from torchvbsl.emulators.tensors import TensorModule
 
 _MOST_PAIRS, _ROWS_A_BLOCK = 2**22, 2**13
 STEP, FINE_STEP = 0.1, 0.005
-"""In sds of the rows' θ. The second is for rows that lie so far apart that the likelihood is sharp among them."""
+"""In sds of the rows' θ. The second is for rows so far apart that the likelihood is sharp among them."""
 
 
 class Tilt(TensorModule):
