@@ -19,6 +19,7 @@ from sklearn.model_selection import KFold, cross_val_score
 from sklearn.neural_network import MLPClassifier
 from torch import Tensor
 
+from torchvbsl import checks
 from torchvbsl.models.public import tasks as public_tasks
 
 RECORDS = {
@@ -50,6 +51,7 @@ def main() -> None:
     parser.add_argument("--observations", type=int, nargs="+", default=[1, 2, 3], choices=[1, 2, 3])
     parser.add_argument("--budget", type=int, default=10_000, choices=list(RECORDS))
     parser.add_argument("--folds", type=int, default=5, help="fewer are quicker and noisier")
+    parser.add_argument("--quick", action="store_true", help="by torchvbsl's own classifier, on 2,000 draws")
     options = parser.parse_args()
     if unknown := set(options.tasks) - set(public_tasks.TASKS):
         parser.error(f"no task is called {', '.join(sorted(unknown))}")
@@ -65,7 +67,11 @@ def main() -> None:
             simulations.append(posterior.num_simulations)
             reference = wheel.reference_draws(task, number)
             torch.manual_seed(number)
-            scores.append(c2st(reference, posterior.sample((len(reference),)), options.folds))
+            draws = posterior.sample((len(reference),))
+            if options.quick:
+                scores.append(float(checks.c2st(reference[:2000].double(), draws[:2000].double())))
+            else:
+                scores.append(c2st(reference, draws, options.folds))
         means.append(mean(scores))
         print(
             f"| {task} | {max(simulations):,} | {', '.join(f'{s:.3f}' for s in scores)} "

@@ -4,6 +4,7 @@ import re
 import shlex
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -58,6 +59,9 @@ def fits(tmp_path, monkeypatch):
         assert posteriors[-1].mean.isfinite().all()
         return posteriors[-1]
 
+    def small_estimator(amortize, *arguments, **settings):
+        return amortize(*arguments, **settings | {"max_simulations": RESUMED_BUDGET, "progress": False})
+
     def small_diagnosis(*arguments, calibration=0, **settings):
         small = {"calibration": 20, "fit_settings": {"method": torchvbsl.ABC(2000, rounds=1)}}
         return diagnose(*arguments, **settings | (small if calibration else {}), chunk_size=4096)
@@ -67,6 +71,7 @@ def fits(tmp_path, monkeypatch):
     monkeypatch.setattr(report, "write_report", lambda *_: None)
     monkeypatch.setattr(torchvbsl, "fit", small_fit, raising=False)
     monkeypatch.setattr(torchvbsl, "fit_many", lambda *a, **s: fit_many(*a, **lowered(s)), raising=False)
+    monkeypatch.setattr(torchvbsl, "amortize", partial(small_estimator, torchvbsl.amortize), raising=False)
     monkeypatch.setattr(torchvbsl, "diagnose", small_diagnosis, raising=False)
     torch.manual_seed(0)
     with warnings.catch_warnings(action="ignore", category=torchvbsl.InferenceWarning):
@@ -88,7 +93,13 @@ def givens():
 
 @each_page(lambda page: blocks(page, "python"))
 def test_the_python_blocks_run(page, fits, capsys):
-    stands_alone = page.name in ("README.md", "tutorial.md", "writing-a-model.md", "command-line.md")
+    stands_alone = page.name in (
+        "README.md",
+        "tutorial.md",
+        "writing-a-model.md",
+        "command-line.md",
+        "groups.md",
+    )
     namespace = {"__name__": __name__} | ({} if stands_alone else givens())
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), namespace)

@@ -96,8 +96,9 @@ def test_stored_simulations_open_whole_and_are_reused(folder, tmp_path):
 @pytest.mark.parametrize("folder", sorted(HERE.glob("estimators_*")), ids=lambda p: p.name)
 def test_stored_estimators_emulators_and_groups_give_the_same_posteriors(folder):
     expected, found = json.loads((folder / "expected.json").read_text()), estimators.results(folder)
-    for name, parameter in ((name, parameter) for name in expected for parameter in expected[name]):
-        assert found[name][parameter] == pytest.approx(expected[name][parameter], abs=0.04)
+    for name, rows in expected.items():
+        for parameter, row in rows.items():
+            assert found[name][parameter] == pytest.approx(row, abs=0.04)
     assert torchvbsl.load(folder / "groups.pt").inputs.groups.labels == ["x", "y"]
 
 

@@ -95,7 +95,7 @@ def _read(learning: Learning, given: FitArguments, observed: Any, conditions: An
 
 
 def _around_the_first(first: Posterior, each: list[Tensor], prior: Prior) -> Tensor | None:
-    """The first posterior's draws, spread as widely as the data sets are. None if they are far from its own."""
+    """The first posterior's draws, spread as the data sets are. None if those are far from its own."""
     made = (first.kept_rows or {}).get("posterior_predictive")
     if made is None or not each or made.shape[1] != each[0].shape[1] or len(made) < _DRAWS // 8:
         return None

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchvbsl.problem.per_group import Groups, PerGroup
 from torchvbsl.problem.prior import Key, Prior
 
-MOST_PARAMETERS = 20_000
+MOST_PARAMETERS, _MOST_UPPER = 20_000, 100
 _KNEE = 4.0
 """In widths of its prior. A shared parameter is taken in its own units up to there, and in logs beyond."""
 
@@ -51,6 +51,8 @@ class Hierarchy:
         self._refuse_unsuited(own)
         self.top = self.single.part([key for key in self.single.keys if key not in self._keys])
         """The prior of the upper parameters."""
+        if self.top.dim > _MOST_UPPER:
+            raise ValueError(f"{self.top.dim} parameters belong to no group; the limit is {_MOST_UPPER}.")
         layout, mapping = self.single.layout, self.single.map
         self.simulator_layout, self.columns = layout.without(list(taken - set(own)))
         upper_columns = layout.without(own)[1]
