@@ -18,7 +18,7 @@ STEP, FINE_STEP = 0.1, 0.005
 
 
 class Tilt(TensorModule):
-    def __init__(self, members: Callable[[Tensor, Tensor], Tensor], rows: Rows, step: float) -> None:
+    def __init__(self, members: Callable[[Tensor, Tensor], Tensor], rows: Rows, step: float = STEP) -> None:
         """`members` maps `[n, d]` rows and `[n, B, q]` parameters to `[M, n, B]` log-likelihoods.
 
         Their slopes are central differences over that `step`.
