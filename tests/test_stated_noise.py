@@ -163,6 +163,14 @@ def test_other_noise_and_other_data_reuse_the_stored_runs():
     assert posterior.num_simulations == 0 and posterior.grade != "none"
 
 
+def test_a_posterior_beyond_all_stored_runs_is_not_cut_off():
+    store, far = torchvbsl.Simulations(), line(torch.tensor([-3.0, 2.0]))
+    theta = torch.quasirandom.SobolEngine(2, True, 0).draw(200) * 5 - 2.5
+    store.add(theta, line(theta))
+    posterior = fit(observed=far, simulations=store, max_simulations=30)
+    assert_accurate(posterior, *conjugate(0.01 * torch.eye(8), far))
+
+
 def test_rounds_by_hand_and_a_table(tmp_path):
     store, noise = torchvbsl.Simulations(), lambda clean: LogNormal(clean.log(), 0.05)
     data = (DATA / 2).exp()

@@ -225,7 +225,7 @@ def test_trials_with_conditions_a_choice_and_an_atom():
         trials=True,
         conditions=doses,
         named=True,
-        max_simulations=8000,
+        max_simulations=30_000,
     )
     response, size, grid = (
         torch.tensor(table["response"]),

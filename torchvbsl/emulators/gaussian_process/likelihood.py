@@ -20,6 +20,8 @@ from torchvbsl.emulators.rows import Rows, in_both_coordinates
 from torchvbsl.likelihoods.gaussian import LOG_2PI
 
 _POINTS = 256
+_REACH = 1.0
+"""In sds of the prior: how far beyond all its runs a deterministic simulator's process is believed."""
 _SMALL_SQUARE, _SLOPE_OF_SIZES = 0.1, 0.68
 """The log of a squared normal residual plus the first rises by the second for each nat of its variance."""
 _BEYOND_CHANCE = 1.5
@@ -37,6 +39,8 @@ class ProcessLikelihood(Emulator):
         self.process, self.size, self.interpolates = process, len(process.residuals), process.interpolates
         self._runs, self._loadings, self._natural, self._seed = runs, loadings, rows.natural, rows.seed
         self._failures = Failures.of(rows, process.kernel)
+        if self.interpolates:  # a margin in the posterior's own sds would cut it off and shrink it
+            self._box = self._box[0] - _REACH, self._box[1] + _REACH
 
     @abstractmethod
     def _log_density(self, data: Tensor, theta: Tensor) -> Tensor:
