@@ -356,8 +356,9 @@ class Posterior:
         save_versioned(Path(path), "posterior", VERSION, {"posterior": content})
 
     def __repr__(self) -> str:
+        groups = "" if self.inputs.groups is None else f" groups={len(self.inputs.groups.labels)},"
         return (
-            f"Posterior(names={self.names}, method={self.method!r}, converged={self.converged}, "
+            f"Posterior(names={self.upper_names},{groups} method={self.method!r}, converged={self.converged}, "
             f"grade={self.grade!r}, num_simulations={self.num_simulations}, warnings={len(self.warnings)})"
         )
 
