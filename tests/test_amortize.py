@@ -79,6 +79,15 @@ def test_counts_under_a_bounded_prior_and_data_off_the_models_surface():
     assert estimator.posterior([2, 55, 3]).grade == "none"
 
 
+def test_an_emulator_that_breaks_down_leaves_the_field_to_the_others(monkeypatch):
+    monkeypatch.setattr(
+        torchvbsl.emulators.Polynomial, "train", lambda *_: torch.linalg.cholesky(-torch.eye(2))
+    )
+    estimator = torchvbsl.amortize(noisy, PRIOR, OBSERVED, max_simulations=1000, **QUIET)
+    assert "polynomial" not in estimator.details["weights"]
+    assert ((estimator.posterior(OBSERVED).mean - SHRINKAGE * OBSERVED) / EXACT_SD).abs().max() < 0.5
+
+
 def test_any_number_of_trials():
     def simulator(theta, dose):
         return theta[:, 0] * dose + torch.randn_like(dose)

@@ -157,7 +157,12 @@ class Learning:
                 isinstance(settings, LearnedSummaries) and "neural" in modules and self._count < LONG
             )
             if not (is_short_series or is_needless) and (settings.suits(rows) or name == "chosen"):
-                module = settings.train(dataclasses.replace(rows, earlier=self._earlier.get(name)))
+                try:
+                    module = settings.train(dataclasses.replace(rows, earlier=self._earlier.get(name)))
+                except torch.linalg.LinAlgError:  # over a whole prior, a regression of counts can overflow
+                    if name == "chosen":
+                        raise
+                    continue
                 if module.trains_on and module.factors == 1 and name not in self._earlier:
                     module = settings.train(
                         dataclasses.replace(rows, earlier=to_tensors(module), seed=rows.seed + 1)
