@@ -62,11 +62,13 @@ def accuracy(names: list[str], seeds: int) -> None:
 
 
 def outputs(seeds: int) -> None:
-    """A tolerance that cannot be met makes every fit spend its 200 runs."""
+    """One large batch makes every fit spend its 200 runs."""
     fitted(drug(), 50, 0)
     seconds = {}
     for count in (40, 1000):
-        fits = [fitted(drug(count), 200, seed, method=torchvbsl.Auto(0.015)) for seed in range(seeds)]
+        fits = [
+            fitted(drug(count), 200, seed, method=torchvbsl.Auto(batch_size=200)) for seed in range(seeds)
+        ]
         seconds[count] = median(fit["seconds"] for fit in fits)
         runs, right = median(fit["simulations"] for fit in fits), sum(map(is_accurate, fits))
         print(f"{count} outputs: {seconds[count]:.1f} CPU s for {runs:.0f} runs, {right}/{seeds} accurate")

@@ -358,8 +358,9 @@ class Posterior:
     def __repr__(self) -> str:
         groups = "" if self.inputs.groups is None else f" groups={len(self.inputs.groups.labels)},"
         return (
-            f"Posterior(names={self.upper_names},{groups} method={self.method!r}, converged={self.converged}, "
-            f"grade={self.grade!r}, num_simulations={self.num_simulations}, warnings={len(self.warnings)})"
+            f"Posterior(names={self.upper_names},{groups} method={self.method!r}, "
+            f"converged={self.converged}, grade={self.grade!r}, "
+            f"num_simulations={self.num_simulations}, warnings={len(self.warnings)})"
         )
 
 
