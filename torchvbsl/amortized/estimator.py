@@ -190,7 +190,10 @@ class Estimator:
         return kept
 
     def _weighted(self, at: Observed) -> Weighted:
-        """From the network's draws if there is one. A few of many trials stand for all on the way."""
+        """A weighted sample of the posterior, which starts from the network's draws if there is a network.
+
+        With many trials, it first adapts to a few of them, which costs less.
+        """
         generator, start = torch.Generator().manual_seed(0), at
         if len(at.data) > 2 * _ROUGH_TRIALS:
             some = torch.randperm(len(at.data), generator=generator)[:_ROUGH_TRIALS]

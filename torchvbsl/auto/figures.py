@@ -24,7 +24,13 @@ def figures_of(sampled: Sampled, error: Tensor | None, state: State, prior: Prio
         figures["pool/mc_error"] = float(error.chunk(2)[0].max())
     if state.score is not None:
         figures["pool/held_out_score"] = state.score
-    sds, means = torch.std_mean(prior.map.to_natural(sampled.draws), 0)
+    return figures | moment_figures(sampled.draws, prior)
+
+
+def moment_figures(draws: Tensor, prior: Prior) -> dict[str, float]:
+    """Each parameter's mean and sd under its TensorBoard tag, from `[n, dim]` unconstrained draws."""
+    figures: dict[str, float] = {}
+    sds, means = torch.std_mean(prior.map.to_natural(draws), 0)
     for kind, values in (("mean", means), ("sd", sds)):
         figures |= {f"{kind}/{name}": v for name, v in zip(prior.map.names, values.tolist(), strict=True)}
     return figures

@@ -24,7 +24,7 @@ from torchvbsl.run.budget import BudgetExhausted
 from torchvbsl.run.run import INTERRUPTED, Run
 from torchvbsl.variational.assembly import Parts
 from torchvbsl.variational.choices import MixtureSettings, TrustRegionSettings
-from torchvbsl.variational.trainer import STOPPED, train
+from torchvbsl.variational.trainer import STOPPED, run_rounds
 from torchvbsl.variational.vbil import VBIL
 from torchvbsl.variational.vbsl import VBSL
 
@@ -128,11 +128,7 @@ class Auto(Method):
         )
         estimate = evidence = None
         try:
-            if parts.trainer.has_extras:
-                train(loop, _MOST_ROUNDS, problem.prior.device, parts.trainer)
-            else:
-                while not loop.iterate():
-                    pass
+            run_rounds(loop, _MOST_ROUNDS, problem.prior.device, parts.trainer)
             now, converged, unfinished = loop.latest, loop.converged, loop.limit if loop.finished else STOPPED
             if now is not None and now.sampled.arrived and loop.finished:
                 estimate = fit_family(

@@ -16,6 +16,7 @@ from torch import Tensor
 from torchvbsl.auto import obstacles
 from torchvbsl.auto.check import agrees
 from torchvbsl.auto.design import excess_of
+from torchvbsl.auto.figures import moment_figures
 from torchvbsl.auto.misspecification import unlike_the_rows
 from torchvbsl.auto.obstacles import Obstacle
 from torchvbsl.emulators.tensors import to_tensors
@@ -39,9 +40,12 @@ _GROWTH = (0.5, 7.0)
 """A batch adds between these multiples of the rows near the posterior."""
 _POOL = 2**14
 _ROWS_WORTH = (10.0, 60.0)
-"""A batch strays from the posterior as far as so many rows leave uncertain, so that one row can see it."""
+"""Each half of a batch is scattered by the uncertainty that one of these numbers of rows would leave.
+
+Closer to the posterior, θ would change a single row too little for the emulator to learn its effect.
+"""
 _OWN_SPREAD = 0.5
-"""It also strays by this share of the spread between the groups."""
+"""A batch is also scattered by this share of the spread between the groups."""
 _COVERED_SHARE = 0.97
 _OF_MOVES = 0.05
 _ROUNDS_SPARED = 4
@@ -61,7 +65,7 @@ class Round(NamedTuple):
 
 
 class GroupLoop(Stateful):
-    saved = ("rounds", "selected", "module", "proposal", "q_before", "sites", "error_before", "is_lost")
+    saved = ("rounds", "selected", "module", "proposal", "q_before", "sites", "error_before")
     q = optimizer = None  # a round takes no gradient step of Lightning's
 
     def __init__(self, problem: Problem, run: Run, tolerance: float) -> None:
@@ -71,7 +75,7 @@ class GroupLoop(Stateful):
         self.store = Store(unconstrained[:, self._hierarchy.read], rows)
         root = problem.start.scale_tril[self._hierarchy.upper]
         self.q_before = [problem.start.loc[self._hierarchy.upper], torch.linalg.cholesky(root @ root.T)]
-        self.rounds, self.selected, self.is_lost = 0, "", False
+        self.rounds, self.selected = 0, ""
         self.module: Any = None
         self.proposal: list[Tensor] | None = None
         self.sites: list[Tensor] | None = None
@@ -117,7 +121,6 @@ class GroupLoop(Stateful):
             self.rounds, self.module = self.rounds + 1, to_tensors(now.likelihood.module)
             self.q_before, self.sites = list(now.located.q), list(now.located.marginal.surrogate.sites)
             self.error_before = now.variances and now.variances[0].flatten().sqrt()
-            self.is_lost = now.variances is None
             run.checkpoint.save()
         return self.finished
 
@@ -149,7 +152,7 @@ class GroupLoop(Stateful):
             self.store, proposal, generator.initial_seed(), self._affordable(1) < _FEWEST_ROWS
         )
         run.enter("training")
-        if self.rounds < _CONTESTS or self.is_lost:
+        if self.rounds < _CONTESTS or self.error_before is None:
             selected = emulation.chosen(rows)
         rows = dataclasses.replace(rows, earlier=self.module if selected == self.selected else None)
         likelihood, self.selected = emulation.likelihood(emulation.candidates[selected], rows), selected
@@ -228,15 +231,10 @@ class GroupLoop(Stateful):
         return None
 
     def _figures(self, now: Round, error: Tensor | None) -> dict[str, float]:
-        mapping, ceiling = self._hierarchy.top.map, now.obstacle.ceiling if now.obstacle else "converged"
+        ceiling = now.obstacle.ceiling if now.obstacle else "converged"
         figures = {"pool/size": float(len(self.store))}
         figures |= verdict_figures(error, self._tolerance, ceiling, self.simulations_needed)
-        sds, means = torch.std_mean(mapping.to_natural(now.located.upper_draws(1024)), 0)
-        for kind, values in (("mean", means), ("sd", sds)):
-            figures |= {
-                f"{kind}/{name}": value for name, value in zip(mapping.names, values.tolist(), strict=True)
-            }
-        return figures
+        return figures | moment_figures(now.located.upper_draws(1024), self._hierarchy.top)
 
 
 def _clipped(points: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
 from torchvbsl.run.run import INTERRUPTED, Run
 from torchvbsl.variational.assembly import Parts
-from torchvbsl.variational.trainer import STOPPED, train
+from torchvbsl.variational.trainer import STOPPED, run_rounds
 
 _MOST_ROUNDS = 100
 _RULES, _FINEST = (Rule(4, 0), Rule(8, 1), Rule(32, 2), Rule(96, 3)), Rule(128, 3, seed=1)
@@ -32,7 +32,7 @@ _PRECISE = 0.1
 """In nats. The cheapest rule is used that a polynomial brings so near to the finest, over the posterior."""
 _MOST_TERMS = 66
 _PARTICLES, _DRAWS = (512, 2048), (2000, 4000)
-"""With more groups, there are fewer of each."""
+"""The fewest and the most SMC particles and posterior draws. More groups get fewer of each."""
 _HURRIED_DRAWS = 512
 _SLACK = 1.5
 """The last steps add errors of their own, which may raise the variance by this factor in a converged fit."""
@@ -70,11 +70,7 @@ def fit_groups(problem: Problem, parts: Parts, run: Run, tolerance: float) -> Es
     hierarchy, loop, estimate = problem.hierarchy, GroupLoop(problem, run, tolerance), None
     assert hierarchy is not None
     try:
-        if parts.trainer.has_extras:
-            train(loop, _MOST_ROUNDS, problem.prior.device, parts.trainer)
-        else:
-            while not loop.iterate():
-                pass
+        run_rounds(loop, _MOST_ROUNDS, problem.prior.device, parts.trainer)
         unfinished = loop.limit if loop.finished else STOPPED
         if loop.finished and loop.latest is not None and loop.latest.variances is not None:
             estimate = _polished(loop.latest, loop.figures, problem, parts, run, tolerance)

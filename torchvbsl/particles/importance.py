@@ -36,11 +36,11 @@ class Weighted(NamedTuple):
 
     @property
     def variance(self) -> float:
-        """Of a mean, in sds. Even weights add little, since the points are quasi-random."""
+        """The squared error of a mean, in sds. Quasi-random points make it small if the weights are even."""
         return 1 / max(self.size, 1) - 0.75 / len(self.points)
 
     def resampled(self, copies: float = 2.0) -> Tensor:
-        """So many times its effective number of equally weighted draws, in no order."""
+        """Equally weighted draws in no order, about `copies` times the effective number of them."""
         count = int(min(max(copies * self.size, 4 * self.points.shape[1] + 8), _MOST_DRAWS))
         levels = torch.randperm(count, generator=torch.Generator().manual_seed(0), device="cpu").to(
             self.points
@@ -49,7 +49,7 @@ class Weighted(NamedTuple):
         return self.points[picks.clamp_max(len(self.points) - 1)]
 
     def mixture(self) -> Mixture:
-        """One that covers the draws, with room for their tails."""
+        """A Gaussian mixture that covers the draws, with room for their tails."""
         fitted = fit_mixture(self.resampled(1.0), _MOST_COMPONENTS, _WORTHWHILE, lambda: None)
         wide = fitted.widened(1 + 1.2 / math.sqrt(self.points.shape[1]), 0.5)
         both = fitted.beside(wide)

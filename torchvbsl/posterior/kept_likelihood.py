@@ -73,7 +73,7 @@ class Observed:
 
 
 class KeptLikelihood(NamedTuple):
-    """All of it is on the CPU, in the unconstrained coordinates of `map`."""
+    """A fit's emulator and observed data, on the CPU and in the unconstrained coordinates of `map`."""
 
     module: EmulatorModule
     data: Tensor

@@ -79,6 +79,15 @@ def train(process: "Process", steps: int, device: torch.device, settings: Traine
             module.to(device)  # Lightning's teardown moves it to the CPU
 
 
+def run_rounds(loop: Any, most: int, device: torch.device, settings: TrainerSettings) -> None:
+    """Run a loop that takes no gradient steps. It gets a Trainer only if the settings ask for one."""
+    if settings.has_extras:
+        train(loop, most, device, settings)
+    else:
+        while not loop.iterate():
+            pass
+
+
 def complete_logs(
     settings: TrainerSettings, hyperparameters: dict[str, Any], rows: list[dict[str, float]]
 ) -> None:
