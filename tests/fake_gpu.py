@@ -59,8 +59,8 @@ class FakeGPU:
             "set_device": self._select,
             "_exchange_device": self._exchange,
             "_maybe_exchange_device": self._exchange,
-            "manual_seed": self.generator.manual_seed,
-            "manual_seed_all": self.generator.manual_seed,
+            "manual_seed": self._seed,
+            "manual_seed_all": self._seed,
             "get_rng_state": lambda device=None: self.generator.get_state(),
             "set_rng_state": lambda state, device=None: self.generator.set_state(state),
             "get_rng_state_all": lambda: [self.generator.get_state()],
@@ -93,6 +93,10 @@ class FakeGPU:
         while frame.f_code.co_filename == __file__ or frame.f_code.co_filename.startswith(_TORCH):
             frame = frame.f_back
         self.waits.append(f"{'/'.join(Path(frame.f_code.co_filename).parts[-2:])}:{frame.f_lineno}")
+
+    def _seed(self, seed):
+        """A real GPU draws other numbers than the CPU does from the same seed."""
+        self.generator.manual_seed(seed ^ 0x5EED)
 
     def _select(self, device):
         self.current = device if isinstance(device, int) else torch.device(device).index or 0

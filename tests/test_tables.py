@@ -22,7 +22,7 @@ SAVERS = {
 @pytest.mark.parametrize("name", SAVERS)
 def test_both_give_the_saved_numbers(name, tmp_path):
     SAVERS[name](tmp_path / name)
-    theta, data, columns = read_table(tmp_path / name, ["b", "a"])
+    theta, data, columns, *_ = read_table(tmp_path / name, ["b", "a"])
     assert (
         theta.tolist()
         == Reference(tmp_path / name, ["b", "a"]).draws.tolist()

@@ -137,6 +137,8 @@ def fit(
                 from torchvbsl.posterior.report import write_report  # matplotlib is slow to import
 
                 write_report(posterior, run, settings)
+    if run.budget.interruption.requested:  # It may have come while the report was written.
+        posterior = dataclasses.replace(posterior, details=posterior.details | {"interrupted": True})
     for sentence in posterior.warnings:
         warnings.warn(sentence, InferenceWarning, stacklevel=2)
     return posterior

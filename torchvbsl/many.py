@@ -24,6 +24,7 @@ from torchvbsl.preparation import chosen_method, reuses_simulations
 from torchvbsl.problem.adapters import PerDataset, has_gaps
 from torchvbsl.problem.forms import Form
 from torchvbsl.problem.prior import Prior
+from torchvbsl.run.checkpoint import FILE_NAME
 from torchvbsl.run.run import InferenceWarning
 from torchvbsl.simulation.arrays import as_numbers
 from torchvbsl.simulation.seeds import derive_seed
@@ -68,6 +69,11 @@ def fit_many(
     """
     pairs = with_conditions(data_sets, conditions)
     seed = int(torch.randint(2**31, (), device="cpu")) if seed is None and run_dir is None else seed
+    if run_dir is not None and not settings.get("resume") and any(Path(run_dir).glob(f"*/{FILE_NAME}")):
+        raise ValueError(
+            f"{run_dir} already holds fits. Pass resume=True to go on, or choose another run_dir."
+        )
+    posteriors: list[Posterior] = []
     with ExitStack() as stack:
         shares = simulations is None and reuses_simulations(settings)
         folder = Path(run_dir or stack.enter_context(tempfile.TemporaryDirectory()), "simulations")
@@ -84,7 +90,10 @@ def fit_many(
             }
             for index, (data, inputs) in enumerate(pairs)
         ]
-        posteriors = _trained_once(cases) if _can_share(cases) else list(fit_each(cases))
+        with suppress(KeyboardInterrupt):
+            for posterior in _trained_once(cases) if _can_share(cases) else fit_each(cases):
+                posteriors.append(posterior)
+    posteriors += [unfitted(prior, _INTERRUPTED, interrupted=True) for _ in pairs[len(posteriors) :]]
     for index, posterior in enumerate(posteriors):
         for sentence in posterior.warnings:
             warnings.warn(f"Data set {index}: {sentence}", InferenceWarning, stacklevel=2)
@@ -107,22 +116,21 @@ def _can_share(cases: list[dict[str, Any]]) -> bool:
         return False
 
 
-def _trained_once(cases: list[dict[str, Any]]) -> list[Posterior]:
+def _trained_once(cases: list[dict[str, Any]]) -> Iterator[Posterior]:
     """The first data set is fitted alone. The shared simulations count evenly towards the others' budgets."""
     fits = fit_each(cases)
     first, given = next(fits), FitArguments.among(cases[0])
+    yield first
     if (
         "error" in first.details
         or "interrupted" in first.details
         or first.num_simulations + first.num_reused < FEWEST_ROWS
     ):
-        return [first, *fits]
+        yield from fits
+        return
     rest = cases[1:]
-    try:
-        pairs = [(case["observed"], case["conditions"]) for case in rest]
-        found, paid = shared_posteriors(given, pairs, first, cases[0].get("progress", True))
-    except KeyboardInterrupt:
-        return [first, *(unfitted(given.prior, _INTERRUPTED, interrupted=True) for _ in rest)]
+    pairs = [(case["observed"], case["conditions"]) for case in rest]
+    found, paid = shared_posteriors(given, pairs, first, cases[0].get("progress", True))
     shares = [(paid + index) // len(rest) for index in range(len(rest))]
     budgets = [
         {"max_simulations": given.max_simulations and int(given.max_simulations) - share} for share in shares
@@ -130,14 +138,9 @@ def _trained_once(cases: list[dict[str, Any]]) -> list[Posterior]:
     alone = fit_each(
         [case | budget for case, budget, own in zip(rest, budgets, found, strict=True) if own is None], False
     )
-    posteriors = [own or next(alone) for own in found]
-    return [
-        first,
-        *(
-            replace(one, num_simulations=one.num_simulations + share)
-            for one, share in zip(posteriors, shares, strict=True)
-        ),
-    ]
+    for own, share in zip(found, shares, strict=True):
+        posterior = own or next(alone)
+        yield replace(posterior, num_simulations=posterior.num_simulations + share)
 
 
 def shared_store(folder: Path, observed: Any, conditions: Any, settings: Mapping[str, Any]) -> Any:
@@ -145,7 +148,7 @@ def shared_store(folder: Path, observed: Any, conditions: Any, settings: Mapping
 
     Only data sets whose simulations would be alike share one: the same labels, gaps or set of conditions.
     """
-    from torchvbsl.simulation.simulations import Simulations
+    from torchvbsl.simulation.simulations import SharedSimulations, Simulations
 
     kind: Any = None
     with suppress(TypeError, ValueError):  # `fit` will say what is wrong
@@ -156,9 +159,9 @@ def shared_store(folder: Path, observed: Any, conditions: Any, settings: Mapping
         ):
             form = Form(observed)
             kind = form.labels(), form.numbers(observed).isnan().squeeze().cpu().numpy()
-    return Simulations(
-        folder / joblib.hash(kind)[:8], keep="summaries" if settings.get("noise") is None else "data"
-    )
+    path = folder / joblib.hash(kind)[:8]
+    opened = Simulations if any(path.glob("*.parquet")) else SharedSimulations
+    return opened(path, keep="summaries" if settings.get("noise") is None else "data")
 
 
 def fit_each(cases: list[dict[str, Any]], are_all: bool = True) -> Iterator[Posterior]:
@@ -172,6 +175,8 @@ def fit_each(cases: list[dict[str, Any]], are_all: bool = True) -> Iterator[Post
         try:
             with warnings.catch_warnings(action="ignore", category=InferenceWarning):
                 posterior = fit(**case)
+        except KeyboardInterrupt:
+            posterior = unfitted(case["prior"], _INTERRUPTED, interrupted=True)
         except Exception as error:
             errors.append(error)
             if are_all and len(errors) == len(cases):

@@ -1,6 +1,7 @@
 """From the arguments of `fit` to a problem that a method can run, and from its estimate to a posterior."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import partial
@@ -23,6 +24,7 @@ from torchvbsl.posterior.predictive import GroupRecord, Inputs, NoiseRecord
 from torchvbsl.problem.adapters import PerDataset, Plain, as_plain
 from torchvbsl.problem.experiment import Experiment
 from torchvbsl.problem.hierarchy import Hierarchy
+from torchvbsl.problem.labels import in_observed_order
 from torchvbsl.problem.noise import Noise
 from torchvbsl.problem.noisy import NoisyExperiment
 from torchvbsl.problem.per_group import Groups
@@ -33,7 +35,7 @@ from torchvbsl.problem.start import resolve_start
 from torchvbsl.problem.trials import as_plain_trials, read_conditions, read_trials
 from torchvbsl.run.budget import Budget, BudgetExhausted
 from torchvbsl.run.calls import Calls
-from torchvbsl.run.run import INTERRUPTED, Curves, Run
+from torchvbsl.run.run import INTERRUPTED, Curves, InferenceWarning, Run
 from torchvbsl.simulation.job import Job
 from torchvbsl.simulation.workers import Workers, open_workers
 from torchvbsl.variational.assembly import Parts
@@ -52,7 +54,8 @@ class Preparation:
     """The arguments of `fit` are checked here, before anything is simulated."""
 
     def __init__(self, given: FitArguments) -> None:
-        self._given = given
+        conditions = in_observed_order(given.conditions, given.observed, "conditions")
+        self._given = given = dataclasses.replace(given, conditions=conditions)
         self.name, self.method, self.parts = chosen_method(given)
         simulator, summary, simulations = given.simulator, given.summary, given.simulations
         most = given.max_simulations
@@ -116,7 +119,8 @@ class Preparation:
             calls_of = partial(Calls, run=run, workers=pool, **calling)
             return Problem(prior, self.start, NoSimulator(prior, run, calls_of)), None
         try:
-            reuse = None if given.simulations is None else self._reuse(plain, run)
+            with run.collecting_warnings():
+                reuse = None if given.simulations is None else self._reuse(plain, run)
         except (BudgetExhausted, KeyboardInterrupt) as stop:
             unopened = NoSimulator(prior, run, partial(Calls, run=run, workers=Workers(), **calling))
             return Problem(prior, self.start, unopened, self._hierarchy), self._cut_short(stop)
@@ -195,6 +199,13 @@ class Preparation:
         )
         for sentence in () if plain is None else plain.notices:
             run.notice(sentence)
+        if coarse := self.prior.too_coarse():
+            sentence = (
+                f"float32 can tell few values apart within the prior of {', '.join(coarse)}. "
+                "Centre it, or build the prior from float64 tensors."
+            )
+            warnings.warn(sentence, InferenceWarning, stacklevel=4)  # The user may want to stop at once.
+            run.warn(sentence)
         if _is_trainable(self._given.summary):
             run.warn(
                 "The summary is a network, and is used with the weights that it has. To have it trained on "
@@ -218,8 +229,15 @@ class Preparation:
             ],
             plain.observed.numel(),
             plain.summary is not None or callable(self._given.noise),
+            plain.labels,
         )
-        return Reuse(store, self.prior, run, self._recorded, self._columns)
+        if self._recorded and self._given.simulator is not None and store.needs_checking:
+            run.warn(
+                "With max_simulations=0, nothing can test that this simulator made the stored rows. "
+                "Allow some simulations, or pass None as the simulator to use the rows untested."
+            )
+        labels = plain.labels if store.keep == "data" or plain.summary is None else plain.summary_names
+        return Reuse(store, self.prior, run, self._recorded, self._columns, labels, self._given.timeout)
 
     def _refuse_unsuited(self, simulates: bool) -> None:
         given, whole = self._given, self.prior.layout.whole

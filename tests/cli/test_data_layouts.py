@@ -217,3 +217,19 @@ def test_one_ticker_or_one_field_keeps_its_plain_names(read):
     assert list(read(tickers().iloc[:, [0, 2]].to_csv())[0]) == ["Adj Close", "Open"]
     assert list(read(tickers().iloc[:, :2].to_csv())[0]) == ["AAPL", "7203.T"]
     assert_close(read(tickers().iloc[:, :2].to_csv(), columns=["Adj Close AAPL"])[0], "Adj Close_AAPL")
+
+
+def test_a_column_that_a_guess_removes_is_named_with_the_key_that_keeps_it(read):
+    content = csv("time,status", [1.5, 2.25, 7.0, 9.5], [1, 0, 1, 1])
+    data, notes = read(content, Arrays)
+    assert list(data) == ["status"] and "'time'" in notes[0] and "data.columns" in notes[0]
+    assert list(read(content, Arrays, columns=["time", "status"])[0]) == ["time", "status"]
+
+
+def test_closing_lines_that_look_like_totals_can_be_kept(read):
+    content = csv("name,y", ["Ann", "Bo", "Max"], [1.5, 2.5, 3.5])
+    data, notes = read(content, Arrays)
+    assert data["y"].tolist() == [1.5, 2.5] and "data.footer=0" in notes[0]
+    assert read(content, Arrays, footer=0)[0]["y"].tolist() == [1.5, 2.5, 3.5]
+    assert read(content, Arrays, group="name", only="Max")[0]["y"].tolist() == [3.5]
+    assert read(content + "Max,4.5\n", Arrays)[0]["y"].tolist() == [1.5, 2.5, 3.5, 4.5]

@@ -81,3 +81,10 @@ def test_a_model_with_names_reads_its_columns_by_name(command):
     pd.DataFrame({"y": [0.5, 1.5, 2.5, 0.5], "noise": [0.1, -1.0, 0.3, 0.0]}).to_csv("two.csv", index=False)
     assert command(*CUSTOM, "model.path=named.py", "data.path=two.csv", "run_dir=out").status == 0
     assert_exact("out")
+
+
+def test_groups_keep_their_labels_in_a_column_named_like_one_of_ours(command):
+    pd.DataFrame({"status": ["ill"] * 4 + ["well"] * 4, "y": [0.5, 1.5] * 4}).to_csv("two.csv", index=False)
+    assert command(*CUSTOM, "data.path=two.csv", "data.group=status", "run_dir=out").status == 0
+    table = pd.read_csv("out/groups.csv")
+    assert list(table["status"]) == ["ill", "well"] and set(table["fit/status"]) == {"converged"}

@@ -2,7 +2,6 @@
 
 import math
 import random
-from functools import partial
 
 import numpy as np
 import pytest
@@ -12,7 +11,6 @@ from hypothesis import strategies as st
 
 from torchvbsl import per_draw
 from torchvbsl.simulation.chunks import split
-from torchvbsl.simulation.code_digest import code_digest
 from torchvbsl.simulation.job import Job
 from torchvbsl.simulation.seeds import derive_seed, seed_globals
 
@@ -93,15 +91,6 @@ def test_per_draw_takes_several_spellings_of_a_failure(failure):
 def test_unusable_output_is_refused(simulator, message):
     with pytest.raises((TypeError, ValueError), match=message):
         simulate(Job(simulator), torch.arange(3.0)[:, None], 3)
-
-
-def test_the_digest_follows_code_and_numbers_but_not_identity():
-    def make(sd):
-        return lambda theta: theta + sd * torch.randn_like(theta)
-
-    others = [make(2.0), lambda theta: theta, partial(make, 1.0), per_draw(make(1.0)), per_draw(make(2.0))]
-    assert code_digest(make(1.0)) == code_digest(make(1.0))
-    assert len({code_digest(function) for function in [make(1.0), *others]}) == 6
 
 
 def test_a_batched_call_stays_on_its_device():

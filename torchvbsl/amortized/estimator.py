@@ -28,6 +28,7 @@ from torchvbsl.posterior.from_particles import density_through, misfit_of
 from torchvbsl.posterior.kept_likelihood import KeptLikelihood, Observed
 from torchvbsl.posterior.predictive import Inputs
 from torchvbsl.posterior.transform_files import NotStorable
+from torchvbsl.problem.labels import in_observed_order
 from torchvbsl.problem.trials import read_conditions
 from torchvbsl.run.run import InferenceWarning
 from torchvbsl.run.storage import load_versioned, save_versioned
@@ -96,6 +97,7 @@ class Estimator:
     def quietly(self, observed: Any, summary: Summary, conditions: Any) -> Posterior:
         """As `posterior`, with the warnings in the result alone."""
         with torch.device("cpu"), torch.no_grad():
+            conditions = in_observed_order(conditions, observed, "conditions")
             data, oddity = self.reader.read(observed, summary, conditions)
             inputs, prior = self.inputs, self.prior
             if self.reader.conditions is not None:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchvbsl.problem.adapters import PerDataset, as_plain
 from torchvbsl.problem.experiment import Experiment
 from torchvbsl.problem.forms import Form, fields, is_series, is_table
+from torchvbsl.problem.labels import has_labels
 from torchvbsl.problem.observation import listing, summarize_observed
 from torchvbsl.problem.trials import as_plain_trials, read_trials
 from torchvbsl.simulation.arrays import as_numbers
@@ -132,7 +133,8 @@ def _matched(form: Form, observed: Any, count: int | None) -> Tensor:
         )
         whole = "data set" if count is None else "trial"
         raise ValueError(
-            f"These data do not match the estimator's example, in which a {whole} has {shapes}."
+            f"These data do not match the estimator's example, in which a {whole} has {shapes}, "
+            "with the same labels."
         ) from error
 
 
@@ -144,7 +146,7 @@ def _plain(value: Any) -> dict[str, Any]:
         return key if isinstance(key, int | float | str) else str(key)
 
     if is_series(value):
-        index = None if type(value.index).__name__ == "RangeIndex" else list(map(label, value.index))
+        index = list(map(label, value.index)) if has_labels(value.index) else None
         return {
             "kind": "series",
             "values": as_numbers(value, "example"),

@@ -11,7 +11,17 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchvbsl.problem.forms import Form, alike, each, fields, has_failed, is_plain, is_series, is_table
+from torchvbsl.problem.forms import (
+    Form,
+    alike,
+    each,
+    fields,
+    has_failed,
+    is_plain,
+    is_series,
+    is_table,
+    with_observed_rows,
+)
 from torchvbsl.problem.layout import Layout
 from torchvbsl.problem.observation import name_summaries, undefined_sentence
 from torchvbsl.simulation.arrays import as_numbers
@@ -48,6 +58,8 @@ class Plain(NamedTuple):
 
     It is empty if the simulator's output is already summaries.
     """
+    labels: Sequence[str] | None = None
+    """The label of each number in `observed`, by which stored columns are matched to it."""
 
 
 def as_plain(
@@ -78,6 +90,7 @@ def as_plain(
         notices,
         (),
         form.entries(),
+        form.labels(),
     )
 
 
@@ -164,8 +177,12 @@ def _matched(form: Form, output: Any, count: int | None) -> Any:
         if hasattr(first, "iloc")
         else False
     )
-    if hasattr(observed, "iloc") and (is_plain(first) or one_column):
+    if hasattr(observed, "iloc") and is_plain(first):
         return output
+    if one_column and isinstance(output, list):
+        return [with_observed_rows(observed, one) for one in output]
+    if one_column:
+        return with_observed_rows(observed, output, count)
     return form.numbers(output, count)
 
 
@@ -205,9 +222,8 @@ def _with_summary_of_each(
         simulator = adapted(
             simulator, layout, partial(_of_one_shape, form, f"{why} needs data sets of one shape. {advice}")
         )
-        return Plain(
-            simulator, form.numbers(observed), partial(_of_rows, function, form, of_summaries), names
-        )
+        summary = partial(_of_rows, function, form, of_summaries)
+        return Plain(simulator, form.numbers(observed), summary, names, labels=form.labels())
     simulator = adapted(simulator, layout, partial(_summarized, function, observed, of_summaries))
     values = of_summaries.numbers(summaries).flatten().double()
     undefined = undefined_sentence(values, name_summaries(len(values), names), has_gaps=False)
@@ -219,6 +235,7 @@ def _with_summary_of_each(
         (),
         list(filter(None, [undefined])),
         torch.zeros(0, dtype=torch.long, device="cpu"),
+        names,
     )
 
 
@@ -270,4 +287,4 @@ def _left_out(observed: Any) -> list[str]:
     if isinstance(observed, tuple) or is_series(observed):
         return []
     others = [str(key) for key in observed if key not in (fields(observed) or {})]
-    return [f"Left out of the observed data, as not numbers: {', '.join(others)}."] * bool(others)
+    return [f"Left out of the observed numbers, as text or dates: {', '.join(others)}."] * bool(others)

@@ -1,8 +1,9 @@
 """The simulator and the observation as methods see them: unconstrained θ in, screened summaries out."""
 
 import dataclasses
+import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import compress
 from types import MappingProxyType
@@ -22,10 +23,10 @@ from torchvbsl.problem.prior import Prior
 from torchvbsl.problem.reseeding import copied_generator_warning, refuse_global_reseeding
 from torchvbsl.run.calls import Calls, joined
 from torchvbsl.run.run import Run
-from torchvbsl.simulation.code_digest import code_digest
+from torchvbsl.simulation.agreement import same
 from torchvbsl.simulation.job import Chunk, Job, Outcome
 from torchvbsl.simulation.placement import Placement, first_working, placements_for
-from torchvbsl.simulation.seeds import derive_seed, row_seeds, seed_globals
+from torchvbsl.simulation.seeds import derive_seed, generator_name, row_seeds, seed_globals
 from torchvbsl.simulation.workers import Workers
 from torchvbsl.stateful import Stateful
 
@@ -33,6 +34,8 @@ if TYPE_CHECKING:
     from torchvbsl.problem.reuse import Reuse  # pandas and pyarrow are slow to import
 
 _MOST_PROBES = 4096
+_MOST_REPEATED = 32
+"""A resumed run repeats its latest call too, unless that had more rows than this."""
 
 
 class Experiment(Stateful):
@@ -78,11 +81,11 @@ class Experiment(Stateful):
         self.reuse, self._job = reuse, job
         self._calls = self._simulator_calls(job)
         self._data, self._names = data, summary_names
-        self._code = code_digest(job.simulator, job.summary)
         self.raw_observed = self._all_observed = self.resolution = prior.scale_tril.new_zeros(0)
         """With, and then without, the summaries that are undefined for the observation."""
         self._defined_columns = self._indices([])
         self._all_labels: list[str] = []
+        self._overdue_probes: set[int] = set()
         self.row_shape: tuple[int, ...] = ()
         self.dtype = torch.float64
         self.data_device: str | None = "cpu"
@@ -94,7 +97,7 @@ class Experiment(Stateful):
         """Unconstrained coordinates and summaries, which a likelihood may reuse."""
         self.failures = 0
         self.reference_call: dict[str, Any] = {}
-        """One call and its result, by which a resumed run tells whether the simulator is still the same."""
+        """The first and the latest call with their results, which a resumed run repeats."""
 
     @property
     def observed(self) -> Tensor:
@@ -137,10 +140,8 @@ class Experiment(Stateful):
         """`draw(count, generator)` gives the pilot's unconstrained θ. See `Method.most_screened`."""
         self._observe_raw(most_screened)
         if self.run.checkpoint.track("experiment", self):
-            self._summarize_observed()
+            self._resume()
             return
-        if self.run.checkpoint.journal is not None:  # no reference call could yet show an edited simulator
-            self.run.checkpoint.journal.begin(self._code)
         draw = partial(self._draw_inside, draw)
         chunks, data = first_working(partial(self._probe, draw), placements_for(self.prior.device))
         self.row_shape = observation.match_shape(self._data, data[0])
@@ -152,10 +153,9 @@ class Experiment(Stateful):
         probes = [self._defined(summaries) for summaries in raw]
         self._count_failures(torch.cat(probes))
         observation.refuse_mixing_rows(self._job, self._data, data[0])
+        self._begin_journal(probes)
         if self.reuse is not None:
-            self.reuse.verify(self._calls)
-            results = data if self.reuse.store.keep == "data" else raw
-            self.reuse.add([(chunk, Outcome(rows)) for chunk, rows in zip(chunks, results, strict=True)])
+            self._admit_store(chunks, data if self.reuse.store.keep == "data" else raw)
 
         self._run_pilot(draw, most_screened)
         assert self.pilot is not None
@@ -167,6 +167,26 @@ class Experiment(Stateful):
             self.run.warn(copied)
         self._note_reference_call(chunks[0], probes[0])
         self.run.checkpoint.save()
+
+    def _begin_journal(self, probes: Sequence[Tensor | None]) -> None:
+        """Labels the pilot's calls by the probes' results, so that an edited simulator finds none of them."""
+        if self.run.checkpoint.journal is not None:
+            content = b"".join(rows.cpu().numpy().tobytes() for rows in probes if rows is not None)
+            self.run.checkpoint.journal.begin(hashlib.sha256(content).hexdigest())
+
+    def _admit_store(self, chunks: Sequence[Chunk], results: Sequence[Tensor]) -> None:
+        """Tests that this simulator made the stored rows, and only then adds the probes' to them."""
+        from torchvbsl.problem.store_check import StoreCheck  # pandas and pyarrow are slow to import
+
+        assert self.reuse is not None
+        StoreCheck(self.reuse, self._calls, self.run, self._summarize_stored, self._all_observed).verify()
+        self.reuse.retry_timeouts(self._calls)
+        self.reuse.add(
+            [
+                (chunk, Outcome(rows, timed_out=int(chunk.seeds[0]) in self._overdue_probes))
+                for chunk, rows in zip(chunks, results, strict=True)
+            ]
+        )
 
     def _run_pilot(self, draw: Draw, most_screened: float) -> None:
         pilot = run_pilot(
@@ -189,7 +209,7 @@ class Experiment(Stateful):
     def _note_reference_call(self, chunk: Chunk, summaries: Tensor) -> None:
         seeds = torch.from_numpy(chunk.seeds.astype(np.int64))
         self.reference_call = {
-            "code": self._code,
+            "generator": generator_name(chunk.theta),
             "theta": chunk.theta,
             "seeds": seeds,
             "summaries": summaries,
@@ -215,10 +235,12 @@ class Experiment(Stateful):
 
     def _simulate(self, unconstrained: Tensor) -> Tensor:
         self.run.budget.require(len(unconstrained))
-        if self.reference_call["code"] != self._code:
-            self._repeat_reference_call()
         chunks = self._calls.cut(self.to_user(unconstrained.detach()))
-        summaries = self._joined(chunks, [outcome.values for outcome in self._calls.run(chunks)])
+        values = [outcome.values for outcome in self._calls.run(chunks)]
+        if chunks and len(chunks[0].seeds) <= _MOST_REPEATED and values[0] is not None:
+            seeds = torch.from_numpy(chunks[0].seeds.astype(np.int64))
+            self.reference_call["latest"] = [chunks[0].theta.clone(), seeds, values[0].clone()]
+        summaries = self._joined(chunks, values)
         self._count_failures(summaries)
         return self._screened(summaries)
 
@@ -238,7 +260,7 @@ class Experiment(Stateful):
     def _simulator_calls(self, job: Job, probing: bool = False) -> Calls:
         if self.reuse is None:
             return self._calls_of(job, probing=probing)
-        return self._calls_of(job, keep=self.reuse.add, salt=len(self.reuse), probing=probing)
+        return self._calls_of(job, keep=self.reuse.add, salt=self.reuse.salt, probing=probing)
 
     def _summarize_stored(self, data: Tensor, theta: Tensor) -> Tensor:
         """From flat rows of the store to all their summaries."""
@@ -307,6 +329,9 @@ class Experiment(Stateful):
         while True:
             chunks, outcomes = probes.run_twice(self.to_user(draw(count, self.run.generator())), True)
             self._check_seeding(outcomes)
+            self._overdue_probes = {
+                int(c.seeds[0]) for c, o in zip(chunks, outcomes, strict=True) if o.timed_out
+            }
             calls = [
                 (c, c.theta[:, 0] * math.nan if o.values is None else o.values)
                 for c, o in zip(chunks, outcomes, strict=True)
@@ -376,16 +401,33 @@ class Experiment(Stateful):
             observed[defined].to(self.prior.device),
         )
 
-    def _repeat_reference_call(self) -> None:
-        """An edit that changes no result, such as the fix of a crash, passes in silence."""
-        chunk = Chunk(
-            self.reference_call["theta"], self.reference_call["seeds"].cpu().numpy().astype(np.uint64)
+    def _resume(self) -> None:
+        """Repeats the reference calls. An edit that changes no result, such as a crash's fix, passes."""
+        self._summarize_observed()
+        first = self.reference_call
+        if not first or self.run.budget.max_simulations == 0:
+            return
+        if first.get("generator", generator_name(first["theta"])) != generator_name(first["theta"]):
+            self.run.notice(
+                "The run began on another device, so an edit of the simulator would go unnoticed."
+            )
+            return
+        is_edited = self._has_changed(
+            [first["theta"], first["seeds"], first["summaries"]], lambda c, v: self._joined([c], [v])
         )
-        (outcome,) = self._calls.run([chunk], counted=False, kept=False)
-        self.reference_call["code"] = self._code
-        now = self._joined([chunk], [outcome.values])
-        if not now.isclose(self.reference_call["summaries"], 1e-5, 0.0, equal_nan=True).all():
+        if is_edited or ("latest" in first and self._has_changed(first["latest"], lambda _, values: values)):
             self.run.warn(
                 "The simulator has changed since the checkpoint: the same theta and seed now give other "
                 "summaries. The posterior mixes both versions. If the model changed, use a new run_dir."
             )
+
+    def _has_changed(self, call: Sequence[Tensor], result_of: Callable[[Chunk, Any], Any]) -> bool:
+        """Whether a call now gives another result. A second repeat shows that its seeds do fix the result."""
+        theta, seeds, earlier = call
+        chunk = Chunk(theta, seeds.cpu().numpy().astype(np.uint64))
+
+        def repeated() -> Tensor | None:
+            (outcome,) = self._calls.run([chunk], counted=False, kept=False)
+            return earlier if outcome.timed_out else result_of(chunk, outcome.values)
+
+        return not same(earlier, now := repeated()) and same(now, repeated())

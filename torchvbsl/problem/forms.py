@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from torchvbsl.problem.labels import are_names, has_labels, places_of, row_labels, row_order
 from torchvbsl.simulation.arrays import as_numbers
 
 _VARYING = "For data sets of varying length, pass summary=torchvbsl.per_dataset(...)."
@@ -45,7 +46,7 @@ def fields(observed: Any) -> dict[Any, Any] | None:
 
 def leaves(observed: Any, value: Any, count: int | None = None) -> dict[str, Tensor]:
     """The arrays of `value` that match the observed ones, by their names."""
-    parts = fields(observed)
+    parts, value = fields(observed), with_observed_rows(observed, value, count)
     if parts is None:
         return {"": as_numbers(_rows_like(observed, value, count), "A data set")}
     if not parts:
@@ -55,6 +56,36 @@ def leaves(observed: Any, value: Any, count: int | None = None) -> dict[str, Ten
         for (key, part), found in zip(parts.items(), _picked(list(parts), value, count), strict=True)
         for name, leaf in leaves(part, found, count).items()
     }
+
+
+def with_observed_rows(observed: Any, value: Any, count: int | None = None) -> Any:
+    """`value` with the rows that the observed data have, in their order, if both label their rows."""
+    if value is observed or is_plain(value) or _are_fields(observed, value, count):
+        return value
+    order = row_order(observed, value)
+    if order is None:
+        return value
+    places, length = order
+    if hasattr(value, "iloc"):
+        value = value.iloc[places]
+        return value.set_axis(observed.index) if hasattr(observed, "iloc") else value
+
+    def rows_of(part: Any) -> Any:
+        if not _holds_numbers(part):
+            return part
+        numbers, axis = as_numbers(part, "A data set"), int(count is not None)
+        return numbers[(slice(None),) * axis + (places,)] if numbers.shape[axis:][:1] == (length,) else part
+
+    return {key: rows_of(part) for key, part in value.items()}
+
+
+def _are_fields(observed: Any, value: Any, count: int | None) -> bool:
+    """Whether an index here names fields or simulations, and not the rows of one data set."""
+    if count is not None and hasattr(value, "iloc"):
+        return True
+    if not (is_series(observed) != is_series(value) and hasattr(observed, "keys") and hasattr(value, "keys")):
+        return False
+    return any(place is not None for place in places_of(list(observed.keys()), list(value.keys())))
 
 
 class Form:
@@ -166,11 +197,16 @@ def alike(observed: Any, value: Any) -> Any:
         }
     if is_plain(observed):
         return in_type_of(observed, value)
-    ours, theirs = observed.keys(), value.keys()
-    is_shuffled = (
-        _has_labels(ours) and ours.is_unique and len(ours) == len(theirs) and set(ours) == set(theirs)
-    )
-    return value[list(ours)] if is_shuffled and not ours.equals(theirs) else value
+    if is_table(observed) and _is_shuffled(list(observed), list(value)) and has_labels(observed.columns):
+        value = value[list(observed)]
+    rows = row_labels(observed, value)
+    return value.iloc[places_of(*rows[1:])] if rows and _is_shuffled(*rows[1:]) else value
+
+
+def _is_shuffled(ours: list[Any], theirs: list[Any]) -> bool:
+    """Whether both hold the same distinct labels, in different orders."""
+    is_as_long = ours != theirs and len(set(ours)) == len(ours) == len(theirs)
+    return is_as_long and None not in places_of(ours, theirs)
 
 
 def in_type_of(example: Any, value: Any) -> Any:
@@ -201,21 +237,9 @@ def _holds_numbers(part: Any) -> bool:
     return (part.dtype if is_series(part) else np.asarray(part).dtype).kind in "fiub"
 
 
-def _has_labels(index: Any) -> bool:
-    """pandas numbers the rows by itself, and such numbers name nothing."""
-    return type(index).__name__ != "RangeIndex"
-
-
-def _plain_text(label: Any) -> str:
-    return str(label).strip().casefold()
-
-
 def _places(wanted: list[Any], present: list[Any]) -> list[int] | None:
-    """Where each wanted label is. None if the two share no label."""
-    exact, loose = (
-        {key(label): place for place, label in enumerate(present)} for key in (lambda x: x, _plain_text)
-    )
-    places = [exact.get(label, loose.get(_plain_text(label))) for label in wanted]
+    """The place of each wanted field among the present ones. None if the two share no name."""
+    places = places_of(wanted, present)
     if all(place is None for place in places):
         return None
     if None in places:
@@ -232,7 +256,7 @@ def _picked(keys: list[Any], value: Any, count: int | None) -> list[Any]:
         present = list(value.keys())
         if (places := _places(keys, present)) is not None:
             return [value[present[place]] for place in places]
-        if isinstance(value, Mapping):
+        if isinstance(value, Mapping) or (len(keys) > 1 and are_names(keys) and are_names(present)):
             raise ValueError(f"The simulator returns {present[:12]}, but the observed data have {keys[:12]}.")
     if isinstance(value, tuple) and all(isinstance(key, int) and key < len(value) for key in keys):
         return [value[key] for key in keys]
@@ -254,15 +278,8 @@ def _rows_like(observed: Any, value: Any, count: int | None) -> Any:
             return torch.stack(
                 [as_numbers(v, "A data set") for v in _picked(list(observed.index), value, count)], -1
             )
-        return _rows_like(observed, value[observed.name], count)
-    ours, theirs = observed.index, value.index
-    if ours.equals(theirs) or not all(_has_labels(index) and index.is_unique for index in (ours, theirs)):
-        return value
-    # Times that are counted from another origin are still in order.
-    if ours.dtype.kind in "fiuM" and len(ours) == len(theirs) and set(ours) != set(theirs):
-        return value
-    places = _places(list(ours), list(theirs))
-    return value if places is None else value.iloc[places]
+        return with_observed_rows(observed, value[observed.name], count)
+    return value
 
 
 def _nested(observed: Any, pieces: Iterator[Any]) -> Any:

@@ -68,10 +68,8 @@ class NoisyExperiment(Experiment):
         """Two pairs of runs show the output's shape, and whether the simulator is random."""
         self._observe_raw(most_screened)
         if self.run.checkpoint.track("experiment", self):
-            self._summarize_observed()
+            self._resume()
             return
-        if self.run.checkpoint.journal is not None:
-            self.run.checkpoint.journal.begin(self._code)
         draw, simulates = partial(self._draw_inside, draw), self.run.budget.max_simulations != 0
         chunks, outputs = list[Chunk](), list[Tensor]()
         if simulates:
@@ -84,9 +82,9 @@ class NoisyExperiment(Experiment):
         self._check_noise(joined(chunks, values, self._blank))
         self.kept = list(range(len(self._all_observed)))
         if simulates:
+            self._begin_journal(values)
             if self.reuse is not None:
-                self.reuse.verify(self._calls)
-                self.reuse.add([(chunk, Outcome(rows)) for chunk, rows in zip(chunks, outputs, strict=True)])
+                self._admit_store(chunks, outputs)
             self._note_reference_call(chunks[0], self._joined(chunks[:1], values[:1]))
         if simulates and not self.keeps_clean:
             self._run_pilot(draw, most_screened)

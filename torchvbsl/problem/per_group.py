@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from torchvbsl.problem.forms import is_series
-from torchvbsl.problem.scipy_priors import is_scipy
+from torchvbsl.problem.scipy_priors import is_distribution
 from torchvbsl.simulation.arrays import as_numbers
 
 
@@ -19,7 +18,7 @@ class PerGroup:
 
     @property
     def is_random(self) -> bool:
-        return isinstance(self.given, Distribution) or is_scipy(self.given) or callable(self.given)
+        return is_distribution(self.given) or callable(self.given)
 
 
 def per_group(given: Any) -> PerGroup:

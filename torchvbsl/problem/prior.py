@@ -5,13 +5,13 @@ import dataclasses
 import math
 from collections.abc import Iterator, Mapping
 from functools import partial
+from itertools import compress
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from torchvbsl.problem.copies import tensors_in
 from torchvbsl.problem.layout import Layout
@@ -19,13 +19,15 @@ from torchvbsl.problem.parameter_map import ParameterMap
 from torchvbsl.problem.per_group import PerGroup
 from torchvbsl.problem.prior_check import refuse_disagreement
 from torchvbsl.problem.prior_factor import PROBES, PriorFactor, check_size
-from torchvbsl.problem.scipy_priors import as_torch, is_scipy
+from torchvbsl.problem.scipy_priors import as_torch, is_distribution, is_scipy
 from torchvbsl.problem.warp import Warp
 from torchvbsl.simulation.seeds import globals_preserved, seed_globals
 
 Key = str | tuple[str, ...] | None
 """None for a prior that is one distribution."""
 _SHARP_SD = 0.12
+_FEWEST_STEPS, _FEWEST_STEPS_FOR_SCIPY = 100, 10_000
+"""With fewer float32 numbers in one sd of a prior, a fit warns, or takes float64 for a prior of scipy's."""
 
 
 class Prior:
@@ -62,6 +64,8 @@ class Prior:
         self.scale_tril = torch.linalg.cholesky(correlation)
         """With a zero mean, the Gaussian that stands for the prior in unconstrained coordinates."""
         self.map = self._build_map(loc, scale, dtype)
+        if any(map(is_scipy, entries.values())) and self.too_coarse(_FEWEST_STEPS_FOR_SCIPY, 2.0**24):
+            self.map = self._build_map(loc, scale, torch.float64)
         generator = torch.Generator().manual_seed(0)
         around = torch.randn(8192, self.dim, dtype=torch.float64, generator=generator, device="cpu")
         self.has_holes = not (all(factor.plain for factor in factors) or self.allows(2 * around).all())
@@ -80,6 +84,14 @@ class Prior:
     def keys(self) -> list[Key]:
         """Those of the entries that are random."""
         return list(self._factors)
+
+    def too_coarse(self, fewest_steps: int = _FEWEST_STEPS, largest: float = math.inf) -> list[str]:
+        """The parameters whose dtype has fewer numbers in one sd, or whose centre is beyond `largest`."""
+        steps = torch.eye(self.dim, dtype=torch.float64, device=self.device)
+        theta = self.map.unrounded(torch.cat([0 * steps[:1], steps, -steps]))
+        centre, spread = theta[0].abs(), (theta - theta[0]).abs().amax(0)
+        flags = (spread < fewest_steps * torch.finfo(self.map.dtype).eps * centre) | (centre > largest)
+        return list(compress(self.map.names, flags.tolist()))
 
     def parents_of(self, key: Key) -> list[str]:
         return self._factors[key].parents
@@ -196,7 +208,7 @@ class Prior:
 
 def _entries(prior: Any) -> tuple[dict[Key, Any], dict[str, Any]]:
     """What is random, and what is fixed."""
-    if isinstance(prior, Distribution) or is_scipy(prior):
+    if is_distribution(prior):
         return {None: prior}, {}
     if not isinstance(prior, Mapping):
         raise TypeError(
@@ -207,7 +219,7 @@ def _entries(prior: Any) -> tuple[dict[Key, Any], dict[str, Any]]:
     for key, value in prior.items():
         if not all(isinstance(name, str) for name in (key if isinstance(key, tuple) else (key,))):
             raise TypeError(f"The prior's keys must be names, or tuples of names, not {key!r}.")
-        if isinstance(value, Distribution) or is_scipy(value) or callable(value):
+        if is_distribution(value) or callable(value):
             entries[key] = value
         elif isinstance(value, PerGroup):
             raise ValueError(

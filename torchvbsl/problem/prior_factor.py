@@ -69,7 +69,8 @@ class PriorFactor:
         stock = type(self.base).__module__.startswith("torch.") and self._make is None
         self.plain = stock and not isinstance(self.base, dist.MixtureSameFamily)
         """Whether it is one of torch's own, which is above zero within its bounds."""
-        self.normalised = type(self.base).__module__.startswith(("torch.", "torchvbsl."))
+        is_ours = type(self.base).__module__.startswith(("torch.", "torchvbsl."))
+        self.normalised = is_ours and getattr(self.base, "normalised", True)
         self.wraps = not own and (is_stock(self.base, dist.VonMises) or getattr(self.base, "wraps", False))
 
     def log_prob(self, x: Tensor, known: Known) -> Tensor:
@@ -134,7 +135,7 @@ class PriorFactor:
             return self.base
         try:
             with _unvalidated():
-                made = as_torch(self._make(**{name: known[name] for name in self.parents}))
+                made = _called(self._make, {name: known[name] for name in self.parents})
         except Exception as error:
             error.add_note(
                 f"{self.label} raised this. It gets a batch, [B] for each scalar: for a vector, write "
@@ -170,6 +171,17 @@ class PriorFactor:
         if has_upper.any() or has_lower.any() != has_lower.all():
             return BoundsTransform(lower, upper)
         return biject_to(constraints.greater_than(lower)) if has_lower.all() else dist.identity_transform
+
+
+def _called(function: Callable[..., Any], arguments: dict[str, Any]) -> Any:
+    """The function's result. One that cannot take tensors on a GPU, as scipy's cannot, gets host copies."""
+    try:
+        return as_torch(function(**arguments))
+    except TypeError:
+        away = {name: v.cpu() for name, v in arguments.items() if isinstance(v, Tensor) and not v.is_cpu}
+        if not away:
+            raise
+    return as_torch(function(**arguments | away))
 
 
 def check_size(size: int) -> None:

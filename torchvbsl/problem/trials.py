@@ -57,7 +57,8 @@ def as_plain_trials(
     labels = (summary is None and form.labels()) or [f"number {index} of a trial" for index in range(count)]
     names = [*(f"condition {index}" for index in range(size)), "failure", *labels]
     simulator = adapted(simulator, layout, form.numbers, None if inputs is None else inputs.unique(dim=0))
-    return Plain(simulator, rows[0], flagged, names), trials
+    stored = [""] * size + (form.labels() or [""] * form.size)
+    return Plain(simulator, rows[0], flagged, names, labels=stored), trials
 
 
 def read_trials(observed: Any) -> tuple[Form, Tensor]:

@@ -5,10 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torchvbsl.run.journal import Journal
+from torchvbsl.run.lock import take_lock
 from torchvbsl.run.migrations import migrated
 from torchvbsl.run.storage import load_versioned, save_versioned
 
@@ -34,14 +36,14 @@ class Checkpoint:
         self._states: dict[str, Any] = {}
         self._tracked: dict[str, Any] = {}
         self._owns_file = self._is_frozen = False
-        self._lock = None if directory is None else FileLock(directory / _LOCK, blocking=False)
+        self._lock: BaseFileLock | None = None
         self._growing: dict[str, list[int]] = {}
         """For each state that only grows, the row at which each of its files ends."""
         self.journal: Journal | None = None
         if restored is not None:
             if restored["version"] > VERSION:
                 raise ValueError("This checkpoint is from a later release. Upgrade torchvbsl.")
-            restored = migrated(restored)
+            restored = migrated(tree_map_only(Tensor, lambda values: values.to(device), restored))
             self.identity, self._states = restored["identity"], restored["states"]
         if directory is None:
             if resume:
@@ -78,19 +80,14 @@ class Checkpoint:
 
     def claim(self) -> None:
         """Takes the folder for this process, until `release`. A new run does so at its first write."""
-        if self.path is None or self._lock is None or self._lock.is_locked:
-            return
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            self._lock.acquire()
-        except Timeout:
-            raise ValueError(
-                f"Another process is running in {self.path.parent}. Wait for it, or use another run_dir."
-            ) from None
+        if self.path is not None and self._lock is None:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self._lock = take_lock(self.path.with_name(_LOCK))
 
     def release(self) -> None:
         if self._lock is not None:
             self._lock.release(force=True)
+        self._lock = None
 
     @property
     def exists(self) -> bool:

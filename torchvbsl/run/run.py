@@ -2,8 +2,9 @@
 
 import json
 import math
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext, suppress
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -131,6 +132,15 @@ class Run(Stateful):
     def warn(self, sentence: str) -> None:
         if sentence not in self.warnings:
             self.warnings.append(sentence)
+
+    @contextmanager
+    def collecting_warnings(self) -> Iterator[None]:
+        """Within this context, a `UserWarning` becomes one of the posterior's own."""
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+            yield
+        for warning in caught or ():
+            if issubclass(warning.category, UserWarning):
+                self.warn(str(warning.message))
 
     def notice(self, sentence: str) -> None:
         if sentence not in self.notices:

@@ -33,6 +33,12 @@ def seed_globals(seed: int, device: torch.device) -> None:
     random.seed(seed)
 
 
+def generator_name(theta: torch.Tensor) -> str:
+    """The kind of device and the dtype of θ. A seed gives the same random numbers only if these agree."""
+    model = f" {torch.cuda.get_device_name(theta.device)}" if theta.is_cuda else ""
+    return f"{theta.device.type}{model} {theta.dtype}"
+
+
 def peek_globals() -> tuple[float, float, float]:
     """One draw from each global generator, which tells whether two calls left it in the same state."""
     return float(torch.rand((), dtype=torch.float64, device="cpu")), np.random.random(), random.random()

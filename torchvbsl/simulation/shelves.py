@@ -3,7 +3,8 @@
 import os
 import secrets
 import time
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,36 +13,47 @@ from filelock import FileLock
 
 from torchvbsl.atomic import write_atomically
 
+_SECONDS_FOR_THE_LOCK = 5.0
+
 
 class Memory:
+    """Files that are held as bytes, with the methods of a `Folder`."""
+
     def __init__(self) -> None:
         self._files: dict[str, bytes] = {}
+        self._names_given = 0
 
     def __str__(self) -> str:
         return "The store"
 
     def new_name(self) -> str:
-        """The same whenever the same rows are added again, so that a checkpoint can point to it."""
-        return f"{len(self._files):020}-"
+        """A name that is the same whenever the same rows are added again, so a checkpoint can point to it."""
+        self._names_given += 1
+        return f"{self._names_given:020}-"
 
     def names(self) -> list[str]:
         return sorted(self._files)
 
-    def holds(self, name: str) -> bool:
-        return name in self._files
+    def size(self, name: str) -> int:
+        return len(self._files.get(name, b""))
 
     def open(self, name: str) -> pa.NativeFile:
+        if name not in self._files:
+            raise FileNotFoundError(name)
         return pa.BufferReader(self._files[name])
 
     def write(self, name: str, content: bytes) -> None:
         self._files[name] = content
+
+    def remove(self, name: str) -> None:
+        self._files.pop(name, None)
 
     def locked(self) -> AbstractContextManager[Any]:
         return nullcontext()
 
 
 class Folder:
-    """Readers of Parquet skip the names that start with a dot or an underscore, as all but the rows' do."""
+    """A store's folder. All its files but the rows' start with a dot or an underscore, which readers skip."""
 
     def __init__(self, path: Path) -> None:
         if path.exists() and not path.is_dir():
@@ -58,14 +70,25 @@ class Folder:
     def names(self) -> list[str]:
         return sorted(name for name in os.listdir(self._path) if not name.startswith("."))
 
-    def holds(self, name: str) -> bool:
-        return (self._path / name).exists()
+    def size(self, name: str) -> int:
+        """The file's size in bytes, or 0 if there is no such file."""
+        with suppress(FileNotFoundError):
+            return os.stat(os.path.join(self._path, name)).st_size
+        return 0
 
     def open(self, name: str) -> pa.NativeFile:
-        return pa.OSFile(str(self._path / name))
+        return pa.OSFile(os.path.join(self._path, name))
 
     def write(self, name: str, content: bytes) -> None:
         write_atomically(self._path / name, content)
 
-    def locked(self) -> AbstractContextManager[Any]:
-        return FileLock(self._path / ".lock")
+    def remove(self, name: str) -> None:
+        (self._path / name).unlink(missing_ok=True)
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keeps other writers out for a moment. A lock that cannot be had was left by a dead process."""
+        with ExitStack() as stack:
+            with suppress(OSError):
+                stack.enter_context(FileLock(self._path / ".lock", _SECONDS_FOR_THE_LOCK))
+            yield

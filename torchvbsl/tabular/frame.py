@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from torchvbsl.tabular.cells import GAPS, shown
 from torchvbsl.tabular.errors import TableError
@@ -25,8 +27,8 @@ def read_frame(path: Path, names: Sequence[str]) -> pd.DataFrame:
     """
     notes: list[str] = []
     try:
-        is_parquet = path.suffix.lower() == ".parquet"
-        frame = pd.read_parquet(path) if is_parquet else _frame(read_rows(path), names, notes)
+        is_parquet = path.suffix.lower() == ".parquet" or path.is_dir()
+        frame = _read_parquet(path) if is_parquet else _frame(read_rows(path), names, notes)
     except TableError as error:
         raise ValueError(
             f"{path} cannot be read as a table: {error.cause} It should be Parquet, or CSV with a header, "
@@ -35,7 +37,7 @@ def read_frame(path: Path, names: Sequence[str]) -> pd.DataFrame:
     except ValueError as error:
         raise ValueError(f"{path} cannot be read as a table: {error}") from None
     for note in notes:
-        warnings.warn(f"{path.name}: {note}", stacklevel=2)
+        warnings.warn(f"{path.name}: {note.partition(' To keep')[0]}", stacklevel=2)
     frame.columns = frame.columns.astype(str).str.strip()
     for name in set(names) - set(frame.columns):
         alike = [
@@ -43,6 +45,18 @@ def read_frame(path: Path, names: Sequence[str]) -> pd.DataFrame:
         ]
         frame = frame.rename(columns={alike[0]: name}) if len(alike) == 1 else frame
     return frame.drop(columns="Unnamed: 0", errors="ignore")
+
+
+def _read_parquet(path: Path) -> pd.DataFrame:
+    """A file or a folder of parts, with any index of pandas as ordinary columns."""
+    schema = pq.ParquetDataset(path).schema
+    # Arrow cannot read a null into a list of fixed size, which is how Polars writes a failed row.
+    fields = [field.with_type(_of_any_size(field.type)) for field in schema]
+    return pq.read_table(path, schema=pa.schema(fields)).flatten().to_pandas(ignore_metadata=True)
+
+
+def _of_any_size(kind: pa.DataType) -> pa.DataType:
+    return pa.large_list(_of_any_size(kind.value_type)) if pa.types.is_fixed_size_list(kind) else kind
 
 
 def _frame(rows: Rows, names: Sequence[str], notes: list[str]) -> pd.DataFrame:

@@ -14,6 +14,8 @@ from torchvbsl.tabular.rows import Row, Rows
 _TOTAL = re.compile(
     r"(grand )?(totals?|sum|summe|gesamt|mean|average|avg|median|count|min|max)\b.{0,20}", re.I
 )
+_MAY_BE_A_NAME = re.compile(r"(mean|median|count|min|max)\b.*", re.I)
+_MOST_NAMED = 10
 
 
 @dataclass
@@ -52,10 +54,14 @@ def find_table(
     gaps: frozenset[str],
     keep_empty: bool,
     notes: list[str],
+    footer: int | None = None,
+    group: str | None = None,
 ) -> Table:
     """The table without its title and footer. What is left out or in doubt is added to `notes`.
 
     `header` is a line number, 0 for none, or None to look for it, with the names in `wanted` as a clue.
+    `footer` is the number of closing lines to leave out, or None to look for totals and remarks.
+    `group` names a column of labels, in which a word like `Max` is someone's name.
     """
     filled = [index for index, row in enumerate(rows.cells) if "".join(row).strip() and row[0][:3] != "```"]
     if not filled:
@@ -74,9 +80,11 @@ def find_table(
         top = rows.lines.index(header) if header else None
 
     start = first if top is None else top + 1
-    last = next(
-        index for index in reversed(filled) if index <= first or not shape.is_footer(rows.cells[index])
-    )
+    is_grouped = top is not None and rows.cells[top][0].strip().casefold() == (group or "\0").casefold()
+    below = [index for index in filled if index >= first]
+    if footer is None:
+        footer = shape.footer_length([rows.cells[index] for index in below], is_grouped, notes)
+    last = below[max(0, len(below) - 1 - footer)]
     skipped = [
         index for index in filled[:500] if start <= index < first and shape.is_remark(rows.cells[index])
     ]
@@ -84,9 +92,10 @@ def find_table(
     skipped = [] if stack else skipped
     skipped += [index for index in filled if index > last]
     if skipped:
-        text = shown(" ".join(rows.cells[skipped[0]]))
-        others = f" and {len(skipped) - 1} more" if len(skipped) > 1 else ""
-        notes.append(f"Left out line {rows.lines[skipped[0]]} ({text}){others}, as not part of the table.")
+        lines = [f"line {rows.lines[i]} ({shown(' '.join(rows.cells[i]))})" for i in skipped[:_MOST_NAMED]]
+        others = f" and {len(skipped) - len(lines)} more" if len(skipped) > len(lines) else ""
+        advice = " To keep the closing lines, set data.footer=0." * (skipped[-1] > last)
+        notes.append(f"Left out {', '.join(lines)}{others}, as not part of the table.{advice}")
 
     if len(shape.looks) == 1:  # here a blank line is an empty cell
         body = list(range(next((index for index in filled if index >= start), start), last + 1))
@@ -149,9 +158,21 @@ class _Shape:
         has_words = any(look(cell, self.gaps) in ("text", "date") for cell in values)
         return has_words and not any(holds_number(cell, self.gaps) for cell in values)
 
-    def is_footer(self, row: Row) -> bool:
-        labels = [*self.cells(row, "date"), *row[:1]]
-        return self.is_remark(row) or any(_TOTAL.fullmatch(cell.strip()) for cell in labels)
+    def footer_length(self, body: list[Row], is_grouped: bool, notes: list[str]) -> int:
+        """How many of the last rows are remarks or totals. A label that two rows have marks no total."""
+        counts = Counter(row[0].strip() for row in body)
+        for length, row in enumerate(reversed(body)):
+            label = row[0].strip()
+            is_total = any(_TOTAL.fullmatch(cell.strip()) for cell in (label, *self.cells(row, "date")))
+            is_total = is_total and (counts[label] == 1 or not label or self.looks[0] != "text")
+            if is_total and is_grouped and _MAY_BE_A_NAME.fullmatch(label):
+                notes.append(
+                    f"Read {shown(label)} as a group. If it sums up the others, set data.footer={length + 1}."
+                )
+                return length
+            if not (is_total or self.is_remark(row)):
+                return length
+        return len(body)
 
 
 def _find_header(

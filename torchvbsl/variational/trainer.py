@@ -5,9 +5,10 @@ import signal
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
+from unittest.mock import patch
 
 import torch
 
@@ -52,9 +53,9 @@ class TrainerSettings:
 
 def train(process: "Process", steps: int, device: torch.device, settings: TrainerSettings) -> None:
     """Take up to `steps` training steps. Ctrl-C comes out as `KeyboardInterrupt`."""
-    with _undisturbed(device, shows_profile=settings.profiler is not None):
+    with _undisturbed(device, shows_profile=settings.profiler is not None), _as_the_only_process():
         from lightning.pytorch import Trainer  # Lightning takes seconds to import
-        from lightning.pytorch.plugins.environments import LightningEnvironment
+        from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 
         from torchvbsl.variational.module import Iterations
 
@@ -70,7 +71,8 @@ def train(process: "Process", steps: int, device: torch.device, settings: Traine
             ),
         )
         try:
-            trainer.fit(module, None if settings.has_extras else range(steps))
+            with patch.object(SLURMEnvironment, "detect", lambda: False):  # It would resume any `hpc_ckpt`.
+                trainer.fit(module, None if settings.has_extras else range(steps))
         except (SystemExit, NameError) as stop:  # before 2.5.3 it calls `exit`, which a notebook lacks
             if isinstance(stop.__context__, KeyboardInterrupt):
                 raise KeyboardInterrupt from None
@@ -93,12 +95,20 @@ def complete_logs(
 ) -> None:
     """`rows` is the history of a method that ran under no Trainer."""
     for logger in _listed(settings.logger):
-        for row in rows:
-            logger.log_metrics(
-                {tag: v for tag, v in row.items() if tag != "iteration"}, int(row["iteration"])
-            )
-        logger.log_hyperparams(hyperparameters)
-        logger.finalize("success")
+        with _as_the_only_process():
+            for row in rows:
+                logger.log_metrics(
+                    {tag: v for tag, v in row.items() if tag != "iteration"}, int(row["iteration"])
+                )
+            logger.log_hyperparams(hyperparameters)
+            logger.finalize("success")
+
+
+def _as_the_only_process() -> AbstractContextManager[Any]:
+    """A context in which loggers write. Lightning silences them in all tasks of a SLURM job but the first."""
+    from lightning.pytorch.utilities import rank_zero_only
+
+    return patch.object(rank_zero_only, "rank", 0)
 
 
 def _listed(given: Any) -> list[Any]:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from torchvbsl.tabular.cells import shown
+from torchvbsl.tabular.cells import look, shown
 from torchvbsl.tabular.rows import Row
 from torchvbsl.tabular.table import Table
 
@@ -72,6 +72,12 @@ def value_columns(
     chosen = []
     for index, kind in enumerate(table.looks):
         if index == clock or kind in ("date", "text") or (index == 0 and _numbers_the_rows(table)):
+            if table.names[index] and any(look(cell, gaps) == "number" for cell in table.column(index)):
+                role = "the time" if index == clock else "row numbers" if kind == "number" else "mostly text"
+                notes.append(
+                    f"Left out column {shown(table.names[index])}, as {role}. "
+                    "If it holds values, name it in data.columns."
+                )
             continue
         empty = kind == "gap" and all(cell.strip().casefold() in gaps for cell in table.column(index))
         if not empty or (table.names[index] and keep_gaps):

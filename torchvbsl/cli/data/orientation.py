@@ -30,7 +30,7 @@ def read_across(
     if found is None and not settings.transpose:
         return None
     if found is None:
-        table = find_table(rows, settings.header, [], gaps, False, notes)
+        table = find_table(rows, settings.header, [], gaps, False, notes, settings.footer)
         numbers = [index for index, kind in enumerate(table.looks) if kind == "number"]
         return _transposed(table, numbers, None, notes)
     header = rows.cells[rows.lines.index(found.line)]
@@ -50,7 +50,7 @@ def read_across(
             f"Line {found.line} holds times, so each row was read as a series. If each column is one, set "
             "data.transpose=false."
         )
-    table = find_table(rows, found.line, [], gaps, False, notes)
+    table = find_table(rows, found.line, [], gaps, False, notes, settings.footer)
     return _transposed(table, found.columns, [table.names[index] for index in found.columns], notes)
 
 

@@ -144,7 +144,16 @@ def _read_sheet(path: Path, settings: DataSettings, model: ModelSettings) -> She
     # A model of your own may well take a matrix with a subject a row.
     needs_series = _takes_prices(settings, model) or model.data_format != "arrays"
     table = read_across(rows, settings, gaps, needs_series, notes)
-    table = table or find_table(rows, settings.header, wanted, gaps, _keeps_gaps(settings, model), notes)
+    table = table or find_table(
+        rows,
+        settings.header,
+        wanted,
+        gaps,
+        _keeps_gaps(settings, model),
+        notes,
+        settings.footer,
+        settings.group,
+    )
     return Sheet(table, rows.separator, gaps, notes)
 
 

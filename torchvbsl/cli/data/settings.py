@@ -14,6 +14,7 @@ class DataSettings:
     encoding: str | None = None
     sheet: str | None = None
     header: int | None = None
+    footer: int | None = None  # how many closing lines are no data
     transpose: bool | None = None  # whether each row is a series
     day_first: bool | None = None
     order: str = "dates"
@@ -39,6 +40,8 @@ class DataSettings:
             raise ValueError("data.separator must be comma, semicolon, tab, space or one character.")
         if self.order not in ("dates", "file", "reversed"):
             raise ValueError(f"data.order must be dates, file or reversed, not {self.order!r}.")
+        if self.footer is not None and self.footer < 0:
+            raise ValueError("data.footer must be the number of closing lines to leave out, or 0 for none.")
         if self.header is not None and self.header < 0:
             raise ValueError("data.header must be the header's line, counted from 1, or 0 if there is none.")
 

@@ -24,7 +24,6 @@ def save_table(records: list[JobRecord], path: Path) -> None:
     rows = [
         {
             "job": record.job.number,
-            **record.job.swept,
             "status": record.status,
             "grade": record.grade,
             "simulations_needed": record.summary.get("simulations_needed"),
@@ -47,7 +46,13 @@ def save_table(records: list[JobRecord], path: Path) -> None:
         }
         for record in records
     ]
-    _save_rows(rows, path)
+    _save_rows([_with_swept(row, r.job.swept) for row, r in zip(rows, records, strict=True)], path)
+
+
+def _with_swept(row: dict[str, Any], swept: dict[str, Any]) -> dict[str, Any]:
+    """The row with the swept values after its first column. A result of the same name gets a prefix."""
+    first, *others = ((f"fit/{key}" if key in swept else key, value) for key, value in row.items())
+    return dict([first, *swept.items(), *others])
 
 
 def save_seeds(records: list[JobRecord], path: Path) -> str | None:
