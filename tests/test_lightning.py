@@ -8,6 +8,7 @@ from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.loggers import CSVLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from tests.fake_gpu import FakeGPU
 from tests.small_problems import (
     OBSERVED,
     PRIOR,
@@ -136,3 +137,36 @@ def test_ctrl_c_in_a_notebook_gives_the_posterior_so_far(monkeypatch):
     monkeypatch.delattr("builtins.exit")
     posterior = fit(Counting(after=12_000, action=interrupt), method="vbsl")
     assert len(posterior.history) == 2 and warned(posterior, "interruption")
+
+
+def test_a_barebones_trainer_stops_at_its_steps():
+    (trainer := lightning.Trainer(barebones=True, max_steps=3)).fit(own := module())
+    assert trainer.global_step == len(own.posterior().history) == 3
+
+
+def test_a_checkpoint_from_fit_says_why_it_does_not_load(tmp_path):
+    saving = lightning.pytorch.callbacks.ModelCheckpoint(tmp_path, "saved")
+    fit(method=VBSL(iterations=2), trainer=TrainerSettings(callbacks=saving))
+    with pytest.raises(ValueError, match="resume=True"):
+        VariationalBayes.load_from_checkpoint(
+            tmp_path / "saved.ckpt", simulator=noisy, prior=PRIOR, observed=OBSERVED
+        )
+
+
+def test_it_resumes_on_a_gpu_from_a_checkpoint_that_lightning_read_to_the_cpu(tmp_path):
+    def trained(steps, **settings):
+        own = module(method=VBSL(draws=16), device="cuda")
+        (trainer := lightning.Trainer(max_steps=steps, accelerator="cuda", **QUIET)).fit(own, **settings)
+        return trainer, own
+
+    with FakeGPU():
+        trained(7)[0].save_checkpoint(path := tmp_path / "last.ckpt")
+        assert_identical(trained(9, ckpt_path=path)[1].posterior(), trained(9)[1].posterior())
+
+
+@pytest.mark.parametrize("method", [VBSL(iterations=2), "abc"], ids=["vbsl", "abc"])
+def test_mlflow_gets_greek_names_spelled_out(method, tmp_path):
+    logger = type("MLFlowLogger", (CSVLogger,), {})(tmp_path)
+    prior = dict(zip(("β1", "γ1"), PRIOR.values(), strict=True))
+    fit(prior=prior, method=method, max_simulations=5000, trainer=TrainerSettings(logger=logger))
+    assert {"mean/beta1", "mean/gamma1"} <= set(metrics(logger))

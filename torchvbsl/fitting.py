@@ -131,7 +131,7 @@ def fit(
                 problem, cut_short = ready.open(run, workers)
                 estimate = cut_short or _run(ready.method, problem, ready.parts, run)
             posterior = ready.posterior(estimate, problem, run)
-            settings = ready.settings | dict(hyperparameters or {})
+            settings = ready.settings | ready.parts.recorded_names() | dict(hyperparameters or {})
             complete_logs(ready.parts.trainer, settings, [] if ready.parts.optimizer else posterior.history)
             if folder is not None:
                 from torchvbsl.posterior.report import write_report  # matplotlib is slow to import

@@ -99,6 +99,11 @@ class VariationalBayes(Iterations):
         checkpoint[_KEY] = self._snapshot()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if _KEY not in checkpoint:
+            raise ValueError(
+                "This checkpoint is not from VariationalBayes. One that a callback saved during `fit` holds "
+                "the family's weights alone. To go on with such a fit, give `fit` a run_dir and resume=True."
+            )
         self._close()
         self._started, self._restored = None, checkpoint[_KEY]
 

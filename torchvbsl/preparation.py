@@ -162,7 +162,9 @@ class Preparation:
     def posterior(self, estimate: Estimate, problem: Problem, run: Run) -> Posterior:
         if not run.history and not estimate.converged and estimate.mc_error is None:
             estimate = self._as_it_began(estimate, problem)
-        posterior = conclude(estimate, problem, run, self.name, self.parts.names(), self.method.is_strict)
+        posterior = conclude(
+            estimate, problem, run, self.name, self.parts.recorded_names(), self.method.is_strict
+        )
         errors = {} if self._reference is None else self._reference.judge(posterior)
         return dataclasses.replace(
             posterior,

@@ -38,7 +38,10 @@ def conclude(
         method,
         run.seed,
         None if error is None else error[: len(names)].clone(),
-        parts | estimate.details | ({"interrupted": True} if run.budget.interruption.requested else {}),
+        parts
+        | estimate.details
+        | ({"iterations": len(run.history)} if run.history else {})
+        | ({"interrupted": True} if run.budget.interruption.requested else {}),
         list(run.history),
         0 if problem.source.reuse is None else int(problem.source.reuse.used.sum()),
         estimate.proposal,

@@ -29,6 +29,14 @@ cases:
     - trainer.max_steps=80
     - after=two
     - "start={A_EUR: [0, 0.00007071], B_EUR: [0.009121, 0.0002358], g_EUR: [-0.2449, 0.1486], k_EUR: [0.15, 0.05534]}"
+  one_vbsl_paper:
+    - data.columns=[USD]
+    - method=vbsl_paper
+    - optimizer=adaptive_as_printed
+    - method.draws=500
+    - method.simulations_per_draw=100
+    - trainer.max_steps=600
+    - "start={A_USD: [0, 0.00005], B_USD: [0.009121, 0.0002358], g_USD: [-0.2449, 0.1486], k_USD: [0.15, 0.05534]}"
 
 full_size_cases:
   one: [trainer.max_steps=5000]

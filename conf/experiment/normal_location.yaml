@@ -19,6 +19,8 @@ cases:
     method.target_variance=0.1, likelihood=abc_kernel, likelihood.tolerance=0.1139]
   vbil_0.5_8: [model.n=8, method=vbil, method.sizing=sequential, method.max_simulations_per_draw=100000,
     method.target_variance=0.5, likelihood=abc_kernel, likelihood.tolerance=0.1139]
+  vbsl_paper_4: [model.n=4, method=vbsl_paper]
+  vbsl_paper_8: [model.n=8, method=vbsl_paper]
 
 hydra:
   sweeper:

@@ -20,6 +20,8 @@ cases:
   start_a: ["start={alpha: [1.3074, 0.03192], beta: [0.6498, 0.05778], gamma: [0.9779, 0.1956], delta: [-0.0027, 0.2]}"]
   start_b: ["start={alpha: [1.5, 0.04444], beta: [0.5, 0.075], gamma: [3, 0.6], delta: [0, 0.2]}"]
   start_c: ["start={alpha: [1.5, 0.04444], beta: [0, 0.1], gamma: [2, 0.4], delta: [0, 0.2]}"]
+  vbsl_paper_start_b: [method=vbsl_paper, family=cholesky, optimizer=adaptive_as_printed,
+    "start={alpha: [1.5, 0.04444], beta: [0.5, 0.075], gamma: [3, 0.6], delta: [0, 0.2]}"]
 
 hydra:
   sweeper:

@@ -41,7 +41,7 @@ def test_the_papers_size_is_one_override_away():
 
 def test_three_currencies_start_from_two_with_the_same_optimizer():
     jobs, configs = planned("experiment=g_and_k_optimizers", "full_size=true")
-    assert [predecessor(job, configs[job.number].after, jobs).number for job in jobs[4:]] == [2, 3]
+    assert [predecessor(job, configs[job.number].after, jobs).number for job in jobs[4:6]] == [2, 3]
     assert configs[5].method.simulations_per_draw == 500
     with pytest.raises(ValueError, match="needs an earlier job"):
         predecessor(jobs[0], "two", jobs)
@@ -89,3 +89,14 @@ def test_a_case_runs_after_another_and_has_its_own_figures(command):
     assert json.loads(Path("out/1_second/summary.json").read_text())["iterations"] == 1
     assert Path("out/curves_first.png").exists() and Path("out/marginals_second.png").exists()
     assert "names a case of a sweep" in command("model=normal_location", "after=first").err
+
+
+def test_a_value_that_replaces_a_cases_own_shows_in_its_label_and_column():
+    (job,), _ = planned("experiment=normal_location", "case=vbsl_8", "model.n=4")
+    assert job.label == "vbsl_8 model.n=4" and job.swept["model.n"] == 4
+
+
+def test_the_papers_method_records_the_printed_rule(command):
+    ran = command("model=normal_location", "method=vbsl_paper", "method.iterations=2", "run_dir=out")
+    assert ran.status == 0
+    assert json.loads(Path("out/summary.json").read_text())["optimizer"] == "adaptive_as_printed"

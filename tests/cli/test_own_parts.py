@@ -80,6 +80,13 @@ def test_every_method_is_measured_against_the_reference_and_over_seeds(command, 
     assert list(table["mean_error"]) == pytest.approx(abs(table["mean/level"] - draws.mean()) / draws.std())
     assert (table["c2st"] < 0.58).all() and Path("out/errors.png").exists()
     assert list(seeds["sd_error_sd"]) == pytest.approx(table.groupby("method", sort=False)["sd_error"].std())
+    first = summary(f"out/{table['folder'][0]}")
+    assert [first[key] for key in ("seconds", "cpu_seconds", "log_evidence")] == pytest.approx(
+        list(table.loc[0, ["seconds", "cpu_seconds", "log_evidence"]])
+    )
+    assert table["iterations"][0] == len(pd.read_csv(f"out/{table['folder'][0]}/history.csv"))
+    assert (abs(table["reference_c2st"] - 0.5) < 0.08).all() and 0 < table["mc_error"][0] < 0.1
+    assert Path("out/marginals.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_optuna_gets_each_jobs_objective(command, reference):
@@ -93,6 +100,13 @@ def test_optuna_gets_each_jobs_objective(command, reference):
     best = table.loc[table["mean_error"].idxmin()]
     assert len(table) == 3 and found["best_value"] == pytest.approx(best["mean_error"])
     assert found["best_params"]["optimizer.lr"] == pytest.approx(best["optimizer.lr"])
+
+
+def test_optuna_maximizes_a_lower_bound(command):
+    sweeper = ("hydra/sweeper=optuna", "hydra.sweeper.n_trials=2", "objective=lower_bound")
+    assert command(*UNSEEDED, *sweeper, "optimizer=adam", "optimizer.lr=interval(0.01,0.3)").status == 0
+    found = yaml.safe_load(Path("out/optimization_results.yaml").read_text())
+    assert found["best_value"] == pytest.approx(pd.read_csv("out/sweep.csv")["lower_bound"].max())
 
 
 def test_jobs_with_no_seed_share_one_which_is_shown(command):

@@ -180,6 +180,22 @@ def test_figures_show_each_jobs_own_density_in_its_own_style(tmp_path):
         figure.savefig(tmp_path / "figure.png")  # raises if a label is read as TeX
 
 
+def test_seeds_share_a_line_and_a_band_over_the_reference(tmp_path):
+    records = []
+    for number, (rate, seed) in enumerate([(1, 0), (1, 1), (2, 0), (2, 1)]):
+        (folder := tmp_path / str(number)).mkdir()
+        draws = np.random.default_rng(number).normal(size=5000)
+        np.savetxt(folder / "samples.csv", draws + seed, header="x", comments="")
+        np.savetxt(folder / "reference.csv", draws, header="x", comments="")
+        title, summary = {"rate": rate, "seed": seed}, {"parameters": {"x": {}}, "converged": True}
+        records.append(JobRecord(PlannedJob(number, [], title, title), folder, None, summary))
+    ((_, figure),) = comparison_figures(records)
+    assert [text.get_text() for text in figure.legends[0].texts] == ["1", "2", "reference"]
+    (x, y), shaded = figure.axes[0].lines[0].get_data(), figure.axes[0].collections
+    np.testing.assert_allclose(y, (norm.pdf(x) + norm.pdf(x, 1)) / 2, atol=0.025)
+    assert len(figure.axes[0].lines) == 2 and len(shaded) == 3
+
+
 def test_a_diverged_job_leaves_the_others_readable(tmp_path):
     records = []
     for number, (centre, bound) in enumerate([(0.0, -2), (1e22, -5e6), (np.nan, -1e9)]):

@@ -8,6 +8,7 @@ import torch
 from torch import nn
 from torch.distributions import Normal, kl_divergence
 from torch.nn.functional import cross_entropy
+from torch.utils.checkpoint import checkpoint
 
 from torchvbsl import StepSizeMonitor
 from torchvbsl.families import Bayesian
@@ -89,3 +90,54 @@ def test_it_learns_under_lightning_and_its_state_restores_it():
     assert (fresh.eval()(x, draws=16).softmax(-1).mean(0).argmax(1) == y).double().mean() > 0.95
     logged = float(trainer.callback_metrics["step_size-AdaptiveNaturalGradient"])
     assert logged == pytest.approx(trainer.optimizers[0].step_size) and logged < 0.5
+
+
+@pytest.mark.parametrize("rows", [20, 2000])
+def test_a_regression_arrives_in_200_steps_and_gets_the_exact_sds(rows):
+    torch.manual_seed(0)
+    x, model = torch.randn(rows, 3), Bayesian(nn.Linear(3, 1, bias=False))
+    y, optimizer = x @ torch.tensor([1.0, -2.0, 3.0]) + torch.randn(rows), AdaptiveNaturalGradient(model)
+    precision = x.T @ x + torch.eye(3)
+    for step in range(1000):
+        optimizer.zero_grad()
+        ((model(x)[:, 0] - y).square().sum() / 2 + model.kl()).backward()
+        optimizer.step()
+        if step == 200:
+            assert (model.q.loc - torch.linalg.solve(precision, y @ x)).abs().max() < 0.06
+    assert (model.q().stddev * precision.diagonal().sqrt() - 1).abs().max() < 0.15
+
+
+class Recomputed(nn.Sequential):
+    def forward(self, x):
+        return self[1](checkpoint(self[0], x, use_reentrant=self.is_reentrant))
+
+
+@pytest.mark.parametrize("is_reentrant", [False, True])
+def test_recomputing_a_drawn_weight_is_refused_and_recomputing_others_is_exact(is_reentrant):
+    net, x = Recomputed(nn.Linear(3, 3), nn.Linear(3, 1)), torch.randn(5, 3, requires_grad=True)
+    net.is_reentrant = is_reentrant
+    with pytest.raises(RuntimeError, match=r"0\.weight is used inside torch\.utils\.checkpoint"):
+        Bayesian(net)(x)
+    plain, gradients = Bayesian(nn.Sequential(*net), "1"), []
+    for model, call in [(plain, plain), (last := Bayesian(net, "1"), last), (plain, None)]:
+        torch.manual_seed(0)
+        model.zero_grad()
+        (call(x) if call else checkpoint(model, x, use_reentrant=is_reentrant)).square().sum().backward()
+        gradients.append(model.q.loc.grad)
+    torch.testing.assert_close(gradients[1:], gradients[:1] * 2)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("options", [{"padding_idx": 0}, {"sparse": True}, {"max_norm": 1.0}])
+def test_an_embedding_is_fine_tuned_and_its_means_are_exported(options, dtype):
+    torch.manual_seed(0)
+    net = nn.Sequential(nn.Embedding(4, 8, **options), nn.Linear(8, 4)).to(dtype)
+    model, words, labels = Bayesian(net), torch.arange(4), torch.tensor([2, 0, 3, 1])
+    optimizer = AdaptiveNaturalGradient(model)
+    for _ in range(300):
+        optimizer.zero_grad()
+        (500 * cross_entropy(model(words).float(), labels) + model.kl()).backward()
+        optimizer.step()
+    assert model.export_means() is net and net[1].weight.dtype == dtype
+    assert net(words).argmax(1).tolist() == labels.tolist()
+    assert net[0].weight[0].any() == ("padding_idx" not in options) and net[0].sparse == ("sparse" in options)

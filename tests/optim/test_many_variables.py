@@ -4,6 +4,7 @@ import pytest
 import torch
 import torch.distributed.checkpoint as checkpoint
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributions import LowRankMultivariateNormal, kl_divergence
 
 from tests.formats.make import OPTIMIZERS, train
 from torchvbsl.families import CholeskyGaussian, LowRankGaussian, NaturalGaussian
@@ -45,3 +46,16 @@ def test_a_distributed_checkpoint_restores_the_next_steps(name, tmp_path):
     train(first, one, 3)
     train(second, other, 3)
     torch.testing.assert_close(first.state_dict(), second.state_dict(), rtol=0, atol=0)
+
+
+def test_a_low_rank_family_finds_the_factors_of_a_gaussian_of_its_own_form():
+    torch.manual_seed(0)
+    scale, q = (0.5 * torch.randn(300)).exp(), LowRankGaussian(300, 3)
+    target = LowRankMultivariateNormal(torch.randn(300), scale[:, None] * torch.randn(300, 3), scale**2)
+    optimizer = AdaptiveNaturalGradient(q)
+    for _ in range(600):
+        optimizer.zero_grad()
+        distribution = q()
+        (-target.log_prob(distribution.rsample((64,))).mean() - distribution.entropy()).backward()
+        optimizer.step()
+    assert kl_divergence(q(), target) < 0.15

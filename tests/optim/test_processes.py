@@ -67,3 +67,30 @@ def test_imports_are_light_and_two_ranks_end_with_the_same_parameters(tmp_path):
     model.load_state_dict(first)
     for q in model.families:  # one rank saw 0 and the other 4
         assert_close(q().mean, torch.full((2,), 2.0), rtol=0, atol=0.15)
+
+
+LIGHT = """
+import importlib.metadata, re, sys, torch
+needed = [re.match(r"[\\w-]+", line)[0] for line in importlib.metadata.requires("torchvbsl")]
+for module, owners in importlib.metadata.packages_distributions().items():
+    if {owner.lower() for owner in owners} & (set(needed) - {"torch", "filelock", "torchvbsl"}):
+        sys.modules[module] = None
+from torchvbsl.families import Bayesian, CholeskyGaussian
+from torchvbsl.gradients import ScoreFunction
+from torchvbsl.optim import AdaptiveNaturalGradient
+assert sys.modules["lightning"] is sys.modules["scipy"] is None
+q, estimator = CholeskyGaussian(2), ScoreFunction()
+optimizer = AdaptiveNaturalGradient(q)
+for _ in range(60):
+    optimizer.zero_grad()
+    theta = estimator.draw(q, 64)
+    estimator.loss(q, theta, -(theta - 3).square().sum(1) / 2).backward()
+    optimizer.step()
+assert (q().mean - 3).abs().max() < 0.3
+Bayesian(torch.nn.Linear(2, 1))(torch.ones(2)).sum().backward()
+"""
+
+
+def test_the_optimizers_need_no_other_dependency_than_torch():
+    ran = subprocess.run([sys.executable, "-c", LIGHT], capture_output=True, text=True)
+    assert ran.returncode == 0, ran.stderr

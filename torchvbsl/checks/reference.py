@@ -56,10 +56,15 @@ class Reference:
 
     def judge(self, posterior: Posterior) -> dict[str, float]:
         """Also how long that took, which is no part of the fit."""
-        rows, started = posterior.statistics().items(), time.perf_counter()
+        rows, started = posterior.statistics().items(), (time.perf_counter(), time.process_time())
         figures = {f"{kind}/{name}": row[kind] for name, row in rows for kind in ("mean", "sd")}
         errors = self.errors(figures) | {"c2st": c2st(self.draws, posterior.reference_draws)}
-        return errors | {"reference_seconds": time.perf_counter() - started}
+        seconds, cpu_seconds = time.perf_counter() - started[0], time.process_time() - started[1]
+        return errors | {"reference_seconds": seconds, "reference_cpu_seconds": cpu_seconds}
+
+    def own_c2st(self) -> float:
+        """The C2ST of its first half against its second: the score that a perfect fit can expect."""
+        return c2st(*self.draws.chunk(2))
 
 
 def c2st(reference: Tensor, draws: Tensor) -> float:

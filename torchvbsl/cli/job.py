@@ -1,7 +1,7 @@
 """One fit, as a plain function of its config."""
 
+import json
 import sys
-import time
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -28,6 +28,9 @@ from torchvbsl.models.base import Data
 if TYPE_CHECKING:
     from torchvbsl.cli.data.reading import Sheet
     from torchvbsl.posterior import Posterior
+
+REFERENCE_FILE = "reference.csv"
+_REFERENCE_DRAWS = 10_000
 
 
 @dataclass
@@ -67,9 +70,11 @@ def run_job(
 
     In a sweep, `swept` holds this job's values of its keys, and `earlier` the folder that `after` names.
     """
+    from torchvbsl.checks.reference import Reference
     from torchvbsl.cli.stores import add_tables, write_proposals
     from torchvbsl.cli.warming import warm_up
     from torchvbsl.many import shared_store
+    from torchvbsl.posterior.report import write_table
     from torchvbsl.preparation import reuses_simulations
 
     if config.get("after") is not None and earlier is None:
@@ -99,7 +104,6 @@ def run_job(
             )
         if swept is not None and model.get("groups") is None:
             warm_up(model.get("simulator"), model["prior"], model.get("noise"))
-        started = time.perf_counter()
         with saving_config(values, folder):
             posterior = torchvbsl.fit(
                 arguments.pop("simulator", None),
@@ -109,11 +113,15 @@ def run_job(
                 hyperparameters=_hyperparameters(values) | dict(swept or {}),
                 **arguments,
             )
-    seconds = time.perf_counter() - started - posterior.details.get("reference_seconds", 0)
+    seconds = json.loads((folder / "summary.json").read_text("utf-8"))["seconds"]
     if by_hand.propose is not None:
         write_proposals(posterior, by_hand.propose, folder)
     sentences = list(dict.fromkeys(map(in_command_terms, [*posterior.warnings, *issued])))
     exact = exact_answers(settings, model.get("observed"), parts["method"], posterior.details)
+    if swept is not None and arguments["reference"] is not None:
+        reference = Reference(arguments["reference"], posterior.names)
+        write_table(folder / REFERENCE_FILE, posterior.names, reference.draws[:_REFERENCE_DRAWS].tolist())
+        exact["c2st"] = reference.own_c2st()
     return JobResult(
         posterior,
         _model_name(values["model"]),

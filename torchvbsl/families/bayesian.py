@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +12,7 @@ from torch.func import functional_call
 
 from torchvbsl.devices import Scalar
 from torchvbsl.families.diagonal import DiagonalGaussian
+from torchvbsl.families.recomputation import RecomputationGuard
 
 Part = nn.Module | nn.Parameter | str
 
@@ -29,8 +32,10 @@ class NetworkWeights(DiagonalGaussian):
     holds_network = True
     least_inverse: Tensor
 
-    def __init__(self, loc: Tensor, max_scale: Tensor) -> None:
-        super().__init__(len(loc), loc, _FIRST_SHARE * max_scale, dtype=loc.dtype)
+    def __init__(self, loc: Tensor, max_scale: Tensor, scale: Tensor | None = None) -> None:
+        """A `scale` to start from marks the weights of a linear model, which take the ordinary steps."""
+        super().__init__(len(loc), loc, _FIRST_SHARE * max_scale if scale is None else scale, dtype=loc.dtype)
+        self.holds_network = scale is None
         self.register_buffer("least_inverse", max_scale.reciprocal())
 
     def moved(self, direction: Sequence[Tensor], step_size: Scalar) -> list[Tensor]:
@@ -42,13 +47,14 @@ class Bayesian(nn.Module):
     """`net`, whose weights are drawn from `q`, a diagonal Gaussian that starts at them.
 
     The network is shared, not copied: its buffers, such as batch norm's, and its other weights train as ever.
-    Its own copies of the chosen weights are left as they were.
+    Its own copies of the chosen weights are left as they were, until `export_means`.
 
     Args:
         net: Any module.
         parts: Modules or parameters of `net`, or their names. None: all that require a gradient.
         prior_scale: The sd of each weight's normal prior, whose mean is zero.
         max_scale: The largest sd of a weight, eight times its first. None: 0.08, and less in a wide layer.
+            A network of one layer is a generalised linear model, whose sds may grow to `prior_scale`.
     """
 
     def __init__(
@@ -75,15 +81,21 @@ class Bayesian(nn.Module):
             if id(weight) in places
         }
         loc = torch.cat([weight.detach().flatten() for weight in chosen])
+        loc = loc.to(torch.promote_types(loc.dtype, torch.float32))  # Half precision would lose the steps.
         widest = [max_scale or min(_WIDEST, _WIDEST_OUTPUT / math.prod(s[1:]) ** 0.5) for s in self._shapes]
         sizes = torch.tensor([shape.numel() for shape in self._shapes], device=loc.device)
-        self.q = NetworkWeights(loc, loc.new_tensor(widest).repeat_interleave(sizes))
+        limit = loc.new_tensor(widest).repeat_interleave(sizes)
+        layers = sum(next(module.parameters(False), None) is not None for module in net.modules())
+        if max_scale is None and layers == 1 and any(isinstance(m, nn.Linear) for m in net.modules()):
+            self.q = NetworkWeights(loc, torch.full_like(loc, prior_scale), limit.clamp_max(prior_scale))
+        else:
+            self.q = NetworkWeights(loc, limit)
 
     def forward(self, *inputs: Any, draws: int | None = None, **options: Any) -> Any:
         """With one draw of the weights, or with `draws` of them, whose outputs get a new first axis."""
         if draws is None:
             weights = self.q.loc + torch.randn_like(self.q.loc) / self.q.inverse_scale
-            return functional_call(self.net, self.named(weights), inputs, options, tie_weights=False)
+            return self._call(self.named(weights), inputs, options)
         if draws < 1:
             raise ValueError(f"draws must be at least 1, but is {draws}.")
         return _stacked([self.forward(*inputs, **options) for _ in range(draws)])
@@ -96,8 +108,31 @@ class Bayesian(nn.Module):
 
     def named(self, weights: Tensor) -> dict[str, Tensor]:
         """From `[dim]`, such as `q.loc`, to a dict for `net.load_state_dict(..., strict=False)`."""
-        pieces = weights.split([shape.numel() for shape in self._shapes])
-        return {name: pieces[place].view(self._shapes[place]) for name, place in self._places.items()}
+        pieces, found = weights.split([shape.numel() for shape in self._shapes]), {}
+        for name, place in self._places.items():
+            path, _, attribute = name.rpartition(".")
+            layer = self.net.get_submodule(path)
+            own = getattr(layer, attribute)
+            found[name] = pieces[place].view(self._shapes[place]).to(own.dtype)
+            if isinstance(layer, nn.Embedding | nn.EmbeddingBag):
+                found[name] = found[name].clone()  # `max_norm` rescales rows in place.
+                if layer.padding_idx is not None:
+                    found[name][layer.padding_idx] = own.detach()[layer.padding_idx]
+        return found
+
+    def export_means(self) -> nn.Module:
+        """Writes the weights' means into `net`, and returns it: an ordinary network, to save or to serve."""
+        self.net.load_state_dict(self.named(self.q.loc.detach()), strict=False)
+        return self.net
+
+    def _call(self, weights: dict[str, Tensor], inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
+        with ExitStack() as stack:
+            if torch.is_grad_enabled() and not torch.compiler.is_compiling():
+                stack.enter_context(RecomputationGuard(weights))
+            for layer in (self.net.get_submodule(name.rpartition(".")[0]) for name in weights):
+                if getattr(layer, "sparse", False) is True:  # The gradient of `q` is dense in any case.
+                    stack.enter_context(patch.object(layer, "sparse", False))
+            return functional_call(self.net, weights, inputs, options, tie_weights=False)
 
 
 def _chosen(net: nn.Module, parts: Part | Iterable[Part] | None) -> list[nn.Parameter]:

@@ -71,7 +71,10 @@ class AdaptiveNaturalGradient(FamilyOptimizer):
     def _step_group(self, index: int, gradients: list[Tensor | None]) -> Step:
         if self.param_groups[index]["rule"] == "printed":
             return self._printed_step(index, gradients)
-        rule = self._network_step if self.families[index].holds_network else self._fisher_step
+        # A state that was saved under the networks' rule goes on under it.
+        earlier = self.state.get(self.param_groups[index]["params"][0], {})
+        is_network = self.families[index].holds_network or "squares" in earlier
+        rule = self._network_step if is_network else self._fisher_step
         return rule(index, gradients)
 
     def _printed_step(self, index: int, gradients: list[Tensor | None]) -> Step:

@@ -31,8 +31,10 @@ def damp_correlations(
     unit = (between / torch.linalg.vector_norm(between)).nan_to_num_()
     cosine = scalar((unit * earlier["heading"]).sum()) if "heading" in earlier else 0.0
     agreement = at_most(at_least(cosine, HARMLESS_DIM / (2 * family.dim)), 1 - 1e-9)
-    between = between * at_most(widening * agreement**2, 1.0)
-    squares, is_square = between.square(), between.shape[1] == family.dim
+    is_square = between.shape[1] == family.dim
+    # A few factors carry far less noise than a full matrix, and need long steps to grow from near zero.
+    between = between * (at_most(widening * agreement**2, 1.0) if is_square else widening**0.5)
+    squares = between.square()
     shares = (squares.sum(0) + squares.sum(1)) / 2 if is_square else squares.sum(1)
     clip = (widening**0.5 / (1 - agreement) * (shift.square() + scale.square() + shares).rsqrt()).clamp_(
         max=1.0

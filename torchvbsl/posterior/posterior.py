@@ -1,6 +1,7 @@
 """What `fit` returns."""
 
 import math
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -19,7 +20,15 @@ from torchvbsl.posterior.arviz_export import to_arviz
 from torchvbsl.posterior.kept_likelihood import KeptLikelihood
 from torchvbsl.posterior.mode import find_mode
 from torchvbsl.posterior.other_prior import refuse_other_model, under_prior
-from torchvbsl.posterior.predictive import Inputs, observed_fields, predict, predicted_fields
+from torchvbsl.posterior.overlays import other_columns, prior_columns, true_values
+from torchvbsl.posterior.predictive import (
+    Inputs,
+    observed_fields,
+    predict,
+    predicted_fields,
+    predicted_summaries,
+)
+from torchvbsl.posterior.sensitivity import sensitivities
 from torchvbsl.posterior.transform_files import NotStorable
 from torchvbsl.problem.prior import Prior
 from torchvbsl.run.run import InferenceWarning
@@ -145,16 +154,27 @@ class Posterior:
         return predict(simulator, self.sample(count), self.inputs.with_noise(noise), observed)
 
     def plot_predictive(
-        self, simulator: Callable[..., Any], observed: Any = None, count: int = 200, noise: Any = None
+        self,
+        simulator: Callable[..., Any],
+        observed: Any = None,
+        count: int = 200,
+        noise: Any = None,
+        summary: Callable[..., Any] | None = None,
+        summary_names: Sequence[str] | None = None,
     ) -> "Figure":
-        """`count` simulated data sets over the observed one, with a panel for each of its parts."""
-        from torchvbsl.posterior.predictive_plots import predictive_figure
+        """`count` simulated data sets over the observed one, with panels for each of its parts.
+
+        With a `summary`, which need not be the fit's, each panel shows one of the summaries instead.
+        """
+        from torchvbsl.posterior.predictive_plots import predictive_figure, summaries_figure
 
         check_count("The number of data sets", count)
-        fields = predicted_fields(
-            simulator, self.sample(count), self.inputs.with_noise(noise), self._observed_or(observed)
+        drawn = self.sample(count), self.inputs.with_noise(noise), self._observed_or(observed)
+        if summary is not None:
+            return summaries_figure(*predicted_summaries(simulator, summary, *drawn, summary_names))
+        return predictive_figure(
+            predicted_fields(simulator, *drawn), unordered=self.inputs.trials is not None
         )
-        return predictive_figure(fields, unordered=self.inputs.trials is not None)
 
     def _observed_or(self, observed: Any) -> Any:
         if observed is None and self.observed is None:
@@ -257,17 +277,79 @@ class Posterior:
             ).numpy()
         return table
 
-    def plot(self, names: Sequence[str] | None = None) -> "Figure":
-        """Marginal densities, with every pair as well for up to six parameters.
+    def sensitivity(
+        self,
+        simulator: Callable[..., Any] | None = None,
+        summary: Callable[..., Any] | None = None,
+        *,
+        signed: bool = False,
+        count: int = 2000,
+        observed: Any = None,
+        noise: Any = None,
+    ) -> "DataFrame":
+        """A table of how much each summary, a row, tells of each parameter, a column.
 
-        After a fit of groups it shows by default the parameters that belong to no group.
+        An entry is how far the parameter's mean moves, in posterior sds, when that summary alone changes by
+        one sd of its own noise: from 0 to about 1. `signed` keeps the direction. The default method needs
+        no arguments. After any other, pass the model, which is then simulated `count` times.
         """
-        from torchvbsl.posterior.plots import posterior_figure
+        import pandas as pd
 
+        kept = self.kept_rows or {}
+        if simulator is not None:
+            check_count("The number of data sets", count)
+            theta, inputs = self.sample(count), self.inputs.with_noise(noise)
+            labels, _, rows = predicted_summaries(
+                simulator, summary, theta, inputs, self._observed_or(observed)
+            )
+        elif "predictive_theta" in kept:
+            theta, rows = kept["predictive_theta"], kept["posterior_predictive"]
+            labels = [re.sub(r"^summary \d+ \((.*)\)$", r"\1", label) for label in kept["labels"]]
+        else:
+            raise ValueError("This posterior holds no simulated summaries. Pass the simulator and summary.")
+        moves = sensitivities(theta, rows)
+        return pd.DataFrame((moves if signed else moves.abs()).numpy(), labels, self.names)
+
+    def plot(
+        self,
+        names: Sequence[str] | None = None,
+        truth: Any = None,
+        prior: Any = None,
+        others: Any = None,
+        *,
+        label: str = "posterior",
+        log: Sequence[str] | bool | None = None,
+        pairs: bool | None = None,
+        axes: Any = None,
+    ) -> "Figure":
+        """Each parameter's density with its central 90% shaded, and each pair's 50% and 90% regions.
+
+        Args:
+            names: The parameters to show. None: all that belong to no group.
+            truth: True values to mark, as a dict by name or as numbers in the parameters' order.
+            prior: True overlays the fit's prior. The prior itself may be given too, and is drawn more finely.
+            others: Posteriors, tables or arrays of draws to overlay: one, a list, or a dict by label.
+            label: What the legend calls this posterior.
+            log: The names that get a log axis, or True or False for all. None: those that span decades.
+            pairs: Whether to draw the pairs. None: for up to 12 parameters, which fit a page.
+            axes: Your own axes to draw in: `[p, p]` for pairs, or `p` of them for the marginals alone.
+        """
+        from torchvbsl.posterior.corner import Overlays, corner_figure
+
+        known = self.names
         chosen = self.upper_names if names is None else [names] if isinstance(names, str) else list(names)
-        if not chosen or not set(chosen) <= set(self.names):
-            raise ValueError(f"Cannot plot {chosen}. The parameters are: {', '.join(self.names)}.")
-        return posterior_figure(self.reference_draws[:, [self.names.index(n) for n in chosen]], chosen)
+        logged = chosen * log if isinstance(log, bool) else [log] if isinstance(log, str) else log
+        if not chosen or not {*chosen, *(logged or ())} <= set(known):
+            raise ValueError(
+                f"Cannot plot {[*chosen, *(logged or ())]}. The parameters are: {', '.join(known)}."
+            )
+        overlays = Overlays(
+            true_values(truth, known, chosen),
+            prior_columns(prior, self.prior_draws, known),
+            other_columns(others, known),
+        )
+        draws = {name: self.reference_draws[:, known.index(name)].numpy() for name in chosen}
+        return corner_figure(draws, overlays, label, logged, pairs, axes)
 
     @property
     def upper_names(self) -> list[str]:

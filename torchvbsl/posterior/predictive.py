@@ -1,6 +1,7 @@
 """Data sets simulated at given θ, in the form that the simulator returns them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,14 +9,17 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchvbsl.problem.adapters import call_on_batch, call_on_draw
+from torchvbsl.problem.adapters import as_plain, call_on_batch, call_on_draw
 from torchvbsl.problem.forms import Form, each, fields, has_failed, is_plain, is_series, is_table, leaves
 from torchvbsl.problem.hierarchy import Hierarchy
 from torchvbsl.problem.layout import Layout
 from torchvbsl.problem.noise import Noise
+from torchvbsl.problem.observation import has_own_gaps, match_shape, name_summaries, summarize_observed
 from torchvbsl.problem.trials import read_trials
 from torchvbsl.simulation.arrays import as_numbers
+from torchvbsl.simulation.job import Job
 from torchvbsl.simulation.seeded import PerDraw, as_rows
+from torchvbsl.simulation.seeds import globals_preserved
 
 
 class NoiseRecord(NamedTuple):
@@ -194,6 +198,38 @@ def predicted_fields(
         for name, field in found.items():
             field.simulated.append(_floats(made[name]).squeeze() if made else field.observed * np.nan)
     return found
+
+
+def predicted_summaries(
+    simulator: Callable[..., Any],
+    summary: Callable[..., Any] | None,
+    theta: Tensor,
+    inputs: Inputs,
+    observed: Any,
+    names: Sequence[str] | None = None,
+) -> tuple[list[str], Tensor, Tensor]:
+    """The summaries' names, their `[d]` observed values, and their `[B, d]` simulated ones at `theta`."""
+    if inputs.trials:
+        raise ValueError("Trials and groups have no summaries of a whole data set. Use `predict` instead.")
+    output = _observe(simulator, theta, inputs, observed)
+    output = _stacked(output) if isinstance(output, list) and is_plain(observed) else output
+    plain = as_plain(lambda _: output, observed, summary, None)
+    assert plain.simulator is not None
+    data = as_numbers(plain.simulator(theta), "The simulator's output").cpu()
+    gaps = plain.observed.isnan().cpu()
+    gaps_to_make = gaps if gaps.any() and not has_own_gaps(data) else None
+    job = Job(print, plain.summary, match_shape(plain.observed, data), gaps=gaps_to_make)
+    with globals_preserved(torch.device("cpu")):
+        job, values = summarize_observed(job, plain.observed.cpu(), data.dtype)
+        rows = job.summarize(data, theta)
+    if rows is None:
+        raise ValueError("All the simulations failed, so they have no summaries.")
+    numbered, defined = (
+        name_summaries(len(values), names or plain.summary_names, len(values)),
+        values.isfinite(),
+    )
+    labels = list(compress(names or plain.summary_names or numbered, defined.tolist()))
+    return labels, values[defined], rows[:, defined]
 
 
 def _with_no_tuple_of_numbers(observed: Any) -> Any:

@@ -18,7 +18,7 @@ from torchvbsl.run.run import Run
 from torchvbsl.simulation.seeds import derive_seed
 
 _SAMPLES, _MOST_NUMBERS = 10_000, 2_000_000
-_MOST_PLOTTED = 60
+_MOST_PLOTTED, _MOST_PAIRED = 60, 6
 _FINAL_FIGURES = ("lower_bound", "num_simulations", "converged", "seconds", "mean_error", "sd_error", "c2st")
 
 
@@ -53,13 +53,15 @@ def write_report(posterior: Posterior, run: Run, hyperparameters: dict[str, Any]
         "method": posterior.method,
         "seed": posterior.seed,
         "seconds": round(run.budget.elapsed - posterior.details.get("reference_seconds", 0), 3),
+        "cpu_seconds": round(run.budget.cpu_seconds - posterior.details.get("reference_cpu_seconds", 0), 3),
         **posterior.details,
     }
     text = json.dumps(_without_nan(summary), indent=2, ensure_ascii=False)
     write_atomically(folder / "summary.json", f"{text}\n".encode())
 
     step = max(0, len(posterior.history) - 1)
-    picture = png(posterior.plot(posterior.upper_names[:_MOST_PLOTTED]))
+    shown = posterior.upper_names[:_MOST_PLOTTED]
+    picture = png(posterior.plot(shown, pairs=len(shown) <= _MOST_PAIRED))
     write_atomically(folder / "posterior.png", picture)
     dashboard.picture(step, "posterior", picture)
     if posterior.inputs.groups is not None:

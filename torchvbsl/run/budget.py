@@ -25,7 +25,7 @@ class Budget(Stateful):
         self.interruption = Interruption()
         self.timed_out = False
         """Whether it has refused work for want of time."""
-        self._started = time.monotonic()
+        self._started, self._cpu_at_start = time.monotonic(), time.process_time()
         self._watcher: Callable[[], None] = lambda: None
         self._spared: float | None = None
         self._asked_at = 0.0
@@ -38,6 +38,11 @@ class Budget(Stateful):
     @property
     def elapsed(self) -> float:
         return time.monotonic() - self._started
+
+    @property
+    def cpu_seconds(self) -> float:
+        """The CPU time of this process so far, without that of any workers."""
+        return time.process_time() - self._cpu_at_start
 
     @property
     def seconds_left(self) -> float:

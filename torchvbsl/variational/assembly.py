@@ -85,6 +85,11 @@ class Parts:
         """Each chosen part's name in its table, or else the name of its class or function."""
         return {kind: _name(getattr(self, kind), TABLES[kind]) for kind in self.chosen()}
 
+    def recorded_names(self) -> dict[str, str]:
+        """As `names`, but the adaptive rate under its printed rule has the name that commands give it."""
+        is_printed = getattr(self.optimizer, "rule", None) == "printed"
+        return self.names() | ({"optimizer": "adaptive_as_printed"} if is_printed else {})
+
     @property
     def own_mixture(self) -> GaussianMixture | None:
         """The family, if the user passed a mixture itself."""

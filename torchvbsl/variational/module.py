@@ -9,6 +9,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from torchvbsl.run.run import Run
+from torchvbsl.variational.tags import tags_for
 
 
 class Process(Protocol):
@@ -39,11 +40,13 @@ class Iterations(LightningModule):
         history = self.process.run.history
         logged = len(history)
         self.trainer.should_stop |= self.process.iterate(self.manual_backward, self._step)
+        # Lightning does not count the steps of every optimizer, and an epoch is one step.
+        self.trainer.should_stop |= 0 <= self.trainer.max_steps <= self.current_epoch + 1
         if len(history) > logged and not self.trainer.barebones:
             figures = {tag: float(value) for tag, value in history[-1].items() if tag != "iteration"}
             if logged != self.current_epoch:  # an earlier Trainer logged the first steps
                 figures["step"] = logged
-            for tag, value in figures.items():
+            for tag, value in tags_for(self.loggers, figures).items():
                 shown = tag in ("lower_bound", "simulations")
                 on_host = torch.tensor(float(value), device="cpu")  # Lightning would copy a number to the GPU
                 self.log(tag, on_host, prog_bar=shown, on_step=False, on_epoch=True, batch_size=1)
@@ -51,7 +54,6 @@ class Iterations(LightningModule):
     def _step(self) -> None:
         """Lightning counts the steps of its wrapper, which passes a closure that some optimizers refuse."""
         wrapper: Any = self.optimizers()
-        counted = (
-            not self.trainer.barebones and "closure" in inspect.signature(wrapper.optimizer.step).parameters
-        )
+        is_needed = not self.trainer.barebones or self.trainer.max_steps >= 0
+        counted = is_needed and "closure" in inspect.signature(wrapper.optimizer.step).parameters
         (wrapper if counted else wrapper.optimizer).step()

@@ -14,6 +14,7 @@ import torch
 
 from torchvbsl.arguments import check_count, check_positive
 from torchvbsl.optim import RejectedStepWarning
+from torchvbsl.variational.tags import tags_for
 
 if TYPE_CHECKING:
     from torchvbsl.variational.module import Process  # Lightning takes seconds to import
@@ -98,7 +99,8 @@ def complete_logs(
         with _as_the_only_process():
             for row in rows:
                 logger.log_metrics(
-                    {tag: v for tag, v in row.items() if tag != "iteration"}, int(row["iteration"])
+                    tags_for([logger], {tag: v for tag, v in row.items() if tag != "iteration"}),
+                    int(row["iteration"]),
                 )
             logger.log_hyperparams(hyperparameters)
             logger.finalize("success")

@@ -7,6 +7,7 @@ import textwrap
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -14,10 +15,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
 from torchvbsl.atomic import write_atomically
+from torchvbsl.cli.job import REFERENCE_FILE
 from torchvbsl.cli.sweep.panels import (
+    REFERENCE_STYLE,
     Styles,
     draw_curves,
     draw_densities,
@@ -27,12 +31,15 @@ from torchvbsl.cli.sweep.panels import (
 from torchvbsl.cli.sweep.record import JobRecord
 
 MAX_PANELS = 24
-_ERRORS = {"mean_error": "worst error of a mean, in sds", "sd_error": "worst relative error of an sd"}
+_ERRORS = {"mean_error": "largest error of a mean, in sds", "sd_error": "largest relative error of an sd"}
 _DASHES = ["-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)), (0, (8, 3))]
+
+Settings = dict[str, list[JobRecord]]
+"""The jobs that differ only in their seed, under the label that they have in a legend."""
 
 
 def save_figures(records: list[JobRecord], folder: Path, split_by: str | None = None) -> list[str]:
-    """Save the figures that the jobs have data for, a set for each value of `split_by`, and name them."""
+    """Saves the figures as PNG and PDF, a set for each value of `split_by`, and returns the PNGs' names."""
     sets: dict[str, list[JobRecord]] = {}
     for record in records:
         if record.error is None:
@@ -40,66 +47,100 @@ def save_figures(records: list[JobRecord], folder: Path, split_by: str | None = 
             suffix = "" if value is None else "_" + re.sub(r"[^\w.+-]+", "_", str(value), flags=re.ASCII)[:60]
             sets.setdefault(suffix, []).append(record)
     names = []
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), matplotlib.rc_context({"pdf.fonttype": 42}):  # Journals refuse type 3.
         warnings.filterwarnings("ignore", "Glyph .* missing")
         for suffix, finished in sets.items():
             for name, figure in comparison_figures(finished):
-                content = io.BytesIO()
-                figure.savefig(content, format="png", dpi=120)
                 names.append(name.replace(".png", f"{suffix}.png"))
-                write_atomically(folder / names[-1], content.getvalue())
+                for kind in ("png", "pdf"):
+                    figure.savefig(content := io.BytesIO(), format=kind, dpi=120)
+                    write_atomically((folder / names[-1]).with_suffix(f".{kind}"), content.getvalue())
+                    figure.set_layout_engine("none")  # The second file reuses the first one's layout.
     return names
 
 
 def comparison_figures(records: list[JobRecord]) -> Iterator[tuple[str, Figure]]:
-    styles = _styles(records)
-    samples = {record.job.number: _samples(record) for record in records}
-    # Two models may use one name for different things, so each has its own panels.
-    panels = list(dict.fromkeys((record.model, name) for record in records for name in record.parameters))
-    converged = {record.job.number for record in records if record.status == "converged"}
-    several_models = len({model for model, _ in panels}) > 1
-    for page, first in enumerate(range(0, len(panels), MAX_PANELS)):
-        shown = panels[first : first + MAX_PANELS]
-        figure, axes = _figure(len(shown), min(4, math.ceil(len(shown) ** 0.5)), (3.3, 2.5), records, styles)
-        for panel, (model, name) in zip(axes, shown, strict=True):
-            jobs = [r.job.number for r in records if r.model == model and name in r.parameters]
-            draw_densities(panel, {job: samples[job][name] for job in jobs}, styles, converged)
-            known = (r.exact.get("densities", {}) for r in records if r.job.number in jobs)
-            draw_exact_densities(panel, {label: row[name] for found in known for label, row in found.items()})
-            panel.set_title(f"{model}: {name}" if several_models else name, parse_math=False, fontsize=10)
-        yield f"marginals{f'_{page + 1}' if page else ''}.png", figure
+    """Each figure that the jobs have data for, with its file's name."""
+    title, settings = _settings(records)
+    colours = matplotlib.colormaps["tab10"]
+    styles: Styles = {
+        label: {"color": colours(index % colours.N), "linestyle": _DASHES[index // colours.N % len(_DASHES)]}
+        for index, label in enumerate(settings)
+    }
+    yield from _marginal_figures(records, settings, styles, title)
+    histories = {label: [_history(record) for record in jobs] for label, jobs in settings.items()}
 
-    histories = {record.job.number: _history(record) for record in records}
-    curves = [
-        key for key in ("lower_bound", "step_size") if any(key in table for table in histories.values())
-    ]
-    if curves:
-        drawn = [record for record in records if any(key in histories[record.job.number] for key in curves)]
-        figure, axes = _figure(2 * len(curves), 2, (5.5, 3.3), drawn, styles)
-        for panel, (y, x) in zip(
-            axes, ((y, x) for y in curves for x in ("iteration", "simulations")), strict=True
-        ):
-            draw_curves(panel, {job: table for job, table in histories.items() if y in table}, x, y, styles)
+    def having(column: str) -> dict[str, list[pd.DataFrame]]:
+        found = {label: [t for t in tables if column in t] for label, tables in histories.items()}
+        return {label: tables for label, tables in found.items() if tables}
+
+    if curves := [key for key in ("lower_bound", "step_size") if having(key)]:
+        drawn = {label: settings[label] for key in curves for label in having(key)}
+        figure, axes = _figure(2 * len(curves), 2, (3.9, 2.7), drawn, styles, title)
+        places = ((y, x) for y in curves for x in ("iteration", "simulations"))
+        for panel, (y, x) in zip(axes, places, strict=True):
+            draw_curves(panel, having(y), x, y, styles)
             if y == "lower_bound":
-                draw_exact_bounds(panel, {r.job.number: r.exact[y] for r in drawn if y in r.exact}, styles)
+                exact = {label: jobs[0].exact[y] for label, jobs in drawn.items() if y in jobs[0].exact}
+                draw_exact_bounds(panel, exact, styles)
         yield "curves.png", figure
 
-    measured = [record for record in records if "c2st" in record.summary]
-    if measured:
-        figure, axes = _figure(2, 2, (5.5, 3.6), measured, styles)
-        for panel, (y, label) in zip(axes, _ERRORS.items(), strict=True):
-            for job, summary in ((record.job.number, record.summary) for record in measured):
-                panel.plot(summary["num_simulations"], summary[y], "o", color=styles[job]["color"], zorder=3)
-            if tables := {job: table for job, table in histories.items() if y in table}:
-                draw_curves(panel, tables, "simulations", y, styles)
-            panel.set(xscale="log", ylabel=label)
-            panel.set_title("dot: the final posterior", fontsize=8, color="0.35", loc="right")
+    if measured := {label: jobs for label, jobs in settings.items() if "c2st" in jobs[0].summary}:
+        figure, axes = _figure(2, 2, (3.9, 2.7), measured, styles, title)
+        for panel, (y, name) in zip(axes, _ERRORS.items(), strict=True):
+            for label, jobs in measured.items():
+                ends = ([job.summary.get(key) for job in jobs] for key in ("num_simulations", y))
+                panel.plot(*ends, "o", color=styles[label]["color"], markersize=4, zorder=3)
+            if having(y):
+                draw_curves(panel, having(y), "simulations", y, styles)
+            panel.set(xscale="log", xlabel="simulations", ylabel=name)
+            panel.set_title("dots: the final posteriors", fontsize=8, color="0.35", loc="right")
         yield "errors.png", figure
 
 
-def _samples(record: JobRecord) -> dict[str, NDArray[np.float64]]:
-    """A job's draws by name. Columns go by position: the header may have been changed for spreadsheets."""
-    draws = pd.read_csv(record.folder / "samples.csv").to_numpy(dtype=float)
+def _marginal_figures(
+    records: list[JobRecord], settings: Settings, styles: Styles, title: str
+) -> Iterator[tuple[str, Figure]]:
+    samples = {record.job.number: _draws(record, "samples.csv") for record in records}
+    with_reference = {r.model: r for r in records if (r.folder / REFERENCE_FILE).exists()}
+    references = {model: _draws(record, REFERENCE_FILE) for model, record in with_reference.items()}
+    # Two models may use one name for different things, so each has its own panels.
+    panels = list(dict.fromkeys((record.model, name) for record in records for name in record.parameters))
+    converged = {label for label, jobs in settings.items() if all(j.status == "converged" for j in jobs)}
+    several_models = len({model for model, _ in panels}) > 1
+    for page, first in enumerate(range(0, len(panels), MAX_PANELS)):
+        shown = panels[first : first + MAX_PANELS]
+        columns = min(4, math.ceil(len(shown) ** 0.5))
+        figure, axes = _figure(len(shown), columns, (2.6, 2.0), settings, styles, title, bool(references))
+        for panel, (model, name) in zip(axes, shown, strict=True):
+            jobs = {
+                label: [job for job in own if job.model == model and name in job.parameters]
+                for label, own in settings.items()
+            }
+            draws = {label: [samples[j.job.number][name] for j in own] for label, own in jobs.items() if own}
+            draw_densities(panel, draws, styles, converged, references.get(model, {}).get(name))
+            known = (job.exact.get("densities", {}) for own in jobs.values() for job in own)
+            draw_exact_densities(panel, {label: row[name] for found in known for label, row in found.items()})
+            panel.set_xlabel(f"{model}: {name}" if several_models else name, parse_math=False, fontsize=10)
+        yield f"marginals{f'_{page + 1}' if page else ''}.png", figure
+
+
+def _settings(records: list[JobRecord]) -> tuple[str, Settings]:
+    """The legend's title, which names the keys that vary here, and the jobs by their values of those."""
+    keys = dict.fromkeys(key for record in records for key in record.job.title)
+    values = {key: {record.job.title.get(key) for record in records} for key in keys}
+    varied = [key for key in keys if len(values[key]) > 1 and key != "seed"]
+    settings: Settings = {}
+    for record in records:
+        label = ", ".join(str(record.job.title[key]) for key in varied if key in record.job.title)
+        unnamed = record.summary.get("method", "fit") if "seed" in keys else str(record.job.number)
+        settings.setdefault(label or unnamed, []).append(record)
+    return ", ".join(key for key in varied if key != "case"), settings
+
+
+def _draws(record: JobRecord, file: str) -> dict[str, NDArray[np.float64]]:
+    """A file's draws by name. Columns go by position: the header may have been changed for spreadsheets."""
+    draws = pd.read_csv(record.folder / file).to_numpy(dtype=float)
     return dict(zip(record.parameters, draws.T, strict=True))
 
 
@@ -114,48 +155,31 @@ def _history(record: JobRecord) -> pd.DataFrame:
         return pd.DataFrame()
 
 
-def _styles(records: list[JobRecord]) -> Styles:
-    """Each job's line. Those that differ only in their seed share a colour, and differ in their dashes."""
-    settings = [tuple(item for item in record.job.title.items() if item[0] != "seed") for record in records]
-    if len(set(settings)) == 1:
-        settings = [(("job", index),) for index in range(len(settings))]
-    distinct = list(dict.fromkeys(settings))
-    colours = matplotlib.colormaps["tab10"]
-    styles: Styles = {}
-    used = [0] * colours.N
-    for record, setting in zip(records, settings, strict=True):
-        colour = distinct.index(setting) % colours.N
-        styles[record.job.number] = {
-            "color": colours(colour),
-            "linestyle": _DASHES[used[colour] % len(_DASHES)],
-        }
-        used[colour] += 1
-    return styles
-
-
 def _figure(
-    count: int, columns: int, size: tuple[float, float], records: list[JobRecord], styles: Styles
+    count: int,
+    columns: int,
+    size: tuple[float, float],
+    settings: Settings,
+    styles: Styles,
+    title: str,
+    has_reference: bool = False,
 ) -> tuple[Figure, list[Axes]]:
     """A grid of panels over a legend, with room made for the legend however long it is."""
-    rows, width = math.ceil(count / columns), max(columns * size[0], 8.0)
-    labels = [
-        textwrap.fill(f"{record.job.number}: {record.job.label}".rstrip(": "), 100) for record in records
+    rows, width = math.ceil(count / columns), max(columns * size[0], 6.0)
+    entries: list[tuple[str, Any]] = [
+        (textwrap.fill(key, 70), Line2D([], [], **styles[key])) for key in settings
     ]
-    legend_columns = max(1, min(len(labels), int(width / (0.9 + 0.075 * max(map(len, labels))))))
-    legend_rows = math.ceil(sum(label.count("\n") + 1 for label in labels) / legend_columns)
-    height = rows * size[1] + (0.8 if rows == 1 else 0) + 0.21 * legend_rows + 0.2
+    entries += [("reference", Patch(**REFERENCE_STYLE))] * has_reference
+    if (seeds := max(map(len, settings.values()))) > 1:
+        title = "; ".join(filter(None, [title, f"bands: the range over {seeds} seeds"]))
+    labels, handles = zip(*entries, strict=True)
+    legend_columns = max(1, min(len(labels), int(width / (0.8 + 0.075 * max(map(len, labels))))))
+    legend_rows = math.ceil(sum(label.count("\n") + 1 for label in labels) / legend_columns) + bool(title)
+    height = rows * size[1] + (0.6 if rows == 1 else 0) + 0.21 * legend_rows + 0.2
     figure = Figure(figsize=(width, height), layout="constrained")
-    handles = [Line2D([], [], **styles[record.job.number]) for record in records]
-    legend = figure.legend(
-        handles,
-        labels,
-        loc="outside lower center",
-        ncols=legend_columns,
-        frameon=False,
-        fontsize=9,
-        handlelength=3.5,
-    )
-    for text in legend.get_texts():
+    place: dict[str, Any] = {"loc": "outside lower center", "ncols": legend_columns, "frameon": False}
+    legend = figure.legend(handles, labels, title=title, fontsize=9, title_fontsize=9, **place)
+    for text in (*legend.get_texts(), legend.get_title()):
         text.set_parse_math(False)
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     for panel in axes:

@@ -7,50 +7,69 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import EngFormatter, MaxNLocator
 from numpy.typing import NDArray
-from scipy.ndimage import gaussian_filter1d
 
-Styles = dict[int, dict[str, Any]]
-"""Line properties by job number."""
+from torchvbsl.posterior.densities import HUGE, limits, smooth_density, spans_decades
+
+Styles = dict[str, dict[str, Any]]
+"""Line properties by a setting's label."""
+REFERENCE_STYLE: dict[str, Any] = {"color": "0.85", "linewidth": 0}
 
 
 def draw_densities(
-    panel: Axes, samples: dict[int, NDArray[np.float64]], styles: Styles, converged: set[int]
+    panel: Axes,
+    samples: dict[str, list[NDArray[np.float64]]],
+    styles: Styles,
+    converged: set[str],
+    reference: NDArray[np.float64] | None = None,
 ) -> None:
-    """A density for each job's draws, `[n]`. The converged jobs set the scale, so none that diverged can."""
+    """A density for each setting's draws, over the reference's. Those that diverged do not set the scale."""
+    given = samples | ({} if reference is None else {"": [reference]})
+    given = {label: [own[np.abs(own) < HUGE] for own in seeds] for label, seeds in given.items()}
+    given = {label: kept for label, seeds in given.items() if (kept := [own for own in seeds if len(own)])}
+    anchors = [label for label in given if label in converged or not label] or list(given)
+    is_positive = all(own.min() > 0 for seeds in given.values() for own in seeds)
+    is_log = bool(given) and is_positive and spans_decades(given[anchors[-1]][0])
+    shown: Any = (lambda places: 10.0 ** np.asarray(places)) if is_log else (lambda places: places)
     spans, peaks = {}, {}
-    for job, draws in samples.items():
-        draws = draws[np.abs(draws) < 1e150]  # beyond that, and for NaN, there is nothing to draw
-        if len(draws) == 0:
+    for label, seeds in given.items():
+        seeds = [np.log10(own) for own in seeds] if is_log else seeds
+        spans[label] = min(limits(own)[0] for own in seeds), max(limits(own)[1] for own in seeds)
+        if label and np.ptp(spans[label]) <= 1e-8 * abs(spans[label][0]):  # The chain or the fit collapsed.
+            panel.axvline(shown(spans[label][0]), **styles[label])
             continue
-        lower, upper = np.quantile(draws, [0.25, 0.75])
-        spread = upper - lower
-        spans[job] = low, high = max(draws.min(), lower - 6 * spread), min(draws.max(), upper + 6 * spread)
-        if spread <= 1e-12 * abs(upper):  # a chain that never moved, or a collapsed fit
-            panel.axvline(lower, **styles[job])
-            continue
-        counts, edges = np.histogram(draws, 400, (low, high))
-        width = edges[1] - edges[0]
-        bandwidth = 1.1 * min(draws.std(), spread / 1.35) * len(np.unique(draws)) ** -0.2
-        # Reflection at the ends keeps the height of a density that leans on a bound.
-        density = gaussian_filter1d(counts / (len(draws) * width), bandwidth / width, mode="reflect")
-        panel.plot(edges[:-1] + width / 2, density, linewidth=1.3, **styles[job])
-        peaks[job] = density.max()
-    if peaks:
-        anchors = [job for job in peaks if job in converged] or list(peaks)
-        low, high = min(spans[job][0] for job in anchors), max(spans[job][1] for job in anchors)
-        reach = 1.5 * (high - low)
-        near = [job for job, span in spans.items() if span[0] < high + reach and span[1] > low - reach]
-        low = max(low - reach, min(spans[job][0] for job in near))
-        high = min(high + reach, max(spans[job][1] for job in near))
-        panel.set_xlim(low - 0.03 * (high - low), high + 0.03 * (high - low))
-        tallest = max(peaks.get(job, 0) for job in near)
-        panel.set_ylim(0, 1.08 * min(tallest, 3 * max(peaks[job] for job in anchors)))
-        _label_off_scale(panel, [job for job in samples if job not in near])
+        points = np.linspace(*spans[label], 400)
+        curves = [np.interp(points, x, y, 0, 0) for (x,), y in map(smooth_density, seeds)]
+        peaks[label] = np.max(curves)
+        if label:
+            _draw_band(panel, shown(points), np.array(curves), np.mean(curves, 0), styles[label])
+        else:
+            panel.fill_between(shown(points), curves[0], zorder=0, **REFERENCE_STYLE)
+    if anchors := [label for label in anchors if label in peaks] or list(peaks):
+        low, high = min(spans[label][0] for label in anchors), max(spans[label][1] for label in anchors)
+        margin = 0.75 * (high - low)
+        near = [label for label, span in spans.items() if span[0] < high + margin and span[1] > low - margin]
+        low = max(low - margin, min(spans[label][0] for label in near))
+        high = min(high + margin, max(spans[label][1] for label in near))
+        panel.set_xscale("log" if is_log else "linear")
+        panel.set_xlim(shown([low - 0.03 * (high - low), high + 0.03 * (high - low)]))
+        tallest = max(peaks.get(label, 0) for label in near)
+        panel.set_ylim(0, 1.08 * min(tallest, 3 * max(peaks[label] for label in anchors)))
+        _label_off_scale(panel, [label for label in samples if label not in near])
     panel.set_yticks([])
     panel.spines["left"].set_visible(False)
-    panel.locator_params(axis="x", nbins=4)
-    panel.ticklabel_format(axis="x", scilimits=(-3, 4))
+    if not is_log:
+        panel.locator_params(axis="x", nbins=4)
+        panel.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=True)
+
+
+def _draw_band(panel: Axes, places: Any, curves: NDArray[np.float64], centre: Any, style: Any) -> None:
+    """A line at the `centre` of the seeds' curves, and a band over their range."""
+    panel.plot(places, centre, linewidth=1.3, marker="o" if len(places) == 1 else None, **style)
+    if len(curves) > 1:
+        ends = np.nanmin(curves, 0), np.nanmax(curves, 0)
+        panel.fill_between(places, *ends, color=style["color"], alpha=0.2, linewidth=0)
 
 
 def draw_exact_densities(panel: Axes, normals: dict[str, tuple[float, float]]) -> None:
@@ -64,30 +83,41 @@ def draw_exact_densities(panel: Axes, normals: dict[str, tuple[float, float]]) -
         panel.legend(frameon=False, fontsize=8, loc="upper left")
 
 
-def draw_exact_bounds(panel: Axes, bounds: dict[int, float], styles: Styles) -> None:
-    for job, bound in bounds.items():
-        panel.axhline(bound, color=styles[job]["color"], linestyle=":", linewidth=1.2)
+def draw_exact_bounds(panel: Axes, bounds: dict[str, float], styles: Styles) -> None:
+    for label, bound in bounds.items():
+        panel.axhline(bound, color=styles[label]["color"], linestyle=":", linewidth=1.2)
     if bounds:
-        panel.set_title("dotted: each job's exact optimum", fontsize=8, color="0.35", loc="right")
+        panel.set_title("dotted: the exact optimum", fontsize=8, color="0.35", loc="right")
 
 
-def _label_off_scale(panel: Axes, jobs: list[int]) -> None:
-    if jobs:
-        text = f"off the scale: {', '.join(map(str, jobs))}"
-        panel.text(1, 1, text, transform=panel.transAxes, ha="right", va="top", fontsize=8, color="0.35")
+def _label_off_scale(panel: Axes, labels: list[str]) -> None:
+    if labels:
+        place: dict[str, Any] = {"transform": panel.transAxes, "ha": "right", "va": "top"}
+        text = f"off the scale: {'; '.join(labels)}"
+        panel.text(1, 1, text, fontsize=7, color="0.35", parse_math=False, in_layout=False, **place)
 
 
-def draw_curves(panel: Axes, histories: dict[int, pd.DataFrame], x: str, y: str, styles: Styles) -> None:
+def draw_curves(
+    panel: Axes, histories: dict[str, list[pd.DataFrame]], x: str, y: str, styles: Styles
+) -> None:
+    """For each setting, the median of its seeds' curves, as far as any of them goes."""
     lengths, curves = [], {}
-    for job, history in histories.items():
-        table = history[[x, y]].dropna()
-        kept, values = _block_medians(table[y].to_numpy())
-        places = table[x].to_numpy()[kept] + (x == "iteration")
-        panel.plot(places, values, linewidth=1.2, marker="o" if len(kept) == 1 else None, **styles[job])
+    for label, tables in histories.items():
+        lines = []
+        for table in (history[[x, y]].dropna() for history in tables):
+            kept, values = _block_medians(table[y].to_numpy())
+            lines.append((table[x].to_numpy()[kept] + (x == "iteration"), values))
+        places = lines[0][0] if len(lines) == 1 else np.unique(np.concatenate([own for own, _ in lines]))
+        # A seed that has stopped keeps its last value, so that the median does not jump.
+        seeds = np.array([lines[0][1]] if len(lines) == 1 else [np.interp(places, *line) for line in lines])
+        curves[label] = np.median(seeds, 0)
+        _draw_band(panel, places, seeds, curves[label], styles[label])
         lengths.append(places.max())
-        curves[job] = values
     if max(lengths) > 8 * min(lengths):
         panel.set_xscale("log")
+    else:
+        panel.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        panel.xaxis.set_major_formatter(EngFormatter(sep=""))
     if y == "lower_bound":
         _set_bound_scale(panel, curves)
     elif all((values > 0).any() for values in curves.values()):
@@ -106,7 +136,7 @@ def _block_medians(values: NDArray[np.float64]) -> tuple[NDArray[np.intp], NDArr
     return middles, np.array([np.median(block) for block in np.split(values, edges[1:-1])])
 
 
-def _set_bound_scale(panel: Axes, bounds: dict[int, NDArray[np.float64]]) -> None:
+def _set_bound_scale(panel: Axes, bounds: dict[str, NDArray[np.float64]]) -> None:
     """Sets a scale that is linear near the best bound and logarithmic below, where the first ones lie."""
     ends = {job: float(np.median(values[-max(1, len(values) // 5) :])) for job, values in bounds.items()}
     top = max(ends.values())

@@ -88,14 +88,16 @@ def plan_jobs(compose: Composer, shared: DictConfig, overrides: list[str]) -> li
             raise ValueError(f"There is no case {name!r}. The cases are: {', '.join(cases) or 'none'}.")
 
     planned: list[tuple[dict[str, str], set[str]]] = []
+    replaced = {"case"}  # A case's name may mislead where the command line replaces one of its values.
     for name in asked or list(cases) or [None]:  # type: ignore[list-item]
         own = {} if name is None else {"case": [f"case={quoted(name)}"], **cases[name]}
         axes = own | params | own | given  # the first `own` puts the case's keys in front
-        implied = {key for key in own if key != "case" and len(axes[key]) == 1}
+        replaced |= {key for key in own if axes[key] != own[key]}
+        implied = {key for key in own if key != "case" and len(axes[key]) == 1 and axes[key] == own[key]}
         planned += [(dict(zip(axes, chosen, strict=True)), implied) for chosen in product(*axes.values())]
 
     keys = dict.fromkeys(key for chosen, _ in planned for key in chosen)
-    varied = [key for key in keys if key == "case" or len({chosen.get(key) for chosen, _ in planned}) > 1]
+    varied = [key for key in keys if key in replaced or len({chosen.get(key) for chosen, _ in planned}) > 1]
     jobs = []
     for number, (chosen, implied) in enumerate(planned):
         swept = {

@@ -84,4 +84,9 @@ def read_record(job: PlannedJob, folder: Path, unfinished: str) -> JobRecord:
     except (OSError, ValueError) as error:
         return JobRecord(job, folder, f"Its summary cannot be read: {error}")
     summary |= {"objective": record["objective"]} if isinstance(record.get("objective"), float) else {}
-    return JobRecord(job, folder, None, summary, record["seconds"], record["model"], record.get("exact", {}))
+    exact = record.get("exact", {})
+    summary |= {"reference_c2st": exact["c2st"]} if "c2st" in exact else {}
+    for key in ("mc_error", "mc_error_sd"):
+        errors = [row[key] for row in summary["parameters"].values() if row.get(key) is not None]
+        summary[key] = max(errors, default=None)
+    return JobRecord(job, folder, None, summary, summary["seconds"], record["model"], exact)

@@ -17,6 +17,8 @@ from torchvbsl.cli.sweep.plan import PlannedJob, plain_value
 from torchvbsl.cli.sweep.record import JOB_FILE, read_record, run_and_record
 from torchvbsl.cli.sweep.results import refuse_used_folder, report_sweep
 
+_HIGHER_IS_BETTER = ("lower_bound", "log_evidence", "converged")
+
 
 def run_search(compose: Composer, shared: DictConfig, overrides: list[str], folder: Path) -> int:
     parsed = OverridesParser.create().parse_overrides(overrides)
@@ -32,6 +34,8 @@ def run_search(compose: Composer, shared: DictConfig, overrides: list[str], fold
     if shared.seed is None and "seed" not in {*given, *swept}:
         own.append(f"seed={secrets.randbelow(2**31)}")
     print(", with ".join([f"Running jobs in {folder}", *own[1:]]), flush=True)
+    if "direction" in shared.hydra.sweeper and "hydra.sweeper.direction" not in given:
+        own += _directions(shared.objective, shared.hydra.sweeper.direction)
     status = 0
     try:
         compose.hydra.multirun(
@@ -53,6 +57,15 @@ def run_search(compose: Composer, shared: DictConfig, overrides: list[str], fold
                 status, report_sweep(sorted(records, key=lambda r: r.job.number), folder, shared.figures_by)
             )
     return status
+
+
+def _directions(objective: Any, configured: Any) -> list[str]:
+    """The override that makes Optuna maximize what is better when higher. By default it would minimize."""
+    if getattr(configured, "name", configured) != "minimize":
+        return []
+    names = [objective] if isinstance(objective, str) else list(objective)
+    ways = ",".join("maximize" if name in _HIGHER_IS_BETTER else "minimize" for name in names)
+    return [f"hydra.sweeper.direction={ways if len(names) == 1 else f'[{ways}]'}"]
 
 
 def _job(number: int, overrides: list[str], keys: list[str]) -> PlannedJob:

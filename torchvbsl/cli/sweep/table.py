@@ -15,7 +15,8 @@ from torchvbsl.posterior.report import spreadsheet_text
 TABLE_FILE = "sweep.csv"
 SEEDS_FILE = "seeds.csv"
 _WIDTH = 110
-_SCORES = ("mean_error", "sd_error", "c2st", "objective")
+_SCORES = ("mean_error", "sd_error", "c2st", "reference_c2st", "objective")
+_ALWAYS = ("cpu_seconds", "mc_error", "mc_error_sd", "log_evidence", "log_evidence_error")
 
 
 def save_table(records: list[JobRecord], path: Path) -> None:
@@ -29,7 +30,8 @@ def save_table(records: list[JobRecord], path: Path) -> None:
             "simulations_needed": record.summary.get("simulations_needed"),
             "num_simulations": record.summary.get("num_simulations"),
             "num_reused": record.summary.get("num_reused"),
-            "seconds": record.seconds and round(record.seconds, 2),
+            "seconds": record.seconds,
+            **{key: record.summary.get(key) for key in _ALWAYS},
             "iterations": record.summary.get("iterations"),
             "simulations_per_draw": record.summary.get("simulations_per_draw"),
             "lower_bound": record.summary.get("lower_bound"),
@@ -67,8 +69,8 @@ def save_seeds(records: list[JobRecord], path: Path) -> str | None:
         )
     keys = [
         key
-        for key in ("num_simulations", "seconds", "lower_bound", *_SCORES)
-        if any(key in r.summary for r in records)
+        for key in ("num_simulations", "seconds", "cpu_seconds", "lower_bound", "log_evidence", *_SCORES)
+        if any(r.summary.get(key) is not None for r in records)
     ]
     rows, shown = [], []
     for setting, jobs in settings.items():
@@ -121,6 +123,7 @@ def printed_table(records: list[JobRecord]) -> str:
         "mean error": lambda record: _formatted(record.summary.get("mean_error"), ".2f"),
         "sd error": lambda record: _formatted(record.summary.get("sd_error"), ".0%"),
         "C2ST": lambda record: _formatted(record.summary.get("c2st"), ".3f"),
+        "of the reference": lambda record: _formatted(record.summary.get("reference_c2st"), ".3f"),
         "warnings": lambda record: "" if record.error else str(len(record.summary["warnings"])),
     }
     columns = ([name, *map(figure, records)] for name, figure in figures.items())
