@@ -27,7 +27,7 @@ def test_densities_are_smooth_and_keep_modes_and_bounds():
     two = 0.1 * z + np.where(np.arange(10_000) % 2, 3, -3)
     cases = [
         (z, stats.norm.pdf, 0.03),
-        (np.abs(z), stats.halfnorm.pdf, 0.04),
+        (np.abs(z), stats.halfnorm.pdf, 0.06),  # Three Monte Carlo errors, at the bound.
         (two, lambda x: stats.norm(3, 0.1).pdf(np.abs(x)) / 2, 0.25),
     ]
     for draws, exact, error in cases:

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from itertools import compress
 from types import MappingProxyType
@@ -21,6 +21,7 @@ from torchvbsl.problem.limits import MAX_RAW_VALUES, MAX_SUMMARIES
 from torchvbsl.problem.pilot import Draw, run_pilot
 from torchvbsl.problem.prior import Prior
 from torchvbsl.problem.reseeding import copied_generator_warning, refuse_global_reseeding
+from torchvbsl.run.budget import BudgetExhausted
 from torchvbsl.run.calls import Calls, joined
 from torchvbsl.run.run import Run
 from torchvbsl.simulation.agreement import same
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
 
 _MOST_PROBES = 4096
 _MOST_REPEATED = 32
-"""A resumed run repeats its latest call too, unless that had more rows than this."""
+"""A resumed run repeats its latest call of at most so many rows, which lies near the posterior."""
 
 
 class Experiment(Stateful):
@@ -97,7 +98,7 @@ class Experiment(Stateful):
         """Unconstrained coordinates and summaries, which a likelihood may reuse."""
         self.failures = 0
         self.reference_call: dict[str, Any] = {}
-        """The first and the latest call with their results, which a resumed run repeats."""
+        """The first call and the latest small one with their results. A resumed run repeats one of them."""
 
     @property
     def observed(self) -> Tensor:
@@ -402,7 +403,7 @@ class Experiment(Stateful):
         )
 
     def _resume(self) -> None:
-        """Repeats the reference calls. An edit that changes no result, such as a crash's fix, passes."""
+        """Repeats a reference call. An edit that changes no result, such as a crash's fix, passes."""
         self._summarize_observed()
         first = self.reference_call
         if not first or self.run.budget.max_simulations == 0:
@@ -412,22 +413,29 @@ class Experiment(Stateful):
                 "The run began on another device, so an edit of the simulator would go unnoticed."
             )
             return
-        is_edited = self._has_changed(
-            [first["theta"], first["seeds"], first["summaries"]], lambda c, v: self._joined([c], [v])
-        )
-        if is_edited or ("latest" in first and self._has_changed(first["latest"], lambda _, values: values)):
+        try:
+            is_edited = self._has_changed()
+        except BudgetExhausted:
+            raise
+        except Exception as error:  # A run that has finished needs no working simulator.
+            self.run.notice(f"The simulator raised {error!r} on an earlier call, so it may have been edited.")
+            return
+        if is_edited:
             self.run.warn(
                 "The simulator has changed since the checkpoint: the same theta and seed now give other "
                 "summaries. The posterior mixes both versions. If the model changed, use a new run_dir."
             )
 
-    def _has_changed(self, call: Sequence[Tensor], result_of: Callable[[Chunk, Any], Any]) -> bool:
-        """Whether a call now gives another result. A second repeat shows that its seeds do fix the result."""
-        theta, seeds, earlier = call
+    def _has_changed(self) -> bool:
+        """Whether the call now gives another result. A second repeat shows that its seeds fix the result."""
+        known = self.reference_call
+        theta, seeds, earlier = known.get("latest") or (known["theta"], known["seeds"], known["summaries"])
         chunk = Chunk(theta, seeds.cpu().numpy().astype(np.uint64))
 
         def repeated() -> Tensor | None:
             (outcome,) = self._calls.run([chunk], counted=False, kept=False)
-            return earlier if outcome.timed_out else result_of(chunk, outcome.values)
+            if outcome.timed_out:
+                return earlier
+            return outcome.values if "latest" in known else self._joined([chunk], [outcome.values])
 
         return not same(earlier, now := repeated()) and same(now, repeated())

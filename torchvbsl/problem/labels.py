@@ -61,6 +61,9 @@ def row_order(observed: Any, simulated: Any) -> tuple[list[int], int] | None:
         return None
     source, ours, theirs = found
     places = places_of(ours, theirs)
+    counts, own = Counter(map(_loose, theirs)), Counter(map(_loose, ours))
+    if len(ours) != len(theirs) and any(0 < counts[label] != count for label, count in own.items()):
+        return None  # A label with other rows than it was observed with is reported as a wrong shape.
     if None in places:
         raise ValueError(
             f"The observed data have {ours[places.index(None)]!r}, but the simulator returns only "

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 
+from torchvbsl.cli.data.dates import DATE_NAME
 from torchvbsl.tabular.cells import look, shown
 from torchvbsl.tabular.rows import Row
 from torchvbsl.tabular.table import Table
@@ -72,7 +73,12 @@ def value_columns(
     chosen = []
     for index, kind in enumerate(table.looks):
         if index == clock or kind in ("date", "text") or (index == 0 and _numbers_the_rows(table)):
-            if table.names[index] and any(look(cell, gaps) == "number" for cell in table.column(index)):
+            is_dated = index == clock and DATE_NAME.fullmatch(table.names[index])
+            if (
+                table.names[index]
+                and not is_dated
+                and any(look(cell, gaps) == "number" for cell in table.column(index))
+            ):
                 role = "the time" if index == clock else "row numbers" if kind == "number" else "mostly text"
                 notes.append(
                     f"Left out column {shown(table.names[index])}, as {role}. "

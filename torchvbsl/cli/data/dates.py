@@ -12,7 +12,7 @@ from torchvbsl.cli.data.numeric_times import is_monotonic
 from torchvbsl.tabular.cells import look, shown
 from torchvbsl.tabular.table import Table
 
-_DATE_NAME = re.compile(r"(.*[ _])?(dates?|datum|fecha|datetime|timestamp)([ _].*)?", re.I)
+DATE_NAME = re.compile(r"(.*[ _])?(dates?|datum|fecha|datetime|timestamp)([ _].*)?", re.I)
 _CLOCK_NAME = re.compile(r"t|time|day|week|month|quarter|year|period|time[ _]period|step", re.I)
 _NO_ORDER = "Or set data.order=file if the oldest row is first, or data.order=reversed if it is last."
 
@@ -46,7 +46,7 @@ def find_date_column(table: Table, wanted: list[int]) -> int | None:
     for index, name in enumerate(table.names):
         if index in wanted or table.looks[index] == "gap":
             continue
-        if _DATE_NAME.fullmatch(name):
+        if DATE_NAME.fullmatch(name):
             return index
         if _CLOCK_NAME.fullmatch(name) and table.looks[index] == "number" and table.looks.count("number") > 1:
             times = as_numbers(table.column(index))
