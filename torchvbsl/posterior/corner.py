@@ -55,7 +55,10 @@ class _Scale:
             axis.set_major_locator(LogLocator(numticks=ticks + 1))
             axis.set_minor_locator(NullLocator())
         else:
-            axis.set_major_locator(MaxNLocator(ticks, integer=self.is_whole, min_n_ticks=2 - self.is_whole))
+            # Labels at the very ends would run into those of the next panel.
+            (low, high), locator = self.ends, MaxNLocator(ticks + 1, integer=self.is_whole, min_n_ticks=1)
+            places, margin = np.asarray(locator.tick_values(low, high)), 0.04 * (high - low)
+            axis.set_ticks(places[(places > low + margin) & (places < high - margin)])
         axes.set(**{f"{side}lim": self.inverse(self.ends)})
 
 

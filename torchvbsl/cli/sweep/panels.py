@@ -109,8 +109,8 @@ def draw_curves(
             lines.append((table[x].to_numpy()[kept] + (x == "iteration"), values))
         places = lines[0][0] if len(lines) == 1 else np.unique(np.concatenate([own for own, _ in lines]))
         # A seed that has stopped keeps its last value, so that the median does not jump.
-        seeds = np.array([lines[0][1]] if len(lines) == 1 else [np.interp(places, *line) for line in lines])
-        curves[label] = np.median(seeds, 0)
+        seeds = np.array([lines[0][1]] if len(lines) == 1 else [np.interp(places, *line, np.nan) for line in lines])
+        curves[label] = np.nanmedian(seeds, 0)
         _draw_band(panel, places, seeds, curves[label], styles[label])
         lengths.append(places.max())
     if max(lengths) > 8 * min(lengths):

@@ -161,6 +161,8 @@ def _estimate(statistics: dict[str, float] | None) -> str:
     mean, sd = statistics["mean"], statistics["sd"]
     if mean is None:
         return ""
+    if sd == 0 and abs(mean) < 1:
+        return f"{mean:.3g} (0)"
     if sd is None or not 1e-7 < sd < 1e7:
         return f"{_formatted(mean, '.7g')} ({_formatted(sd, '.2g')})"
     places = max(0, 1 - math.floor(math.log10(sd)))
