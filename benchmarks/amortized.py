@@ -24,7 +24,7 @@ from torch.distributions import Normal
 import torchvbsl
 from torchvbsl.checks import c2st
 from torchvbsl.models.public import tasks
-from torchvbsl.problem.prior import Prior
+from torchvbsl.priors.prior import Prior
 
 BUDGET, DRAWS = 10_000, 2000
 
@@ -56,7 +56,7 @@ def npe(model: Any) -> Callable[[Any], torch.Tensor]:
         network = (
             NPE(show_progress_bars=False).append_simulations(unconstrained.float(), data.float()).train()
         )
-    return lambda observed: prior.map.to_natural(
+    return lambda observed: prior.map.to_parameters(
         network.sample((DRAWS,), summary(observed[None]).float())[:, 0].detach().double()
     )
 

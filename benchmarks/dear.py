@@ -15,7 +15,7 @@ from dear_models import MODELS, Dear, drug
 from verdict import Record, judged
 
 import torchvbsl
-from torchvbsl.grades import GRADES
+from torchvbsl.run.grades import GRADES
 
 PELTS_BUDGET = 200
 

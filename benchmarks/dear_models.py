@@ -14,9 +14,9 @@ from torch import Tensor
 from torch.distributions import Beta, HalfNormal, LogNormal, NegativeBinomial, Normal, Poisson, Uniform
 
 from torchvbsl.models import LynxHare
-from torchvbsl.particles.smc import Sampler
+from torchvbsl.particles.smc import SMC
+from torchvbsl.priors.prior import Prior
 from torchvbsl.problem.noise import Noise
-from torchvbsl.problem.prior import Prior
 
 PARTICLES = 6000
 CACHE = Path(tempfile.gettempdir(), "torchvbsl_dear_references")
@@ -39,15 +39,15 @@ class Dear(NamedTuple):
         file = CACHE / f"{joblib.hash(self.observed.numpy())}.pt"
         if not file.exists():
             prior, likelihood = Prior(self.prior), self.log_likelihood()
-            sampler = Sampler(
-                lambda u: torch.stack([prior.log_prob(u), likelihood(prior.map.to_natural(u))], 1),
+            sampler = SMC(
+                lambda u: torch.stack([prior.log_prob(u), likelihood(prior.map.to_parameters(u))], 1),
                 torch.Generator().manual_seed(0),
             )
             particles, _ = sampler.temper(sampler.start(prior.sample(PARTICLES, 0)), (1, 0), (1, 1))
             for _ in range(6):
                 particles = sampler.move(particles, torch.ones(2).double(), 2)
             CACHE.mkdir(exist_ok=True)
-            torch.save(prior.map.to_natural(particles.unconstrained), file)
+            torch.save(prior.map.to_parameters(particles.unconstrained), file)
         return torch.load(file)
 
 

@@ -22,7 +22,7 @@ from pyvbmc import VBMC
 from torch import Tensor
 from verdict import deserved_grade
 
-from torchvbsl.problem.prior import Prior
+from torchvbsl.priors.prior import Prior
 
 LADDER = (0.15, 0.2, 0.27, 0.35, 0.45, 0.6, 0.8, 1.0)
 POPULATION, MOST_ABC_RUNS = 300, 100_000
@@ -41,11 +41,11 @@ class Target:
         return float(self.prior.log_prob(torch.tensor(point).double().view(1, -1)))
 
     def log_likelihood(self, point: Any) -> float:
-        theta = self.prior.map.to_natural(torch.tensor(point).double().view(1, -1))
+        theta = self.prior.map.to_parameters(torch.tensor(point).double().view(1, -1))
         return max(float(self._likelihood(theta)), -1e12)
 
     def is_matched_by(self, points: np.ndarray) -> bool:
-        centre, width = _centres_and_widths(self.prior.map.to_natural(torch.tensor(points)))
+        centre, width = _centres_and_widths(self.prior.map.to_parameters(torch.tensor(points)))
         grade = deserved_grade((centre - self._exact[0]) / self._exact[1], (width / self._exact[1]).log())
         return is_accurate({"deserved": grade})
 

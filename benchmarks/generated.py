@@ -24,8 +24,8 @@ from torch.distributions import (
 )
 from torch.nn.functional import pad
 
-from torchvbsl.particles.smc import Sampler
-from torchvbsl.problem.prior import Prior
+from torchvbsl.particles.smc import SMC
+from torchvbsl.priors.prior import Prior
 
 _PARTICLES, _SNAPSHOTS = 4096, 5
 
@@ -56,7 +56,7 @@ class Generated(NamedTuple):
             values = torch.cat([self.log_likelihood(part, self.observed) for part in parts])
             return torch.stack([prior.log_prob(unconstrained), values.nan_to_num(-math.inf)], 1)
 
-        sampler = Sampler(terms, torch.Generator().manual_seed(0))
+        sampler = SMC(terms, torch.Generator().manual_seed(0))
         particles, _ = sampler.temper(sampler.start(prior.sample(_PARTICLES, 0)), (1.0, 0.0), (1.0, 1.0))
         snapshots, height = [], -math.inf
         while (now := float(particles.terms.sum(1).mean())) > height:  # in a funnel the particles lag behind
@@ -65,7 +65,7 @@ class Generated(NamedTuple):
         for _ in range(_SNAPSHOTS):
             particles = sampler.move(particles, particles.terms.new_ones(2), 2)
             snapshots.append(particles.unconstrained)
-        return prior.map.to_natural(torch.cat(snapshots))
+        return prior.map.to_parameters(torch.cat(snapshots))
 
 
 def _number(value: float) -> Tensor:

@@ -13,7 +13,7 @@ import torch
 from group_models import MODELS
 
 import torchvbsl
-from torchvbsl.grades import PROMISES
+from torchvbsl.run.grades import PROMISES
 
 
 def main() -> None:

@@ -14,7 +14,7 @@ import torch
 from sklearn.neural_network import MLPRegressor
 from sklearn.preprocessing import QuantileTransformer
 
-from torchvbsl.problem.prior import Prior
+from torchvbsl.priors.prior import Prior
 
 
 def main() -> None:

@@ -30,8 +30,8 @@ from torch.distributions import (
 )
 
 from torchvbsl.models import Model
-from torchvbsl.particles.smc import Sampler
-from torchvbsl.problem.prior import Prior
+from torchvbsl.particles.smc import SMC
+from torchvbsl.priors.prior import Prior
 
 LEVELS = (0.16, 0.5, 0.84)
 
@@ -204,13 +204,13 @@ def _exact(simulate: Callable, prior: dict, truth: list[float], log_likelihood: 
 
         def terms(points: Tensor) -> Tensor:
             return torch.stack(
-                [known.log_prob(points), log_likelihood(known.map.to_natural(points), observed)], 1
+                [known.log_prob(points), log_likelihood(known.map.to_parameters(points), observed)], 1
             )
 
-        sampler = Sampler(terms, torch.Generator().manual_seed(0))
+        sampler = SMC(terms, torch.Generator().manual_seed(0))
         particles, _ = sampler.temper(sampler.start(known.sample(6000, 0)), (1.0, 0.0), (1.0, 1.0))
         draws = sampler.move(particles, _tensor([1.0, 1.0]), 5).unconstrained
-        return known.map.to_natural(draws).quantile(_tensor(LEVELS), dim=0)
+        return known.map.to_parameters(draws).quantile(_tensor(LEVELS), dim=0)
 
     return Raw(Model(simulate, prior, observed), quantiles)
 

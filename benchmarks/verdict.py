@@ -25,7 +25,7 @@ from generated import generate, log_uniform
 from torch import Tensor
 
 import torchvbsl
-from torchvbsl.grades import GRADES, PROMISES
+from torchvbsl.run.grades import GRADES, PROMISES
 
 SMALLEST_BUDGET, LARGEST_BUDGET = 100, 30_000
 LARGEST_BUDGETS = dict.fromkeys(["sample", "series", "image"], 5_000)

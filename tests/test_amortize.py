@@ -20,8 +20,8 @@ from tests.small_problems import (
     noisy,
     warned,
 )
-from torchvbsl.amortized.stored_prior import StoredPrior
-from torchvbsl.problem.prior import Prior
+from torchvbsl.api.amortized.stored_prior import StoredPrior
+from torchvbsl.priors.prior import Prior
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchvbsl.InferenceWarning")
 QUIET = {"seed": 0, "progress": False, "chunk_size": 4096}

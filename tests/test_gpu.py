@@ -140,9 +140,12 @@ def test_an_emulator_neither_waits_at_each_step_of_training_nor_when_it_is_evalu
     )
     emulator = settings.fit(rows)
     assert isinstance(settings, Polynomial) or np.count_nonzero(np.diff(ticks)) < len(ticks) / 10
-    emulator.log_likelihood(unconstrained), emulator.believed(unconstrained)
+    emulator.log_likelihood(unconstrained), emulator.in_training_range(unconstrained)
     with fake.counting() as waits:
-        assert emulator.log_likelihood(unconstrained).is_cuda and emulator.believed(unconstrained).is_cuda
+        assert (
+            emulator.log_likelihood(unconstrained).is_cuda
+            and emulator.in_training_range(unconstrained).is_cuda
+        )
     assert not waits
 
 

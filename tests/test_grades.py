@@ -13,7 +13,7 @@ from torch.distributions import HalfNormal, MultivariateNormal, Uniform
 
 import torchvbsl
 from tests.small_problems import EVERY_METHOD, NOISE, OBSERVED, PRIOR, Counting, fit, noisy, warned
-from torchvbsl.grades import GRADES, PROMISES, grade_of, overshoot
+from torchvbsl.run.grades import GRADES, PROMISES, grade_of, overshoot
 
 
 @pytest.mark.parametrize("grade", PROMISES)
@@ -118,14 +118,14 @@ def test_max_time_ends_the_reading_of_a_store(clock, monkeypatch):
     store, opened = torchvbsl.Simulations(), []
     for theta in torch.randn(50, 1, 2):
         store.add(theta, noisy(theta), list(PRIOR))
-    reading = torchvbsl.simulation.parts.Part.theta
+    reading = torchvbsl.simulation.stores.parts.Part.theta
 
     def slow(part, names):
         opened.append(part)
         clock[0] += 1
         return reading(part, names)
 
-    monkeypatch.setattr(torchvbsl.simulation.parts.Part, "theta", slow)
+    monkeypatch.setattr(torchvbsl.simulation.stores.parts.Part, "theta", slow)
     assert warned(fit(simulations=store, max_time=5), "max_time", "it is the prior") and len(opened) == 6
 
 
@@ -149,7 +149,7 @@ def test_the_bar_moves_while_an_emulator_trains(clock, capsys):
         def fit(self, rows):
             for _ in range(4):
                 clock[0] += 1
-                rows.tick()
+                rows.poll()
             return super().fit(rows)
 
     fit(method=torchvbsl.Auto(emulator=Slow()), progress=True)

@@ -10,8 +10,8 @@ from torch.distributions import Normal
 
 from tests.small_problems import assert_accurate, fit, noisy, warned
 from torchvbsl import Simulations, per_dataset, per_draw
-from torchvbsl.problem.forms import Form
-from torchvbsl.problem.labels import in_observed_order, stored_order
+from torchvbsl.data.forms import Form
+from torchvbsl.data.labels import in_observed_order, stored_order
 
 X = np.linspace(-1, 1, 5)
 KEYS = {"date": pd.date_range("2020-01-01", periods=5), "site": list("vwxyz")}

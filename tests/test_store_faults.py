@@ -23,7 +23,7 @@ from tests.small_problems import NOISE, OBSERVED, PRIOR, assert_accurate, fit, n
 from torchvbsl import Simulations, per_draw
 from torchvbsl.posterior import report
 from torchvbsl.run import lock
-from torchvbsl.simulation import shelves
+from torchvbsl.simulation.stores import folders
 from torchvbsl.simulation.workers import CAN_FORK
 
 NEGATIVE = torch.tensor([-1.5, 0.3])
@@ -202,7 +202,7 @@ def test_a_read_only_store_is_read(tmp_path, monkeypatch):
         raise PermissionError(errno.EACCES, "Permission denied")
 
     fit(simulations=tmp_path)
-    monkeypatch.setattr(shelves, "write_atomically", refuse)
+    monkeypatch.setattr(folders, "write_atomically", refuse)
     posterior = fit(simulations=tmp_path)
     assert posterior.num_reused > 200 and warned(posterior, "cannot be written")
     assert_accurate(posterior)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from torchvbsl.checks.reference import Reference
-from torchvbsl.simulation.tables import read_table
+from torchvbsl.simulation.stores.tables import read_table
 
 TABLE = pd.DataFrame(np.random.default_rng(0).normal(size=(25, 5)).round(9), columns=["a", "b", 0, 1, 2])
 SAVERS = {

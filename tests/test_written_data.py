@@ -11,7 +11,7 @@ from torch.distributions import Normal
 import torchvbsl
 from tests.small_problems import EXACT_MEAN, EXACT_SD, NOISE, PRIOR, assert_accurate, fit, noisy, warned
 from torchvbsl import Simulations, per_dataset, per_draw
-from torchvbsl.problem.forms import Form
+from torchvbsl.data.forms import Form
 
 SWAPPED = {"deaths": -0.3, "births": 0.4}
 

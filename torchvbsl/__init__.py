@@ -4,23 +4,23 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchvbsl.amortized import Estimator, amortize
+    from torchvbsl.api.amortized import Estimator, amortize
+    from torchvbsl.api.callbacks import StepSizeMonitor
+    from torchvbsl.api.diagnostics import diagnose
+    from torchvbsl.api.fitting import fit
+    from torchvbsl.api.lightning_module import VariationalBayes
+    from torchvbsl.api.loading import load
+    from torchvbsl.api.many import fit_many
     from torchvbsl.auto import Auto
     from torchvbsl.baselines import ABC, BSLMCMC
-    from torchvbsl.callbacks import StepSizeMonitor
-    from torchvbsl.diagnostics import diagnose
-    from torchvbsl.fitting import fit
-    from torchvbsl.lightning_module import VariationalBayes
     from torchvbsl.likelihoods import Estimated, PlugIn, RobustMean, RobustVariance, Semiparametric
-    from torchvbsl.loading import load
-    from torchvbsl.many import fit_many
     from torchvbsl.posterior import Posterior
     from torchvbsl.posterior.comparison import compare
+    from torchvbsl.priors.per_group import per_group
     from torchvbsl.problem.adapters import per_dataset
-    from torchvbsl.problem.per_group import per_group
     from torchvbsl.run.run import InferenceWarning
     from torchvbsl.simulation.seeded import per_draw
-    from torchvbsl.simulation.simulations import Simulations
+    from torchvbsl.simulation.stores.simulations import Simulations
     from torchvbsl.variational.trainer import TrainerSettings
     from torchvbsl.variational.vbil import VBIL
     from torchvbsl.variational.vbsl import VBSL, VBSLPaper
@@ -33,29 +33,29 @@ _HOMES = {
     "Auto": "auto",
     "BSLMCMC": "baselines",
     "Estimated": "likelihoods",
-    "Estimator": "amortized",
+    "Estimator": "api.amortized",
     "InferenceWarning": "run.run",
     "PlugIn": "likelihoods",
     "Posterior": "posterior",
     "RobustMean": "likelihoods",
     "RobustVariance": "likelihoods",
     "Semiparametric": "likelihoods",
-    "Simulations": "simulation.simulations",
+    "Simulations": "simulation.stores.simulations",
     "VBIL": "variational.vbil",
     "VBSL": "variational.vbsl",
     "VBSLPaper": "variational.vbsl",
-    "StepSizeMonitor": "callbacks",
+    "StepSizeMonitor": "api.callbacks",
     "TrainerSettings": "variational.trainer",
-    "VariationalBayes": "lightning_module",
-    "amortize": "amortized",
+    "VariationalBayes": "api.lightning_module",
+    "amortize": "api.amortized",
     "compare": "posterior.comparison",
-    "diagnose": "diagnostics",
-    "fit": "fitting",
-    "fit_many": "many",
-    "load": "loading",
+    "diagnose": "api.diagnostics",
+    "fit": "api.fitting",
+    "fit_many": "api.many",
+    "load": "api.loading",
     "per_dataset": "problem.adapters",
     "per_draw": "simulation.seeded",
-    "per_group": "problem.per_group",
+    "per_group": "priors.per_group",
 }
 _PACKAGES = ("emulators", "families", "gradients", "likelihoods", "models", "optim", "parts")
 __all__ = [

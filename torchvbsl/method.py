@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchvbsl.grades import lowest, with_errors_of_sds
 from torchvbsl.likelihoods import Pooled
 from torchvbsl.posterior.approximations import Approximation
 from torchvbsl.posterior.kept_likelihood import KeptLikelihood
 from torchvbsl.problem.problem import Problem
+from torchvbsl.run.grades import lowest, with_errors_of_sds
 from torchvbsl.run.run import Run
 
 

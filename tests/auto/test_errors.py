@@ -14,7 +14,7 @@ from torchvbsl.emulators import Emulator, EmulatorSettings, Rows
 from torchvbsl.emulators.moments import deviations_with, error_from_deviations
 from torchvbsl.emulators.region import Region
 from torchvbsl.emulators.structures.tilt import Tilt
-from torchvbsl.problem.warp import Edges
+from torchvbsl.priors.warp import Edges
 
 
 class Linear(Emulator):

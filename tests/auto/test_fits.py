@@ -9,7 +9,7 @@ import torchvbsl
 from tests import small_problems
 from tests.exact_models import MODELS
 from tests.small_problems import warned
-from torchvbsl.auto.check import Check
+from torchvbsl.auto.check import HeldOutCheck
 from torchvbsl.models import GAndK, Stable, exchange_rate_returns
 from torchvbsl.variational.trainer import TrainerSettings
 
@@ -86,7 +86,7 @@ def test_a_family_that_cannot_take_the_shape_is_not_called_converged():
 
 
 def test_an_emulator_that_fresh_rows_refute_never_converges(monkeypatch):
-    monkeypatch.setattr(Check, "passes", lambda *_, **__: False)
+    monkeypatch.setattr(HeldOutCheck, "passes", lambda *_, **__: False)
     posterior = small_problems.fit(max_simulations=20_000, method=torchvbsl.Auto(emulator="polynomial"))
     assert not posterior.converged and posterior.num_simulations <= 20_000
 

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from torch.distributions import Categorical, MixtureSameFamily, MultivariateNormal
 
 from torchvbsl.particles.mixtures import Mixture, fit_mixture, single
-from torchvbsl.particles.smc import Sampler
+from torchvbsl.particles.smc import SMC
 from torchvbsl.particles.warping import fit_warp
-from torchvbsl.problem.warp import Warp
+from torchvbsl.priors.warp import Warp
 
 WEIGHTS = torch.tensor([0.6, 0.3, 0.1]).double()
 LOCS = torch.tensor([[-2.0, 0.0], [2.0, 1.0], [0.0, -3.0]]).double()
@@ -22,7 +22,7 @@ WIDE = single(torch.zeros(2).double(), 3 * torch.eye(2).double())
 
 def tempered(reach=math.inf):
     generator = torch.Generator().manual_seed(0)
-    sampler = Sampler(lambda x: torch.stack([WIDE.log_prob(x), TARGET.log_prob(x)], 1), generator)
+    sampler = SMC(lambda x: torch.stack([WIDE.log_prob(x), TARGET.log_prob(x)], 1), generator)
     return sampler.temper(sampler.start(WIDE.sample(4096, generator)), (1.0, 0.0), (0.0, 1.0), reach)
 
 

@@ -6,9 +6,9 @@ import pytest
 from matplotlib.figure import Figure
 
 from tests.cli.data_files import Prices
-from torchvbsl.cli.data.reading import read_data
-from torchvbsl.cli.data.settings import DataSettings
 from torchvbsl.cli.main import main
+from torchvbsl.data.observations.reading import read_data
+from torchvbsl.data.observations.settings import DataSettings
 
 MODEL = """
 import torch

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.cli.data_files import DAYS, JPY, USD, Arrays, Grid, Prices, Series, assert_returns, german, table
-from torchvbsl.cli.data.reading import read_data
-from torchvbsl.cli.data.settings import DataSettings
-from torchvbsl.tabular.files import MAX_BYTES
+from torchvbsl.data.observations.reading import read_data
+from torchvbsl.data.observations.settings import DataSettings
+from torchvbsl.data.tables.files import MAX_BYTES
 
 SAME = {
     "clean": table(),

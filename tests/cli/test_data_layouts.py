@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from tests.cli.data_files import Arrays, Prices, Series, assert_returns, table
-from torchvbsl.tabular import files
+from torchvbsl.data.tables import files
 
 RNG = np.random.default_rng(0)
 DAYS = list(pd.bdate_range("2023-01-23", periods=20, tz=UTC))

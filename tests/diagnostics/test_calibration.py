@@ -6,8 +6,8 @@ import torch
 from torch.distributions import Normal
 
 from torchvbsl import VBSL
-from torchvbsl.diagnostics import diagnose
-from torchvbsl.diagnostics.calibration import Calibration, judge_calibration
+from torchvbsl.api.diagnostics import diagnose
+from torchvbsl.api.diagnostics.calibration import Calibration, judge_calibration
 from torchvbsl.likelihoods import PlugIn
 
 

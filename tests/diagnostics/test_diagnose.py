@@ -6,10 +6,10 @@ import torch
 from torch.distributions import MultivariateNormal, Normal, Uniform
 
 import torchvbsl
-from torchvbsl.diagnostics import diagnose
+from torchvbsl.api.diagnostics import diagnose
 from torchvbsl.posterior import Posterior
 from torchvbsl.posterior.approximations import Density, Draws
-from torchvbsl.problem.prior import Prior
+from torchvbsl.priors.prior import Prior
 
 PRIOR = {"$a_{": Normal(0.0, 2.0)}
 OBSERVED = [0.5, 1.2, 0.7]

@@ -8,7 +8,7 @@ import torch
 import torchvbsl
 from tests.small_problems import OBSERVED, PRIOR, Counting, fit, noisy
 from torchvbsl.emulators import Emulator, EmulatorSettings
-from torchvbsl.posterior.plots import png
+from torchvbsl.posterior.figures.plots import png
 
 fitted = cache(fit)
 

@@ -90,9 +90,9 @@ def test_it_holds_no_observation(kind):
 def test_a_network_trains_on_from_where_it_was_in_fewer_steps(kind):
     (module, rows), ticks = trained(kind), {"cold": [], "warm": []}
     for name, earlier in (("cold", None), ("warm", to_tensors(module))):
-        tick = functools.partial(ticks[name].append, 1)
+        poll = functools.partial(ticks[name].append, 1)
         with torch.no_grad():
-            again = SETTINGS[kind][0].train(dataclasses.replace(rows, earlier=earlier, tick=tick))
+            again = SETTINGS[kind][0].train(dataclasses.replace(rows, earlier=earlier, tick=poll))
     data, theta = rows.summaries[:500], rows.theta[:500]
     before, after = ((m.log_prob(data, theta) - m.log_prob(data, 0 * theta)).mean() for m in (module, again))
     assert len(ticks["warm"]) < 0.8 * len(ticks["cold"]) and after > before - 0.1

@@ -33,7 +33,7 @@ def test_it_recovers_the_exact_log_likelihood():
     unconstrained = draws(60_000, 0)
     emulator = fitted(unconstrained, truth(unconstrained).sample())
     assert (emulator.log_likelihood(POINTS) - truth(POINTS).log_prob(OBSERVED)).square().mean().sqrt() < 0.06
-    assert not emulator.doubtful
+    assert not emulator.lacks_fit
 
 
 @pytest.mark.parametrize("lost", [math.nan, 1e6])
@@ -55,7 +55,7 @@ def test_it_doubts_itself_where_it_is_wrong(noise):
     unconstrained = draws(3000, 6)
     assert fitted(
         unconstrained, unconstrained + noise(unconstrained, torch.randn_like(unconstrained)), OBSERVED[:2]
-    ).doubtful
+    ).lacks_fit
 
 
 @settings(derandomize=True, deadline=None, max_examples=10)

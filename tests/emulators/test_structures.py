@@ -44,7 +44,7 @@ READINGS = {
 @pytest.mark.parametrize("kind", READINGS)
 def test_readings_give_the_exact_posterior(kind):
     emulator, mean_gap, sd_gap = gaps_of_independent(Readings(), READINGS[kind][0], 4000, READINGS[kind][1])
-    assert mean_gap < 0.25 and sd_gap < 0.1 and not emulator.doubtful
+    assert mean_gap < 0.25 and sd_gap < 0.1 and not emulator.lacks_fit
 
 
 @pytest.mark.parametrize(
@@ -59,7 +59,7 @@ def test_readings_give_the_exact_posterior(kind):
 def test_readings_doubt_noise_that_they_do_not_describe(noise):
     unconstrained = draws(1500, 0)
     data = unconstrained @ DESIGN + noise(1500)
-    assert Readings().fit(rows_of(unconstrained, data, data[0], shape=(120,))).doubtful
+    assert Readings().fit(rows_of(unconstrained, data, data[0], shape=(120,))).lacks_fit
 
 
 def test_a_heavy_tailed_sample_gives_the_exact_posterior():

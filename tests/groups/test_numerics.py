@@ -11,9 +11,9 @@ from torchvbsl.emulators.surfaces import Surfaces
 from torchvbsl.groups.gaussians import Gaussians, Quadratics
 from torchvbsl.groups.locating import locate
 from torchvbsl.groups.marginal import Marginal, Rule, Surrogate
-from torchvbsl.problem.hierarchy import Hierarchy
-from torchvbsl.problem.per_group import Groups
-from torchvbsl.problem.start import Start
+from torchvbsl.priors.hierarchy import Hierarchy
+from torchvbsl.priors.per_group import Groups
+from torchvbsl.priors.start import Start
 
 Y = torch.tensor([0.3, 0.5, 0.45, 0.9, 0.2, 0.6], dtype=torch.float64)
 AGES = torch.linspace(-1, 1, 6).double()
@@ -98,13 +98,13 @@ def test_effects_that_are_not_normal_agree_with_quadrature(law):
     hierarchy = hierarchy_of({"mu": Beta(2.0, 2.0), "tau": HalfNormal(0.2), "rate": per_group(law)})
 
     def members(joined):
-        rates = hierarchy.single.map.to_natural(joined.flatten(0, 1))[:, 2].view(joined.shape[:2])
+        rates = hierarchy.single.map.to_parameters(joined.flatten(0, 1))[:, 2].view(joined.shape[:2])
         return Normal(rates, 0.1).log_prob(Y).expand(2, -1, -1)
 
     found = located(hierarchy, members)
     upper, grid = found.upper_draws(32), torch.linspace(0, 1, 4002).double()[1:-1]
     grid = grid if isinstance(law(0.5, 0.1), Beta) else 3 * grid - 1
-    mu, tau = hierarchy.top.map.to_natural(upper).T[:, :, None, None]
+    mu, tau = hierarchy.top.map.to_parameters(upper).T[:, :, None, None]
     exact = (law(mu, tau).log_prob(grid) + Normal(grid, 0.1).log_prob(Y[:, None])).logsumexp(2).sum(1)
     assert found.deviations is not None and exact.std() > 0.5
     assert (found.marginal(upper, Rule(96, 3)) - exact).std() < 0.1
@@ -117,11 +117,11 @@ def test_a_vague_prior_and_a_shared_parameter_are_located_from_far_away():
     hierarchy = hierarchy_of(prior | {"level": per_group(lambda mu, tau: Normal(mu, tau))}, 30)
 
     def members(joined):
-        sd, level = hierarchy.single.map.to_natural(joined.flatten(0, 1))[:, 2:].T.view(2, -1, 30, 1)
+        sd, level = hierarchy.single.map.to_parameters(joined.flatten(0, 1))[:, 2:].T.view(2, -1, 30, 1)
         return Normal(level, sd).log_prob(data).sum(2).expand(2, -1, -1)
 
     found = located(hierarchy, members)
-    sds, means = torch.std_mean(hierarchy.top.map.to_natural(found.upper_draws(2048)), 0)
+    sds, means = torch.std_mean(hierarchy.top.map.to_parameters(found.upper_draws(2048)), 0)
     tau, sd = data.mean(1).std(), data.var(1).mean().sqrt()
     errors = torch.stack([tau / 30**0.5, tau / 56**0.5, sd / (2 * 570) ** 0.5])
     assert ((means - torch.stack([data.mean(), tau, sd])) / errors).abs().max() < 0.5

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.autograd.functional import jacobian
 
-from torchvbsl.problem.transforms import (
+from torchvbsl.priors.transforms import (
     TRANSFORMS,
     BoundsTransform,
     SphericalCorrelationTransform,

@@ -7,7 +7,7 @@ from torch.distributions import MultivariateNormal, Uniform
 
 from torchvbsl.posterior import Posterior
 from torchvbsl.posterior.approximations import Density, Draws
-from torchvbsl.problem.prior import Prior
+from torchvbsl.priors.prior import Prior
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from torch.distributions import Normal
 from tests.small_problems import NOISE, PRIOR, fit, noisy
 from torchvbsl import Posterior, load
 from torchvbsl.posterior.approximations import Draws
-from torchvbsl.posterior.densities import smooth_density
+from torchvbsl.posterior.figures.densities import smooth_density
 
 
 def of_draws(draws, names):

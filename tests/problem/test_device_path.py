@@ -7,9 +7,9 @@ from torch import distributions as dist
 
 from tests.small_problems import OBSERVED, noisy
 from torchvbsl.likelihoods import Unbiased
+from torchvbsl.priors.prior import Prior
+from torchvbsl.priors.start import resolve_start
 from torchvbsl.problem.experiment import Experiment
-from torchvbsl.problem.prior import Prior
-from torchvbsl.problem.start import resolve_start
 from torchvbsl.run.run import Run
 from torchvbsl.simulation.job import Job
 from torchvbsl.simulation.workers import Workers

@@ -10,7 +10,7 @@ from torch.distributions import Normal, constraints
 
 import torchvbsl
 from tests.fake_gpu import FakeGPU
-from torchvbsl.problem.prior import Prior
+from torchvbsl.priors.prior import Prior
 
 POINTS = np.random.default_rng(0).normal(2.0, 0.5, 50)
 
@@ -59,7 +59,7 @@ def test_draws_and_density_have_the_known_moments(name):
         (prior.sample(20_000, 0), torch.ones(20_000)),
         (grid, prior.log_prob(grid).exp()),
     ]:
-        theta, weights = prior.map.to_natural(points)[:, 0], (weights / weights.sum()).double()
+        theta, weights = prior.map.to_parameters(points)[:, 0], (weights / weights.sum()).double()
         assert float(weights @ theta) == pytest.approx(mean, abs=0.03 * sd)
         assert float(weights @ (theta - mean).square()) ** 0.5 == pytest.approx(sd, rel=0.03)
 
@@ -74,5 +74,5 @@ def test_a_large_value_gets_float64_or_a_warning_before_any_simulation():
 def test_a_scipy_prior_may_depend_on_a_name_on_a_gpu():
     with FakeGPU():
         prior = Prior({"a": Normal(0.0, 1.0), "b": lambda a: stats.norm(a, 0.1)}, "cuda")
-        theta = prior.map.to_natural(prior.sample(2000, 0)).cpu()
+        theta = prior.map.to_parameters(prior.sample(2000, 0)).cpu()
     assert float((theta[:, 1] - theta[:, 0]).std()) == pytest.approx(0.1, rel=0.1)

@@ -12,14 +12,14 @@ from torch import distributions as dist
 
 from tests.small_problems import OBSERVED, PRIOR, noisy
 from torchvbsl import per_draw
+from torchvbsl.data.arrays import as_numbers
 from torchvbsl.models import MODELS
+from torchvbsl.priors.prior import Prior
+from torchvbsl.priors.start import resolve_start
 from torchvbsl.problem import grids
 from torchvbsl.problem.experiment import Experiment
 from torchvbsl.problem.limits import MAX_SUMMARIES
-from torchvbsl.problem.prior import Prior
-from torchvbsl.problem.start import resolve_start
 from torchvbsl.run.run import Run
-from torchvbsl.simulation.arrays import as_numbers
 from torchvbsl.simulation.job import Job
 from torchvbsl.simulation.workers import Workers
 

@@ -9,10 +9,10 @@ from scipy import stats
 from torch import distributions as dist
 from torch import tensor
 
-from torchvbsl.problem.copies import converted
+from torchvbsl.priors.copies import converted
+from torchvbsl.priors.prior import Prior
+from torchvbsl.priors.start import resolve_start
 from torchvbsl.problem.limits import MAX_PARAMETERS
-from torchvbsl.problem.prior import Prior
-from torchvbsl.problem.start import resolve_start
 
 
 def mixture(components):
@@ -100,10 +100,10 @@ def test_the_free_density_integrates_to_the_known_distribution_function(name):
     prior = Prior(distribution)
     unconstrained = torch.linspace(-20, 20, 40_001, dtype=torch.float64)[:, None]
     mass = torch.cumulative_trapezoid(prior.log_prob(unconstrained).exp(), unconstrained[:, 0])
-    expected = cdf(prior.map.to_natural(unconstrained)[:, 0].numpy())
+    expected = cdf(prior.map.to_parameters(unconstrained)[:, 0].numpy())
     assert np.abs(mass.numpy() - np.abs(expected[1:] - expected[0])).max() < 2e-3
     assert mass[-1] > 0.995
-    assert stats.kstest(prior.map.to_natural(prior.sample(2000, 1))[:, 0], cdf).pvalue > 1e-4
+    assert stats.kstest(prior.map.to_parameters(prior.sample(2000, 1))[:, 0], cdf).pvalue > 1e-4
 
 
 @pytest.mark.parametrize("name", SCALARS)
@@ -131,7 +131,7 @@ def test_vector_priors_have_their_mean_and_variance_by_quadrature(name):
     prior, unconstrained = Prior(distribution), torch.cartesian_prod(axis, axis)
     weights, theta = (
         prior.log_prob(unconstrained).exp() * (axis[1] - axis[0]) ** 2,
-        prior.map.to_natural(unconstrained),
+        prior.map.to_parameters(unconstrained),
     )
     assert weights.sum() == pytest.approx(1, abs=1e-3)
     assert ((weights @ theta - distribution.mean) / distribution.stddev).abs().max() < 3e-3
@@ -141,7 +141,9 @@ def test_vector_priors_have_their_mean_and_variance_by_quadrature(name):
 def on_a_grid(prior, points=401):
     axis = torch.linspace(-7, 7, points, dtype=torch.float64)
     unconstrained = torch.cartesian_prod(axis, axis + 1e-3)
-    return prior.log_prob(unconstrained).exp() * (axis[1] - axis[0]) ** 2, prior.map.to_natural(unconstrained)
+    return prior.log_prob(unconstrained).exp() * (axis[1] - axis[0]) ** 2, prior.map.to_parameters(
+        unconstrained
+    )
 
 
 STACK = dist.StackTransform([dist.ExpTransform(), dist.AffineTransform(1.0, 2.0)], -1)
@@ -163,7 +165,7 @@ def test_joint_priors_have_their_mass_and_means_by_quadrature_and_in_their_draws
     weights, theta = on_a_grid(prior)
     assert weights.sum() == pytest.approx(mass, rel=0.03)
     assert (weights @ theta / weights.sum()).tolist() == pytest.approx(means, rel=0.05)
-    assert prior.map.to_natural(prior.sample(20_000, 0)).mean(0).tolist() == pytest.approx(means, rel=0.04)
+    assert prior.map.to_parameters(prior.sample(20_000, 0)).mean(0).tolist() == pytest.approx(means, rel=0.04)
 
 
 def test_vectors_get_numbered_names_and_fixed_values_get_no_column():
@@ -223,7 +225,9 @@ NAMED = {"rate": dist.LogNormal(0.0, 2.0), "share": dist.Uniform(0.0, 1.0), "lev
 
 def started(start):
     prior = Prior(NAMED)
-    return prior.map.to_natural(resolve_start(start, prior).sample(20_000, torch.Generator().manual_seed(0)))
+    return prior.map.to_parameters(
+        resolve_start(start, prior).sample(20_000, torch.Generator().manual_seed(0))
+    )
 
 
 def test_start_sets_the_parameters_named_and_leaves_the_rest_to_the_prior():

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from torchvbsl.run.run import Run
-from torchvbsl.run.storage import load_versioned, save_versioned
+from torchvbsl.storage.versioned import load_versioned, save_versioned
 
 
 class Touching:

@@ -32,7 +32,7 @@ _GUESSING = 0.01
 _FALSE_ALARMS = 0.01
 
 
-class Check(NamedTuple):
+class HeldOutCheck(NamedTuple):
     scores: Tensor
     """`[n]`: for each valid row, the nats gained over a guess."""
     shift: Tensor
@@ -45,7 +45,7 @@ class Check(NamedTuple):
         """False if a shift is both beyond chance and large enough to matter."""
         return agrees(self.shift, self.shift_error.hypot(own_error), tolerance)
 
-    def lead(self, other: "Check") -> tuple[float, float]:
+    def lead(self, other: "HeldOutCheck") -> tuple[float, float]:
         """By how many nats a row it beats `other` on the rows that both judged, and the standard error."""
         count = min(len(self.scores), len(other.scores))
         gaps = self.scores[:count] - other.scores[:count]
@@ -58,8 +58,8 @@ def agrees(shift: Tensor, error: Tensor, tolerance: float) -> bool:
 
 
 def check(
-    emulator: Emulator, unconstrained: Tensor, summaries: Tensor, draws: Tensor, tick: Callable[[], None]
-) -> Check | None:
+    emulator: Emulator, unconstrained: Tensor, summaries: Tensor, draws: Tensor, poll: Callable[[], None]
+) -> HeldOutCheck | None:
     """The emulator's result on these fresh rows, given the posterior's `draws`. None if too few are valid."""
     count = int(min(len(unconstrained), _MOST_ROWS, max(1000, _MOST_NUMBERS / summaries.shape[1])))
     count = min(count, max(_FEWEST_ROWS, _MOST_FACTORS // emulator.factors))
@@ -74,7 +74,7 @@ def check(
     for thetas, data, usable in zip(
         unconstrained.split(block), summaries.split(block), valid.split(block), strict=True
     ):
-        tick()
+        poll()
         data = data.where(usable[..., None], emulator.observed)
         logits.append(emulator.log_prob_table(thetas, data).nan_to_num(-1e300, -1e300, -1e300))
     choices = torch.cat(logits).softmax(2)
@@ -94,12 +94,12 @@ def check(
     noise = misses.square().sum((0, 1)).maximum((likeness.square() * variances).sum((0, 1))) + 1e-12
     # A tilt of the likelihood by a feature moves that feature's mean by its variance.
     spread = moment_weights(draws, mean, sd).var(0) / information
-    return Check(scores, spread * misses.sum((0, 1)), spread * noise.sqrt(), len(scores))
+    return HeldOutCheck(scores, spread * misses.sum((0, 1)), spread * noise.sqrt(), len(scores))
 
 
 def check_runs(
     emulator: Emulator, unconstrained: Tensor, clean: Tensor, own_error: Tensor | None
-) -> Check | None:
+) -> HeldOutCheck | None:
     """As `check`, for an emulator that interpolates. Each fresh run shows its error there exactly.
 
     The shifts are its own errors, scaled by how much worse than it expected it did. It has no scores.
@@ -108,4 +108,6 @@ def check_runs(
     if own_error is None or valid.sum() < _FEWEST_RUNS:
         return None
     ratios = emulator.surprise(unconstrained[valid], clean[valid])
-    return Check(torch.zeros_like(ratios), own_error * ratios.mean().sqrt(), 0 * own_error, len(ratios))
+    return HeldOutCheck(
+        torch.zeros_like(ratios), own_error * ratios.mean().sqrt(), 0 * own_error, len(ratios)
+    )

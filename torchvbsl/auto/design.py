@@ -5,14 +5,14 @@ import math
 from torch import Tensor
 
 from torchvbsl.auto import batches
+from torchvbsl.auto.batch_source import BatchSource, Schedule
 from torchvbsl.auto.state import Round, State
-from torchvbsl.auto.supply import Schedule, Supply
 from torchvbsl.auto.waves import FEW_ROWS, Waves
 from torchvbsl.emulators import Emulator, EmulatorSettings, Rows
-from torchvbsl.grades import about, overshoot
 from torchvbsl.particles.mixtures import Mixture
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
+from torchvbsl.run.grades import about, overshoot
 from torchvbsl.run.run import Run
 from torchvbsl.simulation.seeds import derive_seed
 from torchvbsl.simulation.store import Store
@@ -50,7 +50,7 @@ class Design:
         )
         assert problem.source.pilot is not None
         self.store = Store(*problem.source.pilot)
-        self.supply = Supply(problem, run, schedule)
+        self.batch_source = BatchSource(problem, run, schedule)
         self._waves, self._noise = Waves(dim), problem.source.noise
         run.checkpoint.track("auto.store", self.store, growing=True)
 
@@ -66,7 +66,7 @@ class Design:
             proposal.region(),
             source.observed,
             source.resolution,
-            source.to_natural,
+            source.to_parameters,
             source.data_shape,
             derive_seed(derive_seed(self._run.seed, 0), round_number),
             self._run.budget.require,
@@ -84,30 +84,30 @@ class Design:
     def has_outgrown(self, now: Round) -> bool:
         """Whether an emulator for few rows of a random simulator should leave the rest to the others."""
         emulator, stored = now.sampled.emulator, len(self.store)
-        has_many = stored > FEW_ROWS and self.supply.available(now.sampled.proposal) >= stored
+        has_many = stored > FEW_ROWS and self.batch_source.available(now.sampled.proposal) >= stored
         return emulator.designs and not emulator.interpolates and has_many
 
     def is_spent(self, proposal: Mixture) -> bool:
         """Whether neither the budget nor the stored rows can supply another batch from `proposal`."""
-        return self.supply.available(proposal) < batches.SMALLEST
+        return self.batch_source.available(proposal) < batches.SMALLEST
 
     def shortfall(self, state: State, rows: Rows, emulator: EmulatorSettings, least: int) -> int:
         """How many to simulate, `least` or more, before `emulator` is fitted to `rows`. 0 if they suffice."""
         sizes, is_first = self.batches, state.rounds == 0
         fewest = emulator.fewest_rows(sizes.dim, sizes.summary_count)
-        is_first, useful = (
+        is_first, near_count = (
             is_first and not emulator.designs,
-            int(rows.valid.sum()) if emulator.designs else rows.useful,
+            int(rows.valid.sum()) if emulator.designs else rows.near_count,
         )
         wanted = max(fewest, sizes.first * 3 // 4) if is_first else fewest
-        available = self.supply.available(state.proposal) if useful < wanted else math.inf
-        if useful >= (wanted if available >= batches.SMALLEST else fewest):
+        available = self.batch_source.available(state.proposal) if near_count < wanted else math.inf
+        if near_count >= (wanted if available >= batches.SMALLEST else fewest):
             return 0
-        size = max(sizes.first if is_first else batches.SMALLEST, wanted - useful, least)
+        size = max(sizes.first if is_first else batches.SMALLEST, wanted - near_count, least)
         if size > sizes.room(len(self.store), local=False):
             raise BudgetExhausted("Nearly all simulations failed")
         if available < batches.SMALLEST:
-            raise BudgetExhausted(self.supply.exhausted)
+            raise BudgetExhausted(self.batch_source.exhausted)
         return size
 
     def excess(self, error: Tensor | None) -> float:
@@ -130,7 +130,7 @@ class Design:
             return 0 if is_idle else self._waves.size(now, len(self.store))
         if now.error is not None:
             return self._for_precision(now, near)[1]
-        scarce = is_spent or self.supply.limits_rounds
+        scarce = is_spent or self.batch_source.limits_rounds
         most_idle = _MOST_IDLE_ROUNDS if sampled.emulator.local else _MOST_IDLE_ROUNDS_OF_NETWORKS * scarce
         enough = 4 * sizes.first if not scarce else sizes.fewest * (1.25 if is_spent else 2)
         return 0 if state.idle_rounds < most_idle and near >= enough else sizes.for_burn_in(len(self.store))
@@ -152,20 +152,20 @@ class Design:
     def _for_precision(self, now: Round, near: int) -> tuple[float, int]:
         """The rows to add to the `near` ones to meet the tolerance, and the next batch on the way there."""
         emulator = now.sampled.emulator
-        needed = self.shortage(now) * emulator.size * int(now.rows.near.sum()) / now.rows.useful
+        needed = self.shortage(now) * emulator.size * int(now.rows.near.sum()) / now.rows.near_count
         return needed - near, self.batches.for_precision(near, needed, emulator.local, now.obstacle is None)
 
     def available(self, now: Round) -> float:
         """The most rows that the next batch can have."""
         room = self.batches.room(len(self.store), now.sampled.emulator.local)
-        return min(self.supply.available(now.sampled.proposal), room)
+        return min(self.batch_source.available(now.sampled.proposal), room)
 
     def limit(self, now: Round) -> str | None:
         """The start of a sentence on why there can be no next batch, if there cannot."""
         # A batch that adds under 2% to the rows is not worth training the networks again.
         least = 0 if now.sampled.emulator.local else len(self.store) // 50
-        if self.supply.available(now.sampled.proposal) < max(batches.SMALLEST, least):
-            return self.supply.exhausted
+        if self.batch_source.available(now.sampled.proposal) < max(batches.SMALLEST, least):
+            return self.batch_source.exhausted
         return "The limit of useful simulations was reached" if self.is_full(now) else None
 
     def is_full(self, now: Round) -> bool:
@@ -179,7 +179,7 @@ class Design:
     def wind_up(self, limit: str) -> bool:
         """Ends the supply, since time is short. Returns whether the last batch left rows to add."""
         self._run.checkpoint.freeze()
-        self.supply.close(limit)
+        self.batch_source.close(limit)
         rows = self._source.unfinished_batch()
         if rows is not None:
             self.store.add(*rows)
@@ -191,9 +191,9 @@ class Design:
         """Adds about `size` rows to the store, and saves it. An `emulator` that designs picks their θ."""
         if size:
             self._run.enter("simulating")
-            size = self.supply.enlarged(size, self.batches.first)
+            size = self.batch_source.enlarged(size, self.batches.first)
             least = max(self.batches.first, self._near(proposal) // 4)
             pick = emulator.most_informative if emulator is not None and emulator.designs else None
-            size = self.supply.filled(batches.within(size, available), available)
-            self.store.add(*self.supply.batch(proposal, size, least, pick))
+            size = self.batch_source.filled(batches.within(size, available), available)
+            self.store.add(*self.batch_source.batch(proposal, size, least, pick))
             self._run.checkpoint.save()

@@ -20,7 +20,7 @@ from torchvbsl.auto.state import State
 from torchvbsl.emulators import Emulator, EmulatorSettings, Rows
 from torchvbsl.emulators.jackknife import half_sample_deviations
 from torchvbsl.emulators.moments import error_from_deviations
-from torchvbsl.grades import for_parameters
+from torchvbsl.run.grades import for_parameters
 
 
 class _Shares(NamedTuple):

@@ -14,7 +14,7 @@ from torchvbsl.emulators import Emulator, Neural, Rows
 from torchvbsl.emulators.moments import log_mean
 from torchvbsl.emulators.neural.density import UNSCREENED
 from torchvbsl.particles.mixtures import Mixture, fit_mixture
-from torchvbsl.problem.prior import Prior
+from torchvbsl.priors.prior import Prior
 
 _PRIOR_DRAWS = 16_384
 
@@ -42,7 +42,7 @@ def _evidence(
     q = posterior.beside(posterior.widened(factor).beside(posterior.widened(factor**2)))
     unconstrained = q.sample(2 * emulator.particles, generator)
     log_weights = (prior.log_prob(unconstrained) - q.log_prob(unconstrained)).where(
-        emulator.believed(unconstrained), -math.inf
+        emulator.in_training_range(unconstrained), -math.inf
     )
     found = (emulator if other is None else other.fit(rows)).log_evidence(
         unconstrained, log_weights, generator
@@ -55,7 +55,7 @@ def _evidence(
 
 def _log_mass(prior: Prior, rows: Rows) -> tuple[float, float]:
     """A density of the user's own may lack its constant."""
-    fitted = fit_mixture(prior.sample(4096, 0), 8, 0.05, rows.tick)
+    fitted = fit_mixture(prior.sample(4096, 0), 8, 0.05, rows.poll)
     q = fitted.beside(fitted.widened(1.5))
     unconstrained = q.sample(_PRIOR_DRAWS, rows.generator())
     return log_mean(prior.log_prob(unconstrained) - q.log_prob(unconstrained))

@@ -14,9 +14,9 @@ from torchvbsl.likelihoods import Likelihood
 from torchvbsl.method import Estimate
 from torchvbsl.particles.mixtures import Mixture, fit_mixture
 from torchvbsl.particles.warping import WORTHWHILE, bent_mixture
+from torchvbsl.priors.start import Start
+from torchvbsl.priors.warp import Warp
 from torchvbsl.problem.problem import Problem
-from torchvbsl.problem.start import Start
-from torchvbsl.problem.warp import Warp
 from torchvbsl.run.run import Run
 from torchvbsl.variational.assembly import Parts
 from torchvbsl.variational.optimization import Optimization
@@ -111,7 +111,7 @@ def _misfit(
     The particles descend from so many `ancestors`, and in a heavy tail they hardly move away from those.
     """
     mapping = problem.prior.map
-    theta = mapping.to_natural(draws).cpu()
+    theta = mapping.to_parameters(draws).cpu()
     # Clipped, since a heavy tail makes a sample's sd too noisy to compare.
     low, high = theta.quantile(theta.new_tensor([0.002, 0.998]), dim=0)
     (sd, mean), (own_sd, own_mean) = (torch.std_mean(x.clamp(low, high), 0) for x in (theta, fitted))

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchvbsl.auto.sampling import Sampled
 from torchvbsl.auto.state import State
-from torchvbsl.problem.prior import Prior
+from torchvbsl.priors.prior import Prior
 
 
 def figures_of(sampled: Sampled, error: Tensor | None, state: State, prior: Prior) -> dict[str, float]:
@@ -30,7 +30,7 @@ def figures_of(sampled: Sampled, error: Tensor | None, state: State, prior: Prio
 def moment_figures(draws: Tensor, prior: Prior) -> dict[str, float]:
     """Each parameter's mean and sd under its TensorBoard tag, from `[n, dim]` unconstrained draws."""
     figures: dict[str, float] = {}
-    sds, means = torch.std_mean(prior.map.to_natural(draws), 0)
+    sds, means = torch.std_mean(prior.map.to_parameters(draws), 0)
     for kind, values in (("mean", means), ("sd", sds)):
         figures |= {f"{kind}/{name}": v for name, v in zip(prior.map.names, values.tolist(), strict=True)}
     return figures

@@ -15,12 +15,12 @@ from torchvbsl.emulators.lattice import lattice_name
 from torchvbsl.emulators.moments import error_from_deviations
 from torchvbsl.emulators.tensors import TensorModule
 from torchvbsl.families.mixture_normal import MixtureNormal
-from torchvbsl.grades import lowest
 from torchvbsl.method import Estimate
 from torchvbsl.posterior.approximations import Approximation, within_prior
 from torchvbsl.posterior.from_particles import density_through
 from torchvbsl.posterior.kept_likelihood import FittedSurface, KeptLikelihood, Observed
 from torchvbsl.problem.problem import Problem
+from torchvbsl.run.grades import lowest
 
 _SURFACE_POINTS, _SURFACE_WIDENING = 2048, 1.6
 _DEEPEST = 40.0
@@ -111,7 +111,7 @@ def _kept_likelihood(now: Round, state: State, problem: Problem) -> KeptLikeliho
 
 def _remedy(loop: Loop) -> str | None:
     """The advice for a limit that is no budget."""
-    if loop.design.supply.is_out_of_rounds:
+    if loop.design.batch_source.is_out_of_rounds:
         return "Allow more rounds."
     return _WHEN_FULL if loop.limit and loop.latest and loop.design.is_full(loop.latest) else None
 

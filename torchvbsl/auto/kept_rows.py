@@ -31,7 +31,7 @@ def kept_rows(
         "resolution": source.resolution,
         "prior_predictive": from_prior[from_prior[:, 0].isfinite()][:count],
         "posterior_predictive": emulator.sample(draws[:count]),
-        "predictive_theta": problem.prior.map.to_natural(draws[:count]),
+        "predictive_theta": problem.prior.map.to_parameters(draws[:count]),
     }
     if state.shift is not None:
         kept["held_out"] = torch.stack([*state.shift])

@@ -17,18 +17,18 @@ from typing import Any
 
 import torch
 
+from torchvbsl.auto.batch_source import Schedule
 from torchvbsl.auto.design import Design
 from torchvbsl.auto.figures import figures_of
 from torchvbsl.auto.search import Search
 from torchvbsl.auto.selection import Candidates
 from torchvbsl.auto.state import Round, State
-from torchvbsl.auto.supply import Schedule
 from torchvbsl.auto.validation import Validation
 from torchvbsl.emulators import Rows
-from torchvbsl.grades import verdict_figures
 from torchvbsl.particles.mixtures import single
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
+from torchvbsl.run.grades import verdict_figures
 from torchvbsl.run.run import Run
 
 _ROUNDS_SPARED, _MOST_TIME_SPARED = 2.0, 1 / 3
@@ -84,7 +84,7 @@ class Loop:
         )
 
         if len(design.store) == state.fitted:  # else the checkpoint already holds this round's batch
-            run.record(self.figures, lambda: prior.map.to_natural(sampled.draws))
+            run.record(self.figures, lambda: prior.map.to_parameters(sampled.draws))
 
             # 3. Stop if the last batch confirmed the posterior and it is precise, or if more cannot help.
             size = 0 if self.converged else design.batch_size(state, now)
@@ -128,7 +128,7 @@ class Loop:
             self.state = dataclasses.replace(state, fitted=0 if size else len(rows.unconstrained))
             if not size:
                 return rows
-            design.simulate(state.proposal, size, design.supply.available(state.proposal))
+            design.simulate(state.proposal, size, design.batch_source.available(state.proposal))
 
     def state_dict(self) -> dict[str, Any]:
         return self.state.encode()

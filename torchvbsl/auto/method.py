@@ -7,13 +7,13 @@ from typing import Any
 from torch import nn
 
 from torchvbsl.arguments import check_choice, check_count, check_positive
+from torchvbsl.auto.batch_source import Schedule
 from torchvbsl.auto.design import DEFAULT_TOLERANCE
 from torchvbsl.auto.evidence import estimate_evidence
 from torchvbsl.auto.family import fit_family
 from torchvbsl.auto.findings import with_findings, without_a_family
 from torchvbsl.auto.loop import Loop
 from torchvbsl.auto.selection import MOST_FOR_A_COVARIANCE, Candidates
-from torchvbsl.auto.supply import Schedule
 from torchvbsl.auto.waves import FEW_ROWS
 from torchvbsl.emulators import EMULATORS, EmulatorSettings, Polynomial
 from torchvbsl.emulators.structures import TrialDensity

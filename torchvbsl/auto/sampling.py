@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchvbsl.emulators import Emulator
 from torchvbsl.particles.mixtures import Mixture
-from torchvbsl.particles.smc import Particles, Sampler
+from torchvbsl.particles.smc import SMC, Particles
 
 POSTERIOR = (0.0, 1.0, 1.0)
 """The target of every search, as the powers of its sampler's three terms."""
@@ -19,7 +19,7 @@ _PAIRS_BETWEEN_TICKS = 2**19
 
 class Sampled(NamedTuple):
     emulator: Emulator
-    sampler: Sampler
+    sampler: SMC
     particles: Particles
     progress: float
     """The share of the way to the posterior that the particles made. They stop where the rows do."""
@@ -35,11 +35,11 @@ class Sampled(NamedTuple):
         return self.particles.unconstrained
 
     @property
-    def doubtful(self) -> bool:
+    def lacks_fit(self) -> bool:
         """Whether a regression may fall short: by its rows, or if it is local by the posterior's shape."""
         if self.emulator.designs:
-            return self.emulator.doubtful
-        return self.emulator.local and (len(self.posterior.locs) > 1 or self.emulator.doubtful)
+            return self.emulator.lacks_fit
+        return self.emulator.local and (len(self.posterior.locs) > 1 or self.emulator.lacks_fit)
 
     def more_draws(self, count: int) -> Tensor:
         if not self.arrived or count <= len(self.draws):
@@ -49,13 +49,13 @@ class Sampled(NamedTuple):
 
 
 def log_likelihood(
-    emulator: Emulator, unconstrained: Tensor, tick: Callable[[], None], rough: bool = False
+    emulator: Emulator, unconstrained: Tensor, poll: Callable[[], None], rough: bool = False
 ) -> Tensor:
     """`[B, p]` to `[B]`. An emulator invents modes where it has no rows, so it is zero there."""
     evaluate, values = emulator.rough_log_likelihood if rough else emulator.log_likelihood, []
     for part in unconstrained.split(
         len(unconstrained) if rough else max(1, _PAIRS_BETWEEN_TICKS // emulator.factors)
     ):
-        tick()
+        poll()
         values.append(evaluate(part))
-    return torch.cat(values).where(emulator.believed(unconstrained), -math.inf)
+    return torch.cat(values).where(emulator.in_training_range(unconstrained), -math.inf)

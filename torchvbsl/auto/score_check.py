@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchvbsl.auto.check import Check
+from torchvbsl.auto.check import HeldOutCheck
 from torchvbsl.emulators.base import Emulator
 from torchvbsl.particles.mixtures import fit_mixture
 
@@ -20,12 +20,12 @@ _STEP = 0.5
 
 
 def check_scores(
-    emulator: Emulator, unconstrained: Tensor, summaries: Tensor, draws: Tensor, tick: Callable[[], None]
-) -> Check | None:
+    emulator: Emulator, unconstrained: Tensor, summaries: Tensor, draws: Tensor, poll: Callable[[], None]
+) -> HeldOutCheck | None:
     """As `check`, on the half of the rows that is nearer the posterior. Its scores are log densities."""
     if len(unconstrained) < 32:
         return None
-    posterior = fit_mixture(draws, 8, 0.2, tick)
+    posterior = fit_mixture(draws, 8, 0.2, poll)
     most = max(_FEWEST_ROWS, _MOST_FACTORS * emulator.replicates // max(emulator.factors, 1))
     nearest = posterior.log_prob(unconstrained).topk(min(len(unconstrained) // 2, most)).indices
     covariance = torch.tensordot(
@@ -38,4 +38,4 @@ def check_scores(
     up, down = (values[:, 1:] - values[:, :1]).nan_to_num().clamp(-5, 5).chunk(2, 1)
     terms = torch.cat([(up - down) / (2 * _STEP), (up.expm1() + down.expm1()) / (2 * _STEP**2)], 1)
     sd, mean = torch.std_mean(emulator.replicates * terms, 0)
-    return Check(values[:, 0], mean, sd / len(nearest) ** 0.5, len(nearest))
+    return HeldOutCheck(values[:, 0], mean, sd / len(nearest) ** 0.5, len(nearest))

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchvbsl.auto.sampling import POSTERIOR, Sampled, log_likelihood
 from torchvbsl.emulators import Emulator, Rows
 from torchvbsl.particles.mixtures import Mixture, fit_mixture
-from torchvbsl.particles.smc import Particles, Sampler
-from torchvbsl.problem.prior import Prior
+from torchvbsl.particles.smc import SMC, Particles
+from torchvbsl.priors.prior import Prior
 
 _SOURCE = (1.0, 0.0, 0.0)
 """A target, as powers of the density that the particles come from, the prior and the likelihood."""
@@ -33,8 +33,8 @@ class Search(ABC):
         self._count = max(
             emulator.particles, _PARTICLES_A_PARAMETER * prior.dim, int(min(tolerance**-2, _MOST_PARTICLES))
         )
-        self.emulator, self._prior, self._tick, self._generator = emulator, prior, rows.tick, rows.generator()
-        self._likelihood = partial(log_likelihood, emulator, tick=rows.tick)
+        self.emulator, self._prior, self._poll, self._generator = emulator, prior, rows.poll, rows.generator()
+        self._likelihood = partial(log_likelihood, emulator, poll=rows.poll)
 
     @staticmethod
     def of(emulator: Emulator, rows: Rows, prior: Prior, tolerance: float) -> "Search":
@@ -44,26 +44,26 @@ class Search(ABC):
     def run(self, start: Mixture, previous: Mixture, widening: float) -> Sampled:
         """`start` is where the fit began, and `previous` the last round's posterior."""
 
-    def _sampler(self, source: Density, likelihood: Density) -> Sampler:
+    def _sampler(self, source: Density, likelihood: Density) -> SMC:
         def terms(unconstrained: Tensor) -> Tensor:
             return torch.stack([f(unconstrained) for f in (source, self._prior.log_prob, likelihood)], 1)
 
-        return Sampler(terms, self._generator)
+        return SMC(terms, self._generator)
 
     def _draws(self, source: Mixture) -> Tensor:
         return source.sample(self._count, self._generator)
 
     def _mixture(self, particles: Particles) -> Mixture:
-        return fit_mixture(particles.unconstrained, _MOST_COMPONENTS, _WORTHWHILE, self._tick)
+        return fit_mixture(particles.unconstrained, _MOST_COMPONENTS, _WORTHWHILE, self._poll)
 
 
 class LocalSearch(Search):
     """Goes on from the previous posterior, by a step so short that it stays among the rows."""
 
     def run(self, start: Mixture, previous: Mixture, widening: float) -> Sampled:
-        sampler, reach = self._sampler(previous.log_prob, self._likelihood), 1.2 + self._prior.dim / 4
-        reach *= _SURE_STRIDE if self.emulator.exhaustive else 1
-        particles, progress = sampler.temper(sampler.start(self._draws(previous)), _SOURCE, POSTERIOR, reach)
+        sampler, max_kl = self._sampler(previous.log_prob, self._likelihood), 1.2 + self._prior.dim / 4
+        max_kl *= _SURE_STRIDE if self.emulator.exhaustive else 1
+        particles, progress = sampler.temper(sampler.start(self._draws(previous)), _SOURCE, POSTERIOR, max_kl)
         posterior = self._mixture(particles)
         if progress < 1 and not start.covers(posterior.mean[None]):
             # Beyond the start there are no rows ahead. That edge squeezes the particles until they stall.
@@ -84,7 +84,7 @@ class GlobalSearch(Search):
     def run(self, start: Mixture, previous: Mixture, widening: float) -> Sampled:
         emulator, source = self.emulator, start.beside(previous.widened(widening))
         lowest, *others = sorted({*emulator.powers, 1.0})
-        rough = partial(log_likelihood, emulator, tick=self._tick, rough=True)
+        rough = partial(log_likelihood, emulator, poll=self._poll, rough=True)
         sampler, target = self._sampler(source.log_prob, rough), (0.0, 1.0, lowest)
 
         def halts(unconstrained: Tensor, share: float) -> bool:

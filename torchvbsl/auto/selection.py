@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
-from torchvbsl.auto.check import Check
+from torchvbsl.auto.check import HeldOutCheck
 from torchvbsl.auto.errors import own_error
 from torchvbsl.auto.state import State
 from torchvbsl.emulators import (
@@ -48,7 +48,7 @@ _WAITS = ((12.0, 40.0), (8.0, 12.0), (3.0, 5.0), (-1e9, 2.5))
 
 class Entrant(NamedTuple):
     emulator: Emulator
-    check: Check
+    check: HeldOutCheck
 
 
 class Candidates(dict[str, EmulatorSettings]):
@@ -129,11 +129,11 @@ class Candidates(dict[str, EmulatorSettings]):
         state: State,
         present: Entrant,
         rows: Rows,
-        test: Callable[[Emulator], Check | None],
-        passes: Callable[[Check], bool],
+        test: Callable[[Emulator], HeldOutCheck | None],
+        passes: Callable[[HeldOutCheck], bool],
         draws: Tensor,
         final_rows: int,
-    ) -> tuple[State, Check]:
+    ) -> tuple[State, HeldOutCheck]:
         """Fits each candidate that is due, until one has a structure that its rows and its check bear out.
 
         Returns the state with the best of them selected, and that one's check. `draws` are the posterior's.
@@ -145,7 +145,7 @@ class Candidates(dict[str, EmulatorSettings]):
                 waits[name] = _WAITS[-1][1]
                 emulator = self.fit(name, rows, state) if self[name].suits(rows) else None
                 # Readings are a candidate only for as long as their own rows bear them out.
-                if emulator is not None and not (name == "readings" and emulator.doubtful):
+                if emulator is not None and not (name == "readings" and emulator.lacks_fit):
                     entrants[name] = Entrant(emulator, test(emulator) or present.check)
             own = entrants.get(name)
             if own and own.emulator.exhaustive and passes(own.check) and _lag(own, present) < _CLEAR:
@@ -161,7 +161,7 @@ class Candidates(dict[str, EmulatorSettings]):
         def preference(name: str) -> tuple[bool, ...]:
             """Among emulators that score alike the cheapest leads, unless it needs far more rows."""
             emulator = entrants[name].emulator
-            is_refuted = name == "readings" and emulator.doubtful
+            is_refuted = name == "readings" and emulator.lacks_fit
             fails, is_hungry = not passes(entrants[name].check), errors[name] > _HUNGRY * min(errors.values())
             is_sound = emulator.exhaustive and not fails
             return is_refuted, not is_sound, is_hungry, name != self.names[0], fails, name != state.selected
@@ -196,7 +196,7 @@ class Candidates(dict[str, EmulatorSettings]):
             return False
         has_waited = len(rows.unconstrained) + final_rows >= state.retry_at.get(name, 0)
         has_moved = _log_width(rows) < state.tried_in.get(name, -math.inf) - _NARROWER
-        return rows.useful >= fewest and (is_cheap or has_waited or has_moved)
+        return rows.near_count >= fewest and (is_cheap or has_waited or has_moved)
 
 
 def _log_width(rows: Rows) -> float:

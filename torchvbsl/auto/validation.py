@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchvbsl.auto import obstacles
 from torchvbsl.auto.batches import FEWEST_TO_CONFIRM
-from torchvbsl.auto.check import HIGHEST_USEFUL_SCORE, Check, agrees, check, check_runs
+from torchvbsl.auto.check import HIGHEST_USEFUL_SCORE, HeldOutCheck, agrees, check, check_runs
 from torchvbsl.auto.design import Design
 from torchvbsl.auto.errors import in_users_units, last_move, own_error, posterior_error
 from torchvbsl.auto.misspecification import misspecification_warning
@@ -61,14 +61,14 @@ class Validation:
             return obstacles.UNCONTESTED
         if not sampled.emulator.designs:  # else its errors already grow where rows are few
             near = rows.unconstrained[rows.near]
-            covered = self._design.supply.covered(state.proposal, sampled.posterior, near, draws)
+            covered = self._design.batch_source.covered(state.proposal, sampled.posterior, near, draws)
             if covered.double().mean() <= _CONFIRMED_SHARE:
                 return obstacles.UNCOVERED
-        elif state.shift is None and rows.useful <= rows.region.dim + 1:
+        elif state.shift is None and rows.near_count <= rows.region.dim + 1:
             return obstacles.UNCOVERED
         if (move := last_move(state, draws)) is None or state.error is None or state.shift is None:
             return obstacles.UNCHECKED
-        if sampled.emulator.designs and sampled.doubtful:
+        if sampled.emulator.designs and sampled.lacks_fit:
             return obstacles.NOT_GAUSSIAN
         if not state.passed:
             return obstacles.BARELY_CHECKED if state.agreed else obstacles.REJECTED
@@ -113,19 +113,19 @@ class Validation:
             unconstrained=unconstrained,
             summaries=summaries,
             draws=sampled.draws,
-            tick=now.rows.tick,
+            poll=now.rows.poll,
         )
         emulator, error = sampled.emulator, now.own_error
         found = test(emulator) if len(unconstrained) else None
         if state.selected == BURN_IN:
             refuted = found is not None and found.scores.mean() < 0
-            if not (sampled.arrived or refuted or design.batches.plenty(2 * now.rows.useful)):
+            if not (sampled.arrived or refuted or design.batches.plenty(2 * now.rows.near_count)):
                 return onward
             onward = dataclasses.replace(onward, selected=self._candidates.names[0])
             fewest = self._candidates[onward.selected].fewest_rows(
                 now.rows.region.dim, len(emulator.observed)
             )
-            if not final_rows or now.rows.useful < fewest:
+            if not final_rows or now.rows.near_count < fewest:
                 return onward
             # No later batch can check its successor, so this one does.
             emulator = self._candidates.fit(onward.selected, now.rows, onward)
@@ -135,7 +135,7 @@ class Validation:
         name = onward.selected
         if error is None:
             error = own_error(self._candidates[name], emulator, now.rows, sampled.draws)[0]
-        passes = partial(Check.passes, own_error=error, tolerance=self._tolerance)
+        passes = partial(HeldOutCheck.passes, own_error=error, tolerance=self._tolerance)
         wanted = self._wants_selection(state, sampled, error) or not passes(found)
         # With more summaries than parameters, information can hide from a check of calibration.
         may_hide = (
@@ -151,7 +151,7 @@ class Validation:
         return self._checked(onward, now, name, found, error, enough)
 
     def _checked(
-        self, state: State, now: Round, name: str, found: Check, error: Tensor, enough: bool
+        self, state: State, now: Round, name: str, found: HeldOutCheck, error: Tensor, enough: bool
     ) -> State:
         """The state with the check of the emulator `name`, which had `enough` rows to confirm it or not."""
         agreed, draws = found.passes(error, self._tolerance), now.sampled.draws
@@ -174,10 +174,10 @@ class Validation:
         unconstrained: Tensor,
         summaries: Tensor,
         draws: Tensor,
-        tick: Callable[[], None],
-    ) -> Check | None:
+        poll: Callable[[], None],
+    ) -> HeldOutCheck | None:
         """A product's shifts come from its slopes, and its scores from the check that its rivals get."""
-        fresh = emulator, unconstrained, summaries, draws, tick
+        fresh = emulator, unconstrained, summaries, draws, poll
         if emulator.factors == 1 and not self._of_trials:
             return check(*fresh)
         found = check_scores(*fresh)
@@ -195,11 +195,11 @@ class Validation:
             int(emulator.size * min(self._design.excess(error), 1e3))
         )
         many = (sizes.summary_count >= LONG or slow) and improvable and not emulator.exhaustive
-        suspect = not (emulator.local or emulator.designs) or sampled.doubtful or state.rejections > 0
+        suspect = not (emulator.local or emulator.designs) or sampled.lacks_fit or state.rejections > 0
         return len(self._candidates.names) > 1 and (many or suspect)
 
 
-def _is_on_its_way(state: State, sampled: Sampled, found: Check) -> bool:
+def _is_on_its_way(state: State, sampled: Sampled, found: HeldOutCheck) -> bool:
     """Whether it is too early to judge the emulator, since its rows are not yet where the posterior is.
 
     That holds while it has not arrived but beats a guess, and after a product has made a long move.

@@ -12,15 +12,15 @@ from torchvbsl.baselines.adjustment import adjust, adjustment_holds, effective_c
 from torchvbsl.baselines.chains import systematic_sample
 from torchvbsl.baselines.figures import moment_figures
 from torchvbsl.baselines.nearest import Accepted, Nearest
-from torchvbsl.baselines.refusals import Parts, refuse_parts
+from torchvbsl.baselines.refusals import ChosenParts, refuse_parts
 from torchvbsl.baselines.student import Student
-from torchvbsl.grades import about, verdict_figures, with_errors_of_sds
 from torchvbsl.method import Estimate, Method
 from torchvbsl.posterior.approximations import Draws, within_prior
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
+from torchvbsl.run.grades import about, verdict_figures, with_errors_of_sds
 from torchvbsl.run.run import INTERRUPTED, Run
-from torchvbsl.stateful import Stateful
+from torchvbsl.storage.stateful import Stateful
 
 _DEFAULT_SIMULATIONS = 1_000_000
 _NUMBERS_A_BATCH = 2**20
@@ -50,11 +50,11 @@ class ABC(Method):
         if self.simulations and self.accepted and self.accepted > self.simulations:
             raise ValueError(f"accepted={self.accepted} is more than simulations={self.simulations}.")
 
-    def complete(self, parts: Parts) -> Parts:
+    def complete(self, parts: ChosenParts) -> ChosenParts:
         refuse_parts(parts, "abc")
         return parts
 
-    def run(self, problem: Problem, parts: Parts, run: Run) -> Estimate:
+    def run(self, problem: Problem, parts: ChosenParts, run: Run) -> Estimate:
         rejection = Rejection(self, problem, run)
         try:
             return rejection.estimate(rejection.complete())
@@ -132,7 +132,7 @@ class Rejection(Stateful):
         self.run.record(figures, self._natural_draws if len(self.nearest.unconstrained) >= 4 else None)
 
     def _natural_draws(self) -> Tensor:
-        return self.prior.map.to_natural(self._resampled(self._accepted(), 1000))
+        return self.prior.map.to_parameters(self._resampled(self._accepted(), 1000))
 
     def _narrow(self) -> None:
         """Begin a round around the adjusted draws, unless that would gain little."""

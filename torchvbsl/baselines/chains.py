@@ -11,7 +11,7 @@ from torchvbsl.baselines.student import Student
 from torchvbsl.likelihoods import Likelihood
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.run import Run
-from torchvbsl.stateful import Stateful
+from torchvbsl.storage.stateful import Stateful
 
 _NOISE_PAIRS = 16
 

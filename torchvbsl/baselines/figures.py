@@ -2,14 +2,14 @@
 
 from torch import Tensor
 
-from torchvbsl.problem.parameter_map import ParameterMap
+from torchvbsl.priors.parameter_map import ParameterMap
 
 
 def moment_figures(
     mapping: ParameterMap, unconstrained: Tensor, weights: Tensor | None = None
 ) -> dict[str, float]:
     """Each parameter's mean and sd in the user's units, from `[n, p]` draws."""
-    theta = mapping.to_natural(unconstrained)
+    theta = mapping.to_parameters(unconstrained)
     weights = theta.new_ones(len(theta)) if weights is None else weights
     weights = weights / weights.sum()
     mean = weights @ theta

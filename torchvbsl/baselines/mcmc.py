@@ -10,15 +10,15 @@ from torch.distributions import MultivariateNormal
 
 from torchvbsl.arguments import check_count, check_positive
 from torchvbsl.baselines.chains import Chains
-from torchvbsl.baselines.refusals import Parts, refuse_parts
-from torchvbsl.baselines.sampler import FEWEST_SWEEPS, SAMPLE, SEARCH, Plan, Sampler
-from torchvbsl.grades import about, verdict_figures, with_errors_of_sds
+from torchvbsl.baselines.refusals import ChosenParts, refuse_parts
+from torchvbsl.baselines.sampler import FEWEST_SWEEPS, SAMPLE, SEARCH, Plan, PopulationSampler
 from torchvbsl.likelihoods import LikelihoodSettings
 from torchvbsl.likelihoods.ghurye_olkin import GhuryeOlkin
 from torchvbsl.method import Estimate, Method
 from torchvbsl.posterior.approximations import Approximation, Draws, within_prior
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
+from torchvbsl.run.grades import about, verdict_figures, with_errors_of_sds
 from torchvbsl.run.run import INTERRUPTED, Run
 
 _MOST_SWEEPS = 5000
@@ -57,7 +57,7 @@ class BSLMCMC(Method):
         if self.max_r_hat <= 1:
             raise ValueError(f"max_r_hat must be above 1, not {self.max_r_hat}.")
 
-    def complete(self, parts: Parts) -> Parts:
+    def complete(self, parts: ChosenParts) -> ChosenParts:
         refuse_parts(parts, "bsl_mcmc", allowed=("likelihood",))
         if parts.likelihood is not None and parts.likelihood.pooled:
             raise ValueError(
@@ -66,13 +66,13 @@ class BSLMCMC(Method):
             )
         return parts.with_defaults(likelihood=GhuryeOlkin())
 
-    def takes_whole_numbers(self, parts: Parts) -> bool:
+    def takes_whole_numbers(self, parts: ChosenParts) -> bool:
         return True
 
-    def run(self, problem: Problem, parts: Parts, run: Run) -> Estimate:
+    def run(self, problem: Problem, parts: ChosenParts, run: Run) -> Estimate:
         plan = self._plan(parts.likelihood, problem, run.budget.remaining)
         likelihood = parts.likelihood.build(problem.source, plan.fewest_simulations)
-        sampler = Sampler(Chains(problem, likelihood, run), plan)
+        sampler = PopulationSampler(Chains(problem, likelihood, run), plan)
         run.checkpoint.track("bsl_mcmc", sampler)
         try:
             unfinished = self._sample(sampler, run)
@@ -102,7 +102,7 @@ class BSLMCMC(Method):
         population = int(max(smallest, min(population, batch / size)))
         return Plan(population, self.chains, self.warmup, size, most, self.target_variance, smallest, batch)
 
-    def _sample(self, sampler: Sampler, run: Run) -> str | None:
+    def _sample(self, sampler: PopulationSampler, run: Run) -> str | None:
         """Why the chains stopped short of their targets, if they did."""
         limit, mixing = self.iterations or _MOST_SWEEPS, sampler.mixing()
         while not (sampler.phase == SAMPLE and sampler.sweeps >= limit):
@@ -133,7 +133,7 @@ class BSLMCMC(Method):
             return "converged"
         return "rough" if worst < _UNMIXED else "none"
 
-    def _simulations_needed(self, sampler: Sampler, size: Tensor) -> int | None:
+    def _simulations_needed(self, sampler: PopulationSampler, size: Tensor) -> int | None:
         sweeps = sampler.sweeps * (self.effective_size / float(size.min().clamp_min(1)) - 1)
         return about(sweeps * self.chains * sampler.size) if sweeps > 0 else None
 
@@ -142,7 +142,7 @@ class BSLMCMC(Method):
             return False
         return bool(mixing[0].max() <= self.max_r_hat and mixing[1].min() >= self.effective_size)
 
-    def _estimate(self, sampler: Sampler, unfinished: str | None) -> Estimate:
+    def _estimate(self, sampler: PopulationSampler, unfinished: str | None) -> Estimate:
         chains, mixing = sampler.chains, sampler.mixing()
         mapping, likelihood = chains.prior.map, chains.likelihood
         details: dict[str, Any] = likelihood.details() | {

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchvbsl.baselines.adjustment import epanechnikov
-from torchvbsl.stateful import Stateful
+from torchvbsl.storage.stateful import Stateful
 
 
 class Accepted(NamedTuple):

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchvbsl.baselines.student import Student
-from torchvbsl.problem.start import Start
-from torchvbsl.stateful import Stateful
+from torchvbsl.priors.start import Start
+from torchvbsl.storage.stateful import Stateful
 
 INDEPENDENT, WALK, LEAP = range(3)
 

@@ -1,10 +1,10 @@
-"""Parts that a sampler has no use for."""
+"""ChosenParts that a sampler has no use for."""
 
 from collections.abc import Collection
 from typing import Any, Protocol, Self
 
 
-class Parts(Protocol):
+class ChosenParts(Protocol):
     """What a sampler needs to know of the user's choices."""
 
     likelihood: Any
@@ -14,7 +14,7 @@ class Parts(Protocol):
     def with_defaults(self, **defaults: Any) -> Self: ...
 
 
-def refuse_parts(parts: Parts, method: str, allowed: Collection[str] = ()) -> None:
+def refuse_parts(parts: ChosenParts, method: str, allowed: Collection[str] = ()) -> None:
     if unused := [kind for kind in parts.chosen() if kind not in allowed]:
         raise ValueError(
             f"method={method!r} draws samples and has no use for a choice of {' or '.join(unused)}. "

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchvbsl.baselines import mixing
 from torchvbsl.baselines.chains import Chains
 from torchvbsl.baselines.figures import moment_figures
-from torchvbsl.stateful import Stateful
+from torchvbsl.storage.stateful import Stateful
 
 SEARCH, ADAPT, SAMPLE = range(3)
 FEWEST_SWEEPS = 8
@@ -29,7 +29,7 @@ class Plan(NamedTuple):
     """Simulations in one step of warm-up: the population shrinks as the simulations a draw grow."""
 
 
-class Sampler(Stateful):
+class PopulationSampler(Stateful):
     """Each call of `advance` is one iteration, after which the state may be saved."""
 
     saved = ("chains", "sizes", "size", "phase", "sweeps", "moved", "draws", "accepted")
@@ -72,7 +72,7 @@ class Sampler(Stateful):
         return figures | moment_figures(chains.prior.map, self.unconstrained_draws().flatten(0, 1))
 
     def natural_draws(self) -> Tensor:
-        return self.chains.prior.map.to_natural(self.unconstrained_draws().flatten(0, 1))
+        return self.chains.prior.map.to_parameters(self.unconstrained_draws().flatten(0, 1))
 
     def unconstrained_draws(self) -> Tensor:
         return self.chains.points[:, None] if self.draws is None else self.draws
@@ -81,7 +81,9 @@ class Sampler(Stateful):
         """R-hat and the effective sample size of each parameter, once there are draws enough."""
         if self.phase != SAMPLE or self.draws is None or self.draws.shape[1] < FEWEST_SWEEPS:
             return None
-        theta = self.chains.prior.map.to_natural(self.draws.flatten(0, 1)).unflatten(0, self.draws.shape[:2])
+        theta = self.chains.prior.map.to_parameters(self.draws.flatten(0, 1)).unflatten(
+            0, self.draws.shape[:2]
+        )
         return mixing.r_hat(theta), mixing.effective_size(theta)
 
     def revisit(self) -> None:

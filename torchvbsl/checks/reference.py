@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchvbsl.data.arrays import as_numbers
 from torchvbsl.posterior import Posterior, load
-from torchvbsl.simulation.arrays import as_numbers
 from torchvbsl.simulation.seeds import globals_preserved, seed_globals
 
 _MOST_DRAWS = 10_000
@@ -99,7 +99,7 @@ def c2st(reference: Tensor, draws: Tensor) -> float:
 
 def _read(path: Path, names: list[str]) -> Any:
     """A posterior, an array or a pandas table."""
-    from torchvbsl.tabular.frame import read_frame  # pandas is slow to import
+    from torchvbsl.data.tables.frame import read_frame  # pandas is slow to import
 
     if not path.exists():
         raise ValueError(

@@ -10,16 +10,16 @@ from omegaconf import DictConfig
 import torchvbsl
 from torchvbsl.cli.building import build_parts, usable_device
 from torchvbsl.cli.custom import Custom, as_observation
-from torchvbsl.cli.data.reading import read_data
-from torchvbsl.cli.data.settings import DataSettings
 from torchvbsl.cli.groups import NAME, EstimatorSettings, RunSettings
 from torchvbsl.cli.job import built_model, print_warnings
 from torchvbsl.cli.quoting import escaped
 from torchvbsl.cli.schemas import instantiate
 from torchvbsl.cli.values import refuse_unread_keys, resolved, saving_config, with_values
-from torchvbsl.grades import promise_sentence
+from torchvbsl.data.observations.reading import read_data
+from torchvbsl.data.observations.settings import DataSettings
 from torchvbsl.posterior.report import write_report
-from torchvbsl.problem.prior import Prior
+from torchvbsl.priors.prior import Prior
+from torchvbsl.run.grades import promise_sentence
 from torchvbsl.run.run import Run
 
 _OF_A_FIT_ALONE = (

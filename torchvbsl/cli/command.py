@@ -13,7 +13,7 @@ from torchvbsl.cli.options import option_parser
 from torchvbsl.cli.quoting import quote_override
 from torchvbsl.cli.sweep.plan import compose_sweep, is_sweep
 from torchvbsl.cli.targets import with_open_keys
-from torchvbsl.grades import promise_sentence
+from torchvbsl.run.grades import promise_sentence
 
 
 def run_command(arguments: list[str]) -> int:

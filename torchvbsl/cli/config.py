@@ -17,11 +17,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError
 
-from torchvbsl.cli.data.settings import DataSettings
 from torchvbsl.cli.groups import NAME, EstimatorSettings, RoundSettings, RunSettings, groups
 from torchvbsl.cli.quoting import quoted
 from torchvbsl.cli.schemas import defaults
 from torchvbsl.cli.targets import BLANK, TARGET
+from torchvbsl.data.observations.settings import DataSettings
 
 
 def new_folder() -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import torch
@@ -11,8 +11,8 @@ import torch
 from torchvbsl.cli.model_file import run_model_file
 from torchvbsl.cli.schemas import OTHER_KEYS
 from torchvbsl.models.base import Data, Model, ModelSettings
+from torchvbsl.priors.per_group import PerGroup
 from torchvbsl.problem.adapters import PerDataset
-from torchvbsl.problem.per_group import PerGroup
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class CustomModel(Model):
 class Custom(ModelSettings):
     """A model file's keys. `simulator`, `prior`, `summary`, `likelihood` and `noise` name objects in it."""
 
-    data_format = "arrays"
+    data_format: ClassVar[Literal["series", "grid", "arrays"]] = "arrays"
 
     path: str | None = None
     simulator: str | None = "simulator"

@@ -7,10 +7,10 @@ import json
 import textwrap
 from typing import Any
 
-from torchvbsl.cli.data.settings import DataSettings
 from torchvbsl.cli.groups import groups
 from torchvbsl.cli.schemas import defaults
 from torchvbsl.conf import FOLDER
+from torchvbsl.data.observations.settings import DataSettings
 
 _TEXT = """\
 torchvbsl: a posterior for a model that can be simulated.

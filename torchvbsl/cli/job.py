@@ -14,7 +14,6 @@ from omegaconf import DictConfig
 import torchvbsl
 from torchvbsl.cli.building import build_part, build_parts, usable_device
 from torchvbsl.cli.custom import Custom
-from torchvbsl.cli.data.settings import DataSettings
 from torchvbsl.cli.errors import in_command_terms
 from torchvbsl.cli.exact import exact_answers
 from torchvbsl.cli.groups import NAME, RoundSettings, RunSettings
@@ -23,10 +22,11 @@ from torchvbsl.cli.schemas import instantiate
 from torchvbsl.cli.start import read_start
 from torchvbsl.cli.targets import TARGET
 from torchvbsl.cli.values import refuse_unread_keys, resolved, saving_config, with_values
+from torchvbsl.data.observations.settings import DataSettings
 from torchvbsl.models.base import Data
 
 if TYPE_CHECKING:
-    from torchvbsl.cli.data.reading import Sheet
+    from torchvbsl.data.observations.reading import Sheet
     from torchvbsl.posterior import Posterior
 
 REFERENCE_FILE = "reference.csv"
@@ -70,12 +70,12 @@ def run_job(
 
     In a sweep, `swept` holds this job's values of its keys, and `earlier` the folder that `after` names.
     """
+    from torchvbsl.api.many import shared_store
+    from torchvbsl.api.preparation import reuses_simulations
     from torchvbsl.checks.reference import Reference
     from torchvbsl.cli.stores import add_tables, write_proposals
     from torchvbsl.cli.warming import warm_up
-    from torchvbsl.many import shared_store
     from torchvbsl.posterior.report import write_table
-    from torchvbsl.preparation import reuses_simulations
 
     if config.get("after") is not None and earlier is None:
         raise ValueError("`after` names a case of a sweep. For a single run, use start=FOLDER.")
@@ -145,7 +145,7 @@ def built_model(
     config: DictConfig, settings: Any, device: Any, group: DataGroup | None = None
 ) -> tuple[dict[str, Any], Data | None, list[str]]:
     """The model's arguments of `fit`, its data, and the warnings about their file."""
-    from torchvbsl.cli.data.reading import read_data
+    from torchvbsl.data.observations.reading import read_data
 
     keys = instantiate(DataSettings, resolved(config)["data"], "data.")
     if not is_pooled(config):
@@ -157,7 +157,7 @@ def built_model(
 
 
 def read_groups_of(config: DictConfig) -> dict[str, "Sheet"]:
-    from torchvbsl.cli.data.reading import read_groups
+    from torchvbsl.data.observations.reading import read_groups
 
     values = resolved(config)
     return read_groups(

@@ -9,10 +9,10 @@ import torch
 
 from torchvbsl.posterior import Posterior
 from torchvbsl.posterior.report import write_table
+from torchvbsl.priors.prior import Prior
 from torchvbsl.problem.noise import simulator_names
-from torchvbsl.problem.prior import Prior
 from torchvbsl.simulation.seeds import derive_seed, globals_preserved
-from torchvbsl.simulation.simulations import Simulations
+from torchvbsl.simulation.stores.simulations import Simulations
 
 
 def add_tables(pattern: str, folder: str | None, prior: Any, noise: Any) -> str:

@@ -9,9 +9,9 @@ from typing import Any, cast
 import yaml
 from omegaconf import DictConfig, OmegaConf
 
-from torchvbsl.atomic import write_atomically
 from torchvbsl.cli.config import root_keys
 from torchvbsl.cli.quoting import escaped
+from torchvbsl.storage.atomic import write_atomically
 
 CONFIG_FILE = "config.yaml"
 _NOT_FOR_FIT = ("hydra", "cases", "full_size_cases")

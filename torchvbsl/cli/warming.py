@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 
-from torchvbsl.fitting import fit
+from torchvbsl.api.fitting import fit
+from torchvbsl.priors.prior import Prior
 from torchvbsl.problem.noise import simulator_names
-from torchvbsl.problem.prior import Prior
 from torchvbsl.simulation.seeds import globals_preserved
 from torchvbsl.variational.vbsl import VBSL
 

@@ -62,11 +62,11 @@ class AtObservation(Emulator):
         return to_tensors(self.module) if self.module.trains_on else None
 
     @property
-    def doubtful(self) -> bool:
-        return self.module.doubtful
+    def lacks_fit(self) -> bool:
+        return self.module.lacks_fit
 
-    def believed(self, unconstrained: Tensor) -> Tensor:
-        return self._nearby(unconstrained) if self.local else super().believed(unconstrained)
+    def in_training_range(self, unconstrained: Tensor) -> Tensor:
+        return self._nearby(unconstrained) if self.local else super().in_training_range(unconstrained)
 
     @torch.no_grad()
     def deviations(self, draws: Tensor) -> Tensor:

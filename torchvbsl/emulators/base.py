@@ -43,7 +43,7 @@ class Emulator(ABC):
 
     def __init__(self, rows: Rows) -> None:
         self.observed, self.region = rows.observed, rows.region
-        self.size = rows.useful
+        self.size = rows.near_count
         """The number of rows that it rests on."""
         low, high = rows.unconstrained.aminmax(dim=0)
         self._box = low - 2 * rows.region.sd, high + 2 * rows.region.sd
@@ -66,12 +66,21 @@ class Emulator(ABC):
         return None
 
     @cached_property
+    def lacks_fit(self) -> bool:
+        """Whether its own residuals show a lack of fit, so that other emulators should be tried."""
+        return self.doubtful
+
+    def in_training_range(self, unconstrained: Tensor) -> Tensor:
+        """`[B, p]` to `[B]`: whether each point lies near enough to its rows for it to be trusted there."""
+        return self.believed(unconstrained)
+
+    @cached_property
     def doubtful(self) -> bool:
-        """Whether its own rows show that it lacks something, so that others should be tried."""
+        """The default of `lacks_fit`, under the name that users' emulators may override."""
         return False
 
     def believed(self, unconstrained: Tensor) -> Tensor:
-        """`[B, p]` to `[B]`: whether there are rows enough to believe it."""
+        """The default of `in_training_range`, under the name that users' emulators may override."""
         return ((unconstrained > self._box[0]) & (unconstrained < self._box[1])).all(1)
 
     def log_likelihood(self, unconstrained: Tensor) -> Tensor:

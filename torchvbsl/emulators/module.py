@@ -22,7 +22,7 @@ class EmulatorModule(TensorModule):
     """True if the next round's fit starts from this one's weights."""
     learns_summaries = False
     """True if it sees the data through summaries of its own, which may lose information."""
-    doubtful = False
+    lacks_fit = False
     """Whether its own rows show that it lacks something, so that other emulators should be tried."""
     size: int
     """The number of rows that it rests on."""

@@ -69,11 +69,13 @@ class _Centred(Emulator):
         return self._inner.log_evidence(self._centred(unconstrained), log_weights, generator)
 
     @cached_property
-    def doubtful(self) -> bool:
-        return self._inner.doubtful
+    def lacks_fit(self) -> bool:
+        return self._inner.lacks_fit
 
-    def believed(self, unconstrained: Tensor) -> Tensor:
-        return self._inner.believed(self._centred(unconstrained)) | self._inner.believed(unconstrained)
+    def in_training_range(self, unconstrained: Tensor) -> Tensor:
+        return self._inner.in_training_range(self._centred(unconstrained)) | self._inner.in_training_range(
+            unconstrained
+        )
 
     def deviations(self, draws: Tensor) -> Tensor | None:
         return self._inner.deviations(self._centred(draws))

@@ -53,7 +53,7 @@ class Rows:
     """Of one data set, if the summaries are the flattened data."""
     seed: int = 0
     tick: Callable[[], None] = lambda: None
-    """To call often in long work. It raises when time is up or Ctrl-C was pressed."""
+    """The same function as `poll`, under the name that users' emulators know."""
     places: Tensor | None = None
     """For raw data, each entry's column of `summaries`, or -1 if it has none, in a data set's shape."""
     earlier: Any = None
@@ -64,12 +64,22 @@ class Rows:
     clean: Tensor | None = None
     """With stated `noise`, the `[n, m]` outputs of the simulator. `summaries` are draws around them."""
 
+    @property
+    def poll(self) -> Callable[[], None]:
+        """A function to call often in long work. It raises when time is up or Ctrl-C was pressed."""
+        return self.tick
+
+    @property
+    def useful(self) -> int:
+        """The same number as `near_count`, under the name that users' emulators know."""
+        return self.near_count
+
     @cached_property
     def valid(self) -> Tensor:
         return self.summaries[:, 0].isfinite()
 
     @cached_property
-    def useful(self) -> int:
+    def near_count(self) -> int:
         """How many rows are both near and valid."""
         return int((self.near & self.valid).sum())
 

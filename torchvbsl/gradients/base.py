@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchvbsl.devices import to_device
 from torchvbsl.families import Family
-from torchvbsl.stateful import Stateful
+from torchvbsl.storage.stateful import Stateful
 
 _KEPT_NORMALS = 4096
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchvbsl.families import Family, GaussianMixture
 from torchvbsl.gradients.base import GradientEstimator, checked_values
-from torchvbsl.stateful import StatefulList
+from torchvbsl.storage.stateful import StatefulList
 
 
 class Stratified(GradientEstimator):

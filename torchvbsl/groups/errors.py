@@ -15,7 +15,7 @@ from torchvbsl.emulators.surfaces import term_count
 from torchvbsl.groups.gaussians import times
 from torchvbsl.groups.locating import Located, quick_rule
 from torchvbsl.groups.marginal import Marginal
-from torchvbsl.problem.hierarchy import Hierarchy
+from torchvbsl.priors.hierarchy import Hierarchy
 
 _DRAWS = 128
 _WILDEST = 3.0

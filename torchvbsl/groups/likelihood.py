@@ -77,7 +77,7 @@ class RowEmulation:
         suited = [name for name, settings in self.candidates.items() if settings.suits(rows)]
         if len(suited) == 1:
             return suited[0]
-        held_out = (rows.near & rows.valid).nonzero()[-min(_HELD_OUT, rows.useful // 4) :, 0]
+        held_out = (rows.near & rows.valid).nonzero()[-min(_HELD_OUT, rows.near_count // 4) :, 0]
         cut = {
             name: getattr(rows, name)[: int(held_out[0])] for name in ("unconstrained", "summaries", "near")
         }
@@ -137,7 +137,7 @@ class GroupLikelihood:
             0,
         )
         while done < len(groups):
-            self._rows.tick()
+            self._rows.poll()
             largest = max(1, int(sizes[done]))
             block = groups[
                 done : done + max(1, _PAIRS_A_BLOCK // (largest * len(joined) * self.module.factors))

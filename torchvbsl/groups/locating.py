@@ -18,8 +18,8 @@ from torchvbsl.gradients.base import fixed_normals
 from torchvbsl.groups.gaussians import Quadratics, times
 from torchvbsl.groups.marginal import Marginal, Rule, Surrogate
 from torchvbsl.optim import TrustRegion
-from torchvbsl.problem.hierarchy import Hierarchy
-from torchvbsl.problem.start import Start
+from torchvbsl.priors.hierarchy import Hierarchy
+from torchvbsl.priors.start import Start
 
 _WIDENING = 1.4
 _POINTS_A_TERM, _MOST_PAIRS, _TERMS = 3, 1.5e6, (35, 130)
@@ -55,12 +55,12 @@ def locate(
     q: Start,
     sites: Quadratics | None,
     generator: torch.Generator,
-    tick: Callable[[], None],
+    poll: Callable[[], None],
 ) -> Located:
     """From an earlier `q` and `sites`. `members` maps `[B, G, dim]` to `[K, B, G]` log-likelihoods."""
     dim = len(hierarchy.local) + hierarchy.shared(q.loc[None]).shape[1]
     is_near, blank = sites is not None, q.loc.new_zeros(hierarchy.count, dim, dim)
-    now = Located(Marginal(hierarchy, Surrogate(sites or Quadratics(blank[:, 0], blank)), tick), q, None)
+    now = Located(Marginal(hierarchy, Surrogate(sites or Quadratics(blank[:, 0], blank)), poll), q, None)
     rows = len(hierarchy.groups.of_rows)
     terms = min(max(_MOST_PAIRS / _POINTS_A_TERM / rows, _TERMS[0]), _TERMS[1])
     for turn in range(_MOST_TURNS):
@@ -81,7 +81,7 @@ def locate(
             levels = rest.median(1).values
             rest, peaks = rest - levels[:, None], heights.amax(0) - levels[0]
             remainder, deviations = (Surfaces(z, part, weights, degree) for part in (rest[:1], rest[1:]))
-        marginal = Marginal(hierarchy, Surrogate(sites, remainder, peaks), tick)
+        marginal = Marginal(hierarchy, Surrogate(sites, remainder, peaks), poll)
         before, now = now.q, Located(marginal, _climbed(marginal, now.q), deviations)
         sds = [start.scale_tril.norm(dim=1) for start in (before, now.q)]
         moves = torch.cat([(now.q.loc - before.loc) / sds[1], 2 * (sds[1] / sds[0]).log()]).abs()

@@ -20,19 +20,19 @@ from torchvbsl.auto.figures import moment_figures
 from torchvbsl.auto.misspecification import unlike_the_rows
 from torchvbsl.auto.obstacles import Obstacle
 from torchvbsl.emulators.tensors import to_tensors
-from torchvbsl.grades import about, verdict_figures
 from torchvbsl.groups.errors import by_name, variances
 from torchvbsl.groups.gaussians import Quadratics
 from torchvbsl.groups.likelihood import GroupLikelihood, RowEmulation
 from torchvbsl.groups.locating import Located, locate, quick_rule
 from torchvbsl.particles.mixtures import Mixture, fit_mixture
+from torchvbsl.priors.start import Start
 from torchvbsl.problem.problem import Problem
-from torchvbsl.problem.start import Start
 from torchvbsl.run.budget import BudgetExhausted
+from torchvbsl.run.grades import about, verdict_figures
 from torchvbsl.run.run import Run
 from torchvbsl.simulation.seeds import derive_seed
 from torchvbsl.simulation.store import Store
-from torchvbsl.stateful import Stateful
+from torchvbsl.storage.stateful import Stateful
 
 _FIRST_BATCH, _FEWEST_ROWS = 2000, 100
 _MOST_ROWS, _MOST_NUMBERS = 1_000_000, 6e7
@@ -60,7 +60,7 @@ class Round(NamedTuple):
     obstacle: Obstacle | None
     variances: tuple[Tensor, Tensor] | None
     mismatch: str | None
-    useful: int
+    near_count: int
     """The rows near the posterior."""
 
 
@@ -100,16 +100,16 @@ class GroupLoop(Stateful):
         self.latest, error = now, now.variances and by_name(self._hierarchy, *now.variances)
         excess = excess_of(error, self._tolerance)
         self.converged = now.obstacle is None and excess <= 1
-        further = now.useful * max(excess - 1, _GROWTH[0])
+        further = now.near_count * max(excess - 1, _GROWTH[0])
         is_foreseen = error is not None and not self.converged and further <= self._room
         self.simulations_needed = about(further) if is_foreseen else None
         self.figures = self._figures(now, error)
-        run.record(self.figures, lambda: self._hierarchy.top.map.to_natural(now.located.upper_draws(1024)))
+        run.record(self.figures, lambda: self._hierarchy.top.map.to_parameters(now.located.upper_draws(1024)))
 
         size = (
             max(_FIRST_BATCH, len(self.store) // 2)
             if error is None
-            else min(1.1 * further, _GROWTH[1] * now.useful)
+            else min(1.1 * further, _GROWTH[1] * now.near_count)
         )
         if not self.converged:
             self.limit = self._limit(now, run.budget.elapsed - started)
@@ -164,9 +164,9 @@ class GroupLoop(Stateful):
         covered = proposal.covers(pool[..., hierarchy.read].flatten(0, 1)).double().mean() > _COVERED_SHARE
         if located.deviations is None or not covered:
             obstacle = obstacles.UNCOVERED if located.deviations else obstacles.ON_ITS_WAY
-            return Round(located, likelihood, obstacle, None, None, rows.useful), pool
+            return Round(located, likelihood, obstacle, None, None, rows.near_count), pool
 
-        of_upper, of_local = variances(located, rows.useful)
+        of_upper, of_local = variances(located, rows.near_count)
         sds = [q.scale_tril.norm(dim=1) for q in (before, located.q)]
         move = torch.stack([(located.q.loc - before.loc) / sds[1], (sds[1] / sds[0]).log()])
         check: Obstacle | None = obstacles.UNCHECKED
@@ -175,7 +175,7 @@ class GroupLoop(Stateful):
             of_upper = of_upper + _OF_MOVES * move.square().clamp_max(1)
         labels = self._problem.source.labels[-len(rows.observed) :]
         mismatch = unlike_the_rows(labels, likelihood.misspecified(pool[0]))
-        return Round(located, likelihood, check, (of_upper, of_local), mismatch, rows.useful), pool
+        return Round(located, likelihood, check, (of_upper, of_local), mismatch, rows.near_count), pool
 
     def _strayed(self, pool: Tensor, information: Tensor, size: int, generator: torch.Generator) -> Tensor:
         """`[size, dim]`: draws of each group in turn, moved at random in what the simulator reads."""

@@ -17,7 +17,7 @@ from torch import Tensor
 from torchvbsl.emulators.surfaces import Surfaces
 from torchvbsl.gradients.base import standard_normal
 from torchvbsl.groups.gaussians import Gaussians, Quadratics, differences
-from torchvbsl.problem.hierarchy import Hierarchy
+from torchvbsl.priors.hierarchy import Hierarchy
 
 _POINTS_IN_CACHE = 2**15
 _PRIOR_DRAWS = 32
@@ -63,8 +63,8 @@ class Nodes(NamedTuple):
 class Marginal:
     """Its methods take `[B, upper]` unconstrained coordinates."""
 
-    def __init__(self, hierarchy: Hierarchy, surrogate: Surrogate, tick: Callable[[], None]) -> None:
-        self.hierarchy, self.surrogate, self._tick = hierarchy, surrogate, tick
+    def __init__(self, hierarchy: Hierarchy, surrogate: Surrogate, poll: Callable[[], None]) -> None:
+        self.hierarchy, self.surrogate, self._poll = hierarchy, surrogate, poll
         self._dim, self.is_gaussian = len(hierarchy.local), _is_gaussian(hierarchy)
         """Whether each group's prior is Gaussian in the unconstrained coordinates."""
 
@@ -105,7 +105,7 @@ class Marginal:
         return upper.split(max(1, _POINTS_IN_CACHE // (max(rule.nodes, 8) * self.hierarchy.count)))
 
     def _nodes(self, upper: Tensor, z: Tensor, rule: Rule) -> Nodes:
-        self._tick()
+        self._poll()
         q, log_density = self._integrands(upper, rule.steps)
         local = q.colour(z * (_WIDENING if rule.steps else 1.0))
         log_weights = log_density(local) + q.log_volume + z.square().sum(-1) / 2

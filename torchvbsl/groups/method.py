@@ -11,17 +11,17 @@ from torchvbsl.auto.family import DRAWS_A_PARTICLE, fit_family
 from torchvbsl.auto.sampling import POSTERIOR, Sampled
 from torchvbsl.emulators import Emulator
 from torchvbsl.emulators.surfaces import Surfaces, term_count
-from torchvbsl.grades import for_parameters, lowest
 from torchvbsl.groups.errors import by_name, surrogate_variances
 from torchvbsl.groups.locating import Located, quick_rule
 from torchvbsl.groups.loop import GroupLoop, Round
 from torchvbsl.groups.marginal import Marginal, Rule
 from torchvbsl.method import Estimate
 from torchvbsl.particles.mixtures import single
-from torchvbsl.particles.smc import Sampler
+from torchvbsl.particles.smc import SMC
 from torchvbsl.posterior.approximations import Draws
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
+from torchvbsl.run.grades import for_parameters, lowest
 from torchvbsl.run.run import INTERRUPTED, Run
 from torchvbsl.variational.assembly import Parts
 from torchvbsl.variational.trainer import STOPPED, run_rounds
@@ -62,7 +62,7 @@ class _Integrated(Emulator):
     def log_likelihood(self, unconstrained: Tensor) -> Tensor:
         return self._marginal(unconstrained, self.rule) + self._correction(unconstrained[:, None])[0, :, 0]
 
-    def believed(self, unconstrained: Tensor) -> Tensor:
+    def in_training_range(self, unconstrained: Tensor) -> Tensor:
         return unconstrained.isfinite().all(1)
 
 
@@ -140,7 +140,7 @@ def _polished(
 def _sampled(located: Located, emulator: _Integrated, count: int) -> Sampled:
     prior, gaussian = located.marginal.hierarchy.top, single(*located.q)
     start = gaussian.beside(gaussian.widened(1 + 1 / prior.dim**0.5))
-    sampler = Sampler(
+    sampler = SMC(
         lambda u: torch.stack([start.log_prob(u), prior.log_prob(u), emulator.log_likelihood(u)], 1),
         torch.Generator().manual_seed(0),
     )

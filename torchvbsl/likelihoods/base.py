@@ -10,7 +10,7 @@ from torchvbsl.families import Family
 from torchvbsl.run.calls import Calls
 from torchvbsl.run.run import Run
 from torchvbsl.simulation.job import Job
-from torchvbsl.stateful import Stateful
+from torchvbsl.storage.stateful import Stateful
 
 
 class Source(Protocol):
@@ -23,7 +23,7 @@ class Source(Protocol):
     failures: int
     """How many simulations have failed."""
     reuse: Any
-    """The `Reserve` of a store's rows, or None."""
+    """The `StoredRows` of a store's rows, or None."""
     trials: Any
     """The observed `Trials`, if a row is one trial. Else None."""
 
@@ -45,7 +45,7 @@ class Source(Protocol):
     def places(self) -> Tensor | None:
         """For raw data, in the shape of one data set: each entry's column, or -1 if it has none."""
 
-    def to_natural(self, free: Tensor) -> Tensor:
+    def to_parameters(self, free: Tensor) -> Tensor:
         """`[B, p]` in the user's own units, in float64."""
 
     def to_user(self, free: Tensor) -> Tensor:

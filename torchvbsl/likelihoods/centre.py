@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchvbsl.stateful import Stateful
+from torchvbsl.storage.stateful import Stateful
 
 _FIRST_ROWS_A_SUMMARY = 5
 _MOST_ROWS_A_SUMMARY = 20

@@ -12,7 +12,7 @@ from torchvbsl.likelihoods.centre import Centre
 from torchvbsl.likelihoods.penalty import FOLDS, cross_validated_penalty
 from torchvbsl.likelihoods.ranks import gaussian_rank_correlation
 from torchvbsl.likelihoods.shrinkage import SHRINKAGES, split_covariance
-from torchvbsl.stateful import Stateful
+from torchvbsl.storage.stateful import Stateful
 
 _VALIDATING_DRAWS = 4
 _LARGEST_DISTORTION = 0.3

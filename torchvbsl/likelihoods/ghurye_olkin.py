@@ -32,8 +32,8 @@ def ghurye_olkin(fit: GaussianFit) -> Tensor:
     # The ratio of the two Wishart constants telescopes to one ratio of gamma functions.
     constant = ((size - 1) / 2).lgamma() - ((size - dim - 1) / 2).lgamma()
     constant = constant - dim / 2 * (math.pi * (size - 1).square() / size).log()
-    reach = size / (size - 1).square() * fit.distance
-    return constant - fit.log_det / 2 + (size - dim - 3) / 2 * torch.log1p(-reach.clamp_max(1))
+    scaled_distance = size / (size - 1).square() * fit.distance
+    return constant - fit.log_det / 2 + (size - dim - 3) / 2 * torch.log1p(-scaled_distance.clamp_max(1))
 
 
 @dataclass

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchvbsl.likelihoods.moments import Moments
-from torchvbsl.stateful import Stateful
+from torchvbsl.storage.stateful import Stateful
 
 _ROWS = 2000
 _ROWS_A_DRAW = 250

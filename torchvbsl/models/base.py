@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any, ClassVar, Literal
 
 import torch
-from numpy.typing import NDArray
+
+from torchvbsl.data.observations.settings import Data
 
 
 @dataclass(frozen=True)
@@ -19,10 +20,6 @@ class Model:
     observed: Any
     summary: Callable[..., Any] | None = None
     summary_names: list[str] | None = None
-
-
-Data = dict[str, NDArray[Any]]
-"""Observations by name: a table's columns, in order, or the arrays of an `.npz` file."""
 
 
 @dataclass

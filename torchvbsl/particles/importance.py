@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchvbsl.particles.mixtures import Mixture, fit_mixture
-from torchvbsl.particles.smc import Sampler
+from torchvbsl.particles.smc import SMC
 
 _MOST_WHOLE_STEPS, _LEAST_GAIN = 3, 1.3
 """Until the steps are nearly whole, each must allow so many times the power of the one before."""
@@ -82,7 +82,7 @@ def adapted(
     if best.size >= _KEPT_SHARE * count or not first.size:
         return best
     start = Weighted(first.points, 0 * first.points[:, 0]).mixture()
-    sampler = Sampler(lambda points: torch.stack([start.log_prob(points), log_density(points)], 1), generator)
+    sampler = SMC(lambda points: torch.stack([start.log_prob(points), log_density(points)], 1), generator)
     particles = sampler.start(start.sample(count, generator))
     if particles.terms[:, 1].isfinite().sum() < least:
         return best

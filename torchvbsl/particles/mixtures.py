@@ -93,7 +93,7 @@ def single(loc: Tensor, scale_tril: Tensor) -> Mixture:
 
 
 def fit_mixture(
-    points: Tensor, most: int, worthwhile: float, tick: Callable[[], None], groups: Tensor | None = None
+    points: Tensor, most: int, worthwhile: float, poll: Callable[[], None], groups: Tensor | None = None
 ) -> Mixture:
     """Splits its components for as long as that gains `worthwhile` nats a point, beyond chance.
 
@@ -102,14 +102,14 @@ def fit_mixture(
     mixture = from_shares(points, points.new_ones(1, len(points)))
     if groups is not None:
         largest = groups.bincount().argsort(descending=True)[:most]
-        mixture = refine(points, (groups == largest[:, None]).to(points), worthwhile / 10, tick)
+        mixture = refine(points, (groups == largest[:, None]).to(points), worthwhile / 10, poll)
     best = mixture
     best_score, misses = _score(mixture, points), 0
     while len(mixture.locs) < most and misses < 2:
         shares = _split(points, mixture, most, worthwhile)
         if len(shares) == len(mixture.locs):
             break
-        grown = refine(points, shares, worthwhile / 10, tick)
+        grown = refine(points, shares, worthwhile / 10, poll)
         score = _score(grown, points)
         # A ring gains little from two halves, and much from four.
         misses = 0 if score > best_score + worthwhile else misses + 1 + (score <= best_score)
@@ -121,11 +121,11 @@ def fit_mixture(
     return best
 
 
-def refine(points: Tensor, shares: Tensor, precision: float, tick: Callable[[], None]) -> Mixture:
+def refine(points: Tensor, shares: Tensor, precision: float, poll: Callable[[], None]) -> Mixture:
     """EM from `[K, n]` responsibilities. Components that hold too few points for a covariance are dropped."""
     level = -math.inf
     for _ in range(_MOST_STEPS):
-        tick()
+        poll()
         counts = shares.sum(1)
         mixture = from_shares(points, shares[counts >= min(2 * points.shape[1] + 4, float(counts.max()))])
         joint = mixture.joint(points)

@@ -19,7 +19,7 @@ class Particles(NamedTuple):
     """`[n, T]`: the log densities at each, of which every target is a weighted sum."""
 
 
-class Sampler:
+class SMC:
     """`terms` maps `[B, p]` to `[B, T]`. A target is given by its `T` powers."""
 
     def __init__(self, terms: Callable[[Tensor], Tensor], generator: torch.Generator) -> None:
@@ -33,11 +33,11 @@ class Sampler:
         particles: Particles,
         source: Sequence[float],
         target: Sequence[float],
-        reach: float = math.inf,
+        max_kl: float = math.inf,
         polish: bool = True,
         halts: Callable[[Tensor, float], bool] = lambda *_: False,
     ) -> tuple[Particles, float]:
-        """From `source` towards `target`, for at most `reach` nats. Also returns the share made.
+        """From `source` towards `target`, for at most `max_kl` nats. Also returns the share made.
 
         With `polish`, particles that have arrived are mixed twice as long as on the way. After each step,
         `halts` is asked with the particles and the share made whether to stop short.
@@ -58,7 +58,7 @@ class Sampler:
             mean_gain = weights @ gain.nan_to_num(neginf=0.0)
             travelled = (done + steps) * mean_gain - log_normaliser - increments
             even = 1 / weights.square().sum(1) >= _KEPT_SHARE * gain.isfinite().sum()
-            within = travelled <= reach - math.log(float(gain.isfinite().double().mean()))
+            within = travelled <= max_kl - math.log(float(gain.isfinite().double().mean()))
             index = int(torch.cat([(even & within)[:-1], even.new_ones(1)]).int().argmax())
             done, log_normaliser = done + float(steps[index]), log_normaliser + float(increments[index])
             arrived, stopped = done > 1 - 1e-12, index > 0 and not bool(within[index - 1])

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchvbsl.particles.mixtures import Mixture, fit_mixture, from_shares
-from torchvbsl.problem.parameter_map import ParameterMap
-from torchvbsl.problem.warp import Edges, Warp
+from torchvbsl.priors.parameter_map import ParameterMap
+from torchvbsl.priors.warp import Edges, Warp
 
 _STEPS = 12
 _LARGEST = 1.0
@@ -21,7 +21,7 @@ _NATS_FOR_AN_EDGE = 6.0
 
 
 def bent_mixture(
-    draws: Tensor, mapping: ParameterMap, most: int, tick: Callable[[], None]
+    draws: Tensor, mapping: ParameterMap, most: int, poll: Callable[[], None]
 ) -> tuple[Mixture, Warp | None]:
     """A mixture through the draws, and the warp of the coordinates that it is in.
 
@@ -29,9 +29,9 @@ def bent_mixture(
     """
     edges = fit_edges(draws[:4096], mapping)
     draws = draws if edges is None else edges.inverse(draws)
-    coarse = fit_mixture(draws[:2048], most, 0.05 * max(1, draws.shape[1] / 2), tick)
-    warp = fit_warp(draws[:4096], coarse, tick)
-    mixture = fit_mixture(draws if warp is None else warp.inverse(draws), most, WORTHWHILE, tick)
+    coarse = fit_mixture(draws[:2048], most, 0.05 * max(1, draws.shape[1] / 2), poll)
+    warp = fit_warp(draws[:4096], coarse, poll)
+    mixture = fit_mixture(draws if warp is None else warp.inverse(draws), most, WORTHWHILE, poll)
     if edges is not None:
         warp = (warp or Warp.identity(draws[0]))._replace(edges=torch.stack(edges))
     return mixture, warp
@@ -58,7 +58,7 @@ def fit_edges(points: Tensor, mapping: ParameterMap) -> Edges | None:
     return Edges(*fields.take_along_dim(best[None, None], 0)[0]) if best.any() else None
 
 
-def fit_warp(points: Tensor, mixture: Mixture, tick: Callable[[], None]) -> Warp | None:
+def fit_warp(points: Tensor, mixture: Mixture, poll: Callable[[], None]) -> Warp | None:
     """By the likelihood of `[n, p]` points, with their components held. None if chance explains the gain."""
     shares, (count, dim) = mixture.joint(points).softmax(0), points.shape
     (sd, mean), chance = torch.std_mean(points, 0), (2 * dim + 4) / count
@@ -75,7 +75,7 @@ def fit_warp(points: Tensor, mixture: Mixture, tick: Callable[[], None]) -> Warp
         return Warp(mean, sd, *(_LARGEST * (values / _LARGEST).tanh()))
 
     def loss() -> Tensor:
-        tick()
+        poll()
         raw.grad, warp = None, warp_of(raw)
         bent = warp.inverse(points)
         fitted = from_shares(bent, shares)

@@ -20,9 +20,9 @@ from torchvbsl.families.mixture_normal import MixtureNormal
 from torchvbsl.families.skewed_normal import SkewedNormal
 from torchvbsl.gradients.base import fixed_normals
 from torchvbsl.posterior.transform_files import NotStorable, decode_map, encode_map, on_cpu
-from torchvbsl.problem.copies import converted
-from torchvbsl.problem.parameter_map import ParameterMap
-from torchvbsl.problem.prior import Prior
+from torchvbsl.priors.copies import converted
+from torchvbsl.priors.parameter_map import ParameterMap
+from torchvbsl.priors.prior import Prior
 from torchvbsl.simulation.seeds import globals_preserved
 
 REFERENCE_DRAWS = 2**14
@@ -66,7 +66,7 @@ class Density(Approximation):
         return self.map.to_user(self.distribution.sample((max(count, 1),))[:count])
 
     def reference_draws(self) -> Tensor:
-        return self.map.to_natural(self._fixed_free())
+        return self.map.to_parameters(self._fixed_free())
 
     def _fixed_free(self) -> Tensor:
         q = self.distribution
@@ -80,7 +80,7 @@ class Density(Approximation):
 
     def log_prob(self, theta: Tensor) -> Tensor:
         inside = self.map.contains(theta)
-        centre = self.map.to_natural(self.distribution.mean[None])
+        centre = self.map.to_parameters(self.distribution.mean[None])
         values = self._log_prob(theta.double().where(inside[:, None], centre)).where(inside, -math.inf)
         return values.where(~theta.isnan().any(1), math.nan)
 
@@ -127,7 +127,7 @@ class Truncated(Density):
         return draws[:count]
 
     def reference_draws(self) -> Tensor:
-        return self.map.to_natural(self._inside)
+        return self.map.to_parameters(self._inside)
 
     def log_prob(self, theta: Tensor) -> Tensor:
         values = super().log_prob(theta) - math.log(self._mass)

@@ -11,7 +11,7 @@ from torchvbsl.families.mixture_normal import MixtureNormal
 from torchvbsl.gradients.base import fixed_normals
 from torchvbsl.particles.warping import bent_mixture
 from torchvbsl.posterior.approximations import Density, Truncated
-from torchvbsl.problem.parameter_map import ParameterMap
+from torchvbsl.priors.parameter_map import ParameterMap
 
 _MOST_COMPONENTS = 16
 
@@ -44,8 +44,8 @@ def _allows(prior: Support, bent: ParameterMap, points: Tensor) -> Tensor:
 
 def misfit_of(density: Density, draws: Tensor, mapping: ParameterMap) -> Tensor:
     """`[2p]`: how far the density's means and sds lie from those of the draws, beyond chance."""
-    q, theta = cast(MixtureNormal, density.distribution), mapping.to_natural(draws)
-    fitted = density.map.to_natural(q.color(fixed_normals(4096, draws.shape[1] + 1)))
+    q, theta = cast(MixtureNormal, density.distribution), mapping.to_parameters(draws)
+    fitted = density.map.to_parameters(q.color(fixed_normals(4096, draws.shape[1] + 1)))
     ends = theta.quantile(theta.new_tensor([0.01, 0.99]), dim=0)  # a heavy tail makes an sd too noisy
     (sd, mean), (own_sd, own_mean) = (torch.std_mean(values.clamp(*ends), 0) for values in (theta, fitted))
     gaps = torch.cat([(own_mean - mean) / sd, (own_sd / sd).log()])

@@ -14,7 +14,7 @@ from torchvbsl.emulators.surfaces import Surfaces, degree_within, weights_of
 from torchvbsl.emulators.tensors import from_tensors, to_tensors
 from torchvbsl.particles.mixtures import Mixture
 from torchvbsl.posterior.transform_files import decode_map, encode_map, on_cpu
-from torchvbsl.problem.parameter_map import ParameterMap
+from torchvbsl.priors.parameter_map import ParameterMap
 
 _PAIRS_A_BLOCK = 2**14
 _POINTS_A_TERM = 8
@@ -52,7 +52,7 @@ class Observed:
         """How many points a step of a sampler can afford."""
 
     def theta(self, unconstrained: Tensor) -> Tensor:
-        return in_both_coordinates(unconstrained, self.map.to_natural)
+        return in_both_coordinates(unconstrained, self.map.to_parameters)
 
     def log_likelihood(self, unconstrained: Tensor) -> Tensor:
         return self._members(unconstrained).mean(0).nan_to_num(-math.inf, -math.inf, -math.inf)

@@ -6,16 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchvbsl.grades import for_parameters, grade_of, promise_sentence
 from torchvbsl.particles.importance import adapted, weighed
 from torchvbsl.particles.mixtures import fit_mixture, single
 from torchvbsl.posterior.from_particles import density_through, misfit_of
 from torchvbsl.posterior.kept_likelihood import KeptLikelihood, Observed
 from torchvbsl.posterior.predictive import Inputs
-from torchvbsl.problem.prior import Prior
+from torchvbsl.priors.prior import Prior
+from torchvbsl.run.grades import for_parameters, grade_of, promise_sentence
 
 _PRIOR_DRAWS = 1000
-_REACH = 1.3
+_WIDENING = 1.3
 """The likelihood is read so many times as far as the simulations lie, to see a posterior leave them."""
 _COVERED_SHARE, _SHARE_BEYOND, _NEW_SHARE = 0.97, 0.02, 0.05
 _FIT_AGAIN = "Fit again with this prior. If the first fit had a store, pass it as simulations=."
@@ -26,19 +26,23 @@ _UNGRADED = {"grade": "none", "mc_error": None, "mc_error_sd": None}
 @torch.no_grad()
 def under_prior(kept: KeptLikelihood, prior: Prior, error: Tensor, ceiling: str) -> dict[str, Any]:
     """The fields of a `Posterior` that change. `error` and `ceiling` are those of the first fit."""
-    observed, old, reach = Observed(kept.module, kept.data, kept.map), kept.map, kept.rows.widened(_REACH)
+    observed, old, covered = (
+        Observed(kept.module, kept.data, kept.map),
+        kept.map,
+        kept.rows.widened(_WIDENING),
+    )
 
     def in_old_coordinates(unconstrained: Tensor) -> tuple[Tensor, Tensor]:
-        theta = prior.map.to_natural(unconstrained)
+        theta = prior.map.to_parameters(unconstrained)
         return old.to_unconstrained(theta).nan_to_num(0.0, 0.0, 0.0), old.contains(theta)
 
     def log_density(unconstrained: Tensor) -> Tensor:
         points, inside = in_old_coordinates(unconstrained)
         heights = prior.log_prob(unconstrained) + observed.log_likelihood(points)
-        return heights.where(inside & reach.covers(points), -math.inf)
+        return heights.where(inside & covered.covers(points), -math.inf)
 
     from_prior, generator = prior.sample(_PRIOR_DRAWS, 0), torch.Generator().manual_seed(0)
-    q, theta = single(0 * prior.map.loc, prior.scale_tril), old.to_natural(kept.rows.fixed_draws(512))
+    q, theta = single(0 * prior.map.loc, prior.scale_tril), old.to_parameters(kept.rows.fixed_draws(512))
     if (inside := prior.map.contains(theta)).sum() > 4 * prior.dim + 8:
         near = fit_mixture(prior.map.to_unconstrained(theta[inside]), len(kept.rows.locs), 0.1, lambda: None)
         q = near.beside(near.beside(q))
@@ -78,7 +82,7 @@ def under_prior(kept: KeptLikelihood, prior: Prior, error: Tensor, ceiling: str)
 
 def _is_cut_off(draws: Tensor, prior: Prior, kept: KeptLikelihood) -> bool:
     """Whether the posterior leans on a bound of the first prior that the new one lacks."""
-    theta = prior.map.to_natural(draws)
+    theta = prior.map.to_parameters(draws)
     sd, mean = torch.std_mean(theta, 0)
     low, high = theta.quantile(theta.new_tensor([0.16, 0.84]), dim=0)
     sd, mean = sd.minimum((high - low) / 2), mean.clamp(low, high)

@@ -15,12 +15,13 @@ import torch
 from torch import Tensor
 
 from torchvbsl.arguments import check_count
+from torchvbsl.data.arrays import as_numbers
 from torchvbsl.posterior.approximations import Approximation, Draws, decode
 from torchvbsl.posterior.arviz_export import to_arviz
+from torchvbsl.posterior.figures.overlays import other_columns, prior_columns, true_values
 from torchvbsl.posterior.kept_likelihood import KeptLikelihood
 from torchvbsl.posterior.mode import find_mode
 from torchvbsl.posterior.other_prior import refuse_other_model, under_prior
-from torchvbsl.posterior.overlays import other_columns, prior_columns, true_values
 from torchvbsl.posterior.predictive import (
     Inputs,
     observed_fields,
@@ -30,11 +31,10 @@ from torchvbsl.posterior.predictive import (
 )
 from torchvbsl.posterior.sensitivity import sensitivities
 from torchvbsl.posterior.transform_files import NotStorable
-from torchvbsl.problem.prior import Prior
+from torchvbsl.priors.prior import Prior
 from torchvbsl.run.run import InferenceWarning
-from torchvbsl.run.storage import load_versioned, save_versioned
-from torchvbsl.simulation.arrays import as_numbers
 from torchvbsl.simulation.seeds import globals_preserved, seed_globals
+from torchvbsl.storage.versioned import load_versioned, save_versioned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -166,7 +166,7 @@ class Posterior:
 
         With a `summary`, which need not be the fit's, each panel shows one of the summaries instead.
         """
-        from torchvbsl.posterior.predictive_plots import predictive_figure, summaries_figure
+        from torchvbsl.posterior.figures.predictive import predictive_figure, summaries_figure
 
         check_count("The number of data sets", count)
         drawn = self.sample(count), self.inputs.with_noise(noise), self._observed_or(observed)
@@ -334,7 +334,7 @@ class Posterior:
             pairs: Whether to draw the pairs. None: for up to 12 parameters, which fit a page.
             axes: Your own axes to draw in: `[p, p]` for pairs, or `p` of them for the marginals alone.
         """
-        from torchvbsl.posterior.corner import Overlays, corner_figure
+        from torchvbsl.posterior.figures.corner import Overlays, corner_figure
 
         known = self.names
         chosen = self.upper_names if names is None else [names] if isinstance(names, str) else list(names)
@@ -359,7 +359,7 @@ class Posterior:
 
     def plot_groups(self, names: Sequence[str] | None = None) -> "Figure":
         """A forest plot of each `per_group` name: every group's median, and its 50% and 90% intervals."""
-        from torchvbsl.posterior.plots import forest_figure
+        from torchvbsl.posterior.figures.plots import forest_figure
 
         if (groups := self.inputs.groups) is None:
             raise ValueError("This posterior has no groups. Use plot.")

@@ -9,14 +9,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchvbsl.problem.adapters import as_plain, call_on_batch, call_on_draw
-from torchvbsl.problem.forms import Form, each, fields, has_failed, is_plain, is_series, is_table, leaves
-from torchvbsl.problem.hierarchy import Hierarchy
-from torchvbsl.problem.layout import Layout
+from torchvbsl.data.arrays import as_numbers
+from torchvbsl.data.forms import Form, each, fields, has_failed, is_plain, is_series, is_table, leaves
+from torchvbsl.priors.hierarchy import Hierarchy
+from torchvbsl.priors.layout import Layout
+from torchvbsl.problem.adapters import as_array_model, call_on_batch, call_on_draw
 from torchvbsl.problem.noise import Noise
 from torchvbsl.problem.observation import has_own_gaps, match_shape, name_summaries, summarize_observed
 from torchvbsl.problem.trials import read_trials
-from torchvbsl.simulation.arrays import as_numbers
 from torchvbsl.simulation.job import Job
 from torchvbsl.simulation.seeded import PerDraw, as_rows
 from torchvbsl.simulation.seeds import globals_preserved
@@ -213,7 +213,7 @@ def predicted_summaries(
         raise ValueError("Trials and groups have no summaries of a whole data set. Use `predict` instead.")
     output = _observe(simulator, theta, inputs, observed)
     output = _stacked(output) if isinstance(output, list) and is_plain(observed) else output
-    plain = as_plain(lambda _: output, observed, summary, None)
+    plain = as_array_model(lambda _: output, observed, summary, None)
     assert plain.simulator is not None
     data = as_numbers(plain.simulator(theta), "The simulator's output").cpu()
     gaps = plain.observed.isnan().cpu()

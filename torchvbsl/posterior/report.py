@@ -10,12 +10,12 @@ from typing import Any
 
 import torch
 
-from torchvbsl.atomic import write_atomically
-from torchvbsl.grades import GRADES
-from torchvbsl.posterior.plots import convergence_figure, png
+from torchvbsl.posterior.figures.plots import convergence_figure, png
 from torchvbsl.posterior.posterior import Posterior
+from torchvbsl.run.grades import GRADES
 from torchvbsl.run.run import Run
 from torchvbsl.simulation.seeds import derive_seed
+from torchvbsl.storage.atomic import write_atomically
 
 _SAMPLES, _MOST_NUMBERS = 10_000, 2_000_000
 _MOST_PLOTTED, _MOST_PAIRED = 60, 6

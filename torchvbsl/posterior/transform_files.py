@@ -6,11 +6,11 @@ from typing import Any
 from torch import distributions as dist
 from torch.distributions import Transform
 
-from torchvbsl.problem.copies import InverseTransform, converted
-from torchvbsl.problem.parameter_map import Block, ParameterMap
-from torchvbsl.problem.supports import flattened
-from torchvbsl.problem.transforms import TRANSFORMS
-from torchvbsl.problem.warp import Warp
+from torchvbsl.priors.copies import InverseTransform, converted
+from torchvbsl.priors.parameter_map import Block, ParameterMap
+from torchvbsl.priors.supports import flattened
+from torchvbsl.priors.transforms import TRANSFORMS
+from torchvbsl.priors.warp import Warp
 
 _STORABLE = {
     kind.__name__: kind

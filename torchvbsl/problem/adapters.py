@@ -11,7 +11,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchvbsl.problem.forms import (
+from torchvbsl.data.arrays import as_numbers
+from torchvbsl.data.forms import (
     Form,
     alike,
     each,
@@ -22,9 +23,8 @@ from torchvbsl.problem.forms import (
     is_table,
     with_observed_rows,
 )
-from torchvbsl.problem.layout import Layout
+from torchvbsl.priors.layout import Layout
 from torchvbsl.problem.observation import name_summaries, undefined_sentence
-from torchvbsl.simulation.arrays import as_numbers
 from torchvbsl.simulation.seeded import PerDraw, SeededSimulator
 
 Function = Callable[..., Any]
@@ -46,7 +46,7 @@ def per_dataset(function: Callable[[Any], Any]) -> PerDataset:
     return PerDataset(function)
 
 
-class Plain(NamedTuple):
+class ArrayModel(NamedTuple):
     simulator: Function | None
     observed: Tensor
     summary: Function | None
@@ -62,27 +62,29 @@ class Plain(NamedTuple):
     """The label of each number in `observed`, by which stored columns are matched to it."""
 
 
-def as_plain(
+def as_array_model(
     simulator: Function | None,
     observed: Any,
     summary: Function | None,
     layout: Layout | None,
     keeps_data: bool = False,
-) -> Plain:
+) -> ArrayModel:
     """`layout` is for a simulator that takes names. With `keeps_data`, its output stays raw."""
     if isinstance(summary, PerDataset):
         return _with_summary_of_each(simulator, observed, summary.function, layout, keeps_data)
     if is_plain(observed):
-        return Plain(adapted(simulator, layout), as_numbers(observed, "observed"), summary, None)
+        return ArrayModel(adapted(simulator, layout), as_numbers(observed, "observed"), summary, None)
     form = Form(observed)
     names, notices = form.labels() if summary is None else None, _left_out(observed)
     if isinstance(observed, tuple) and all(map(is_plain, observed)) and len(set(form.shapes.values())) == 1:
         stacked = as_numbers(observed, "observed")
         simulator = adapted(simulator, layout, partial(_stacked, form, stacked.shape))
-        return Plain(simulator, stacked, summary and partial(_unstacked, summary, form, stacked.ndim), None)
+        return ArrayModel(
+            simulator, stacked, summary and partial(_unstacked, summary, form, stacked.ndim), None
+        )
     if summary is not None and isinstance(observed, Mapping | tuple):
         summary = partial(_of_fields, summary, form)
-    return Plain(
+    return ArrayModel(
         adapted(simulator, layout, partial(_matched, form)),
         form.numbers(observed),
         summary,
@@ -203,7 +205,7 @@ def _of_fields(summary: Function, form: Form, data: Any) -> Any:
 
 def _with_summary_of_each(
     simulator: Function | None, observed: Any, function: Function, layout: Layout | None, keeps_data: bool
-) -> Plain:
+) -> ArrayModel:
     """The summary joins the simulator, so that data sets may be anything, unless their numbers are needed."""
     observed = _with_arrays(observed, np.asarray)
     try:
@@ -223,11 +225,11 @@ def _with_summary_of_each(
             simulator, layout, partial(_of_one_shape, form, f"{why} needs data sets of one shape. {advice}")
         )
         summary = partial(_of_rows, function, form, of_summaries)
-        return Plain(simulator, form.numbers(observed), summary, names, labels=form.labels())
+        return ArrayModel(simulator, form.numbers(observed), summary, names, labels=form.labels())
     simulator = adapted(simulator, layout, partial(_summarized, function, observed, of_summaries))
     values = of_summaries.numbers(summaries).flatten().double()
     undefined = undefined_sentence(values, name_summaries(len(values), names), has_gaps=False)
-    return Plain(
+    return ArrayModel(
         simulator,
         values.where(values.isfinite(), math.nan),
         None,

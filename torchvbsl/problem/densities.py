@@ -12,7 +12,7 @@ from torch.distributions import (
     constraints,
 )
 
-from torchvbsl.problem.copies import tensors_in
+from torchvbsl.priors.copies import tensors_in
 
 
 def log_prob_with_gaps(distribution: Distribution, data: Tensor) -> Tensor:

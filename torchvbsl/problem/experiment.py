@@ -16,10 +16,10 @@ from torch import Tensor
 from torchvbsl.devices import constant, possibly
 from torchvbsl.emulators.rows import StatedNoise
 from torchvbsl.emulators.structures import Trials
+from torchvbsl.priors.prior import Prior
 from torchvbsl.problem import grids, observation
 from torchvbsl.problem.limits import MAX_RAW_VALUES, MAX_SUMMARIES
 from torchvbsl.problem.pilot import Draw, run_pilot
-from torchvbsl.problem.prior import Prior
 from torchvbsl.problem.reseeding import copied_generator_warning, refuse_global_reseeding
 from torchvbsl.run.budget import BudgetExhausted
 from torchvbsl.run.calls import Calls, joined
@@ -29,10 +29,10 @@ from torchvbsl.simulation.job import Chunk, Job, Outcome
 from torchvbsl.simulation.placement import Placement, first_working, placements_for
 from torchvbsl.simulation.seeds import derive_seed, generator_name, row_seeds, seed_globals
 from torchvbsl.simulation.workers import Workers
-from torchvbsl.stateful import Stateful
+from torchvbsl.storage.stateful import Stateful
 
 if TYPE_CHECKING:
-    from torchvbsl.problem.reuse import Reuse  # pandas and pyarrow are slow to import
+    from torchvbsl.problem.stored.reuse import Reuse  # pandas and pyarrow are slow to import
 
 _MOST_PROBES = 4096
 _MOST_REPEATED = 32
@@ -72,7 +72,7 @@ class Experiment(Stateful):
         entries: Tensor | None = None,
         batch_size: int | None = None,
     ) -> None:
-        """`entries` is as in `Plain`, and `batch_size` as in `Auto`."""
+        """`entries` is as in `ArrayModel`, and `batch_size` as in `Auto`."""
         self._entries, self._most_summaries = entries, MAX_SUMMARIES
         self.run, self.prior, self.trials = run, prior, trials
         self.makes_gaps = False
@@ -177,7 +177,7 @@ class Experiment(Stateful):
 
     def _admit_store(self, chunks: Sequence[Chunk], results: Sequence[Tensor]) -> None:
         """Tests that this simulator made the stored rows, and only then adds the probes' to them."""
-        from torchvbsl.problem.store_check import StoreCheck  # pandas and pyarrow are slow to import
+        from torchvbsl.problem.stored.verification import StoreCheck  # pandas and pyarrow are slow to import
 
         assert self.reuse is not None
         StoreCheck(self.reuse, self._calls, self.run, self._summarize_stored, self._all_observed).verify()
@@ -222,9 +222,11 @@ class Experiment(Stateful):
     def to_user(self, free: Tensor) -> Tensor:
         return self.prior.map.to_user(free)
 
-    def to_natural(self, free: Tensor) -> Tensor:
+    def to_parameters(self, free: Tensor) -> Tensor:
         """As `to_user`, but in float64."""
-        return self.prior.map.to_natural(free)
+        return self.prior.map.to_parameters(free)
+
+    to_natural = to_parameters  # The name that users' likelihoods know.
 
     def simulate(self, free: Tensor) -> Tensor:
         """`[B, dim]` to `[B, d]` in float64. A failed simulation has a number that is not finite."""

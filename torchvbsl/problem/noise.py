@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
+from torchvbsl.data.arrays import as_numbers
+from torchvbsl.data.forms import Form, fields, is_plain, is_table, leaves
+from torchvbsl.priors.layout import Layout
+from torchvbsl.priors.prior import Prior
 from torchvbsl.problem.densities import has_moving_edge, log_prob_with_gaps, refuse_outside_support
-from torchvbsl.problem.forms import Form, fields, is_plain, is_table, leaves
-from torchvbsl.problem.layout import Layout
-from torchvbsl.problem.prior import Prior
-from torchvbsl.simulation.arrays import as_numbers
 from torchvbsl.simulation.placement import call_placed, first_working, placements_for
 from torchvbsl.simulation.seeds import globals_preserved, seed_globals
 

@@ -115,7 +115,7 @@ class NoisyExperiment(Experiment):
         clean = self._without_gaps(clean)
         clean = clean[clean.isfinite().all(1)]
         clean = (clean if len(clean) else self._blank[None] + 0.5).view(-1, *self.clean_shape)
-        theta = self.to_natural(self.prior.sample(len(clean), 0))
+        theta = self.to_parameters(self.prior.sample(len(clean), 0))
         has_slope = self._stated.check(self._data.flatten().double(), clean, theta)
         self.keeps_clean &= has_slope and self._job.summary is None
 

@@ -75,7 +75,7 @@ def run_pilot(
             findings = screen(first[valid], second[valid], observed)
             if len(observed) > most_screened and len(findings.constant) < len(observed):
                 findings = findings._replace(constant=[])
-            if findings.constant or findings.noiseless or findings.doubtful:  # rare events look the same
+            if findings.constant or findings.noiseless or findings.inconclusive:  # rare events look the same
                 wanted = max(wanted, int(min(_CONFIRMING_PAIRS, max(32, remaining / 20))))
     if findings.noiseless and takes_few_values(first[valid])[findings.noiseless].all():
         column = findings.noiseless[0]

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchvbsl.likelihoods.base import Source
-from torchvbsl.problem.hierarchy import Hierarchy
-from torchvbsl.problem.prior import Prior
-from torchvbsl.problem.start import Start
+from torchvbsl.priors.hierarchy import Hierarchy
+from torchvbsl.priors.prior import Prior
+from torchvbsl.priors.start import Start
 from torchvbsl.run.calls import Calls
 from torchvbsl.run.run import Run
 from torchvbsl.simulation.job import Job
@@ -35,8 +35,10 @@ class NoSimulator:
     def to_user(self, free: Tensor) -> Tensor:
         return self._map.to_user(free)
 
-    def to_natural(self, free: Tensor) -> Tensor:
-        return self._map.to_natural(free)
+    def to_parameters(self, free: Tensor) -> Tensor:
+        return self._map.to_parameters(free)
+
+    to_natural = to_parameters  # The name that users' likelihoods know.
 
     def summarize_stored(self, data: Tensor, theta: Tensor) -> Tensor:
         raise ValueError("This likelihood has no simulations to store.")

@@ -26,7 +26,7 @@ class Findings(NamedTuple):
     """Linear mixes of earlier summaries, in the observation too."""
     noiseless: list[int]
     """Summaries that move with theta, but have no noise of their own."""
-    doubtful: bool = False
+    inconclusive: bool = False
     """Some summary looks like a mix, but varied in too few pairs to tell."""
 
 
@@ -56,7 +56,7 @@ def _find_mixes(
     first: Tensor, second: Tensor, observed: Tensor, rounding: Tensor, columns: list[int]
 ) -> Findings:
     """Among the noisy summaries, whose numbers are `columns`."""
-    redundant, noiseless, doubtful = [], [], False
+    redundant, noiseless, inconclusive = [], [], False
     noise = first - second
     # In a series that has exploded, the late values follow from the early ones to within rounding.
     growth = (first / observed).abs().where((first != 0) & (observed != 0), math.nan)
@@ -74,14 +74,14 @@ def _find_mixes(
         if holds and not holds_for_observed:
             continue
         if spare_pairs < (4 if holds else 8):
-            doubtful |= holds
+            inconclusive |= holds
         elif holds:
             redundant.append(columns[j])
         elif spare_pairs - exploded < 8:
             continue
         elif not (first[:, j] == first[:, j].round()).all() or spare_pairs >= 32:
             noiseless.append(columns[j])
-    return Findings([], redundant, noiseless, doubtful)
+    return Findings([], redundant, noiseless, inconclusive)
 
 
 def _dependent(noise: Tensor, error: Tensor) -> Iterator[tuple[int, Tensor]]:

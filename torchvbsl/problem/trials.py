@@ -7,24 +7,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchvbsl.data.arrays import as_numbers
+from torchvbsl.data.forms import Form, fields, is_plain, is_series, is_table
 from torchvbsl.emulators.structures import Trials
-from torchvbsl.problem.adapters import Function, PerDataset, Plain, adapted
-from torchvbsl.problem.forms import Form, fields, is_plain, is_series, is_table
-from torchvbsl.problem.layout import Layout
-from torchvbsl.simulation.arrays import as_numbers
+from torchvbsl.priors.layout import Layout
+from torchvbsl.problem.adapters import ArrayModel, Function, PerDataset, adapted
 from torchvbsl.simulation.job import as_rows_of_summaries
 
 _MOST_NUMBERS_A_TRIAL = 16
 
 
-def as_plain_trials(
+def as_trial_model(
     simulator: Function | None,
     observed: Any,
     summary: Function | None,
     layout: Layout | None,
     conditions: Any,
     are_trials: bool = True,
-) -> tuple[Plain, Trials]:
+) -> tuple[ArrayModel, Trials]:
     """One trial stands for the observation. A row holds the conditions, then the trial's numbers.
 
     Unless they `are_trials`, the rows are the whole data sets of groups.
@@ -58,7 +58,7 @@ def as_plain_trials(
     names = [*(f"condition {index}" for index in range(size)), "failure", *labels]
     simulator = adapted(simulator, layout, form.numbers, None if inputs is None else inputs.unique(dim=0))
     stored = [""] * size + (form.labels() or [""] * form.size)
-    return Plain(simulator, rows[0], flagged, names, labels=stored), trials
+    return ArrayModel(simulator, rows[0], flagged, names, labels=stored), trials
 
 
 def read_trials(observed: Any) -> tuple[Form, Tensor]:

@@ -4,9 +4,10 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from time import process_time
 
 from torchvbsl.run.interruption import Interruption
-from torchvbsl.stateful import Stateful
+from torchvbsl.storage.stateful import Stateful
 
 
 class BudgetExhausted(Exception):
@@ -25,7 +26,7 @@ class Budget(Stateful):
         self.interruption = Interruption()
         self.timed_out = False
         """Whether it has refused work for want of time."""
-        self._started, self._cpu_at_start = time.monotonic(), time.process_time()
+        self._started, self._cpu_at_start = time.monotonic(), process_time()
         self._watcher: Callable[[], None] = lambda: None
         self._spared: float | None = None
         self._asked_at = 0.0
@@ -42,7 +43,7 @@ class Budget(Stateful):
     @property
     def cpu_seconds(self) -> float:
         """The CPU time of this process so far, without that of any workers."""
-        return time.process_time() - self._cpu_at_start
+        return process_time() - self._cpu_at_start
 
     @property
     def seconds_left(self) -> float:

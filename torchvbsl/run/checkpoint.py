@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_map_only
 from torchvbsl.run.journal import Journal
 from torchvbsl.run.lock import take_lock
 from torchvbsl.run.migrations import migrated
-from torchvbsl.run.storage import load_versioned, save_versioned
+from torchvbsl.storage.versioned import load_versioned, save_versioned
 
 VERSION = 3
 FILE_NAME = "checkpoint.pt"

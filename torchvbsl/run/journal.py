@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvbsl.run.storage import load_versioned, save_versioned
 from torchvbsl.simulation.job import Chunk, Outcome
+from torchvbsl.storage.versioned import load_versioned, save_versioned
 
 VERSION = 1
 _PATTERN = "checkpoint.calls-{}.pt"

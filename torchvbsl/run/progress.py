@@ -6,8 +6,8 @@ import time
 
 from tqdm import tqdm
 
-from torchvbsl.grades import GRADES
 from torchvbsl.run.budget import Budget
+from torchvbsl.run.grades import GRADES
 
 _SECONDS_A_FRAME = 0.25
 _SPINNER = "|/-\\"

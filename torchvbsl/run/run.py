@@ -16,7 +16,7 @@ from torchvbsl.run.checkpoint import Checkpoint
 from torchvbsl.run.dashboard import Dashboard
 from torchvbsl.run.progress import Progress
 from torchvbsl.simulation.seeds import derive_seed
-from torchvbsl.stateful import Stateful
+from torchvbsl.storage.stateful import Stateful
 
 INTERRUPTED = "An interruption came"
 

@@ -12,8 +12,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchvbsl.data.arrays import as_numbers
 from torchvbsl.devices import possibly, to_device
-from torchvbsl.simulation.arrays import as_numbers
 from torchvbsl.simulation.blame import blame, raised_by_simulator
 from torchvbsl.simulation.placement import Placement, call_placed
 from torchvbsl.simulation.seed_watch import Seedings, watching_seeds

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchvbsl.stateful import Stateful
+from torchvbsl.storage.stateful import Stateful
 
 
 class Store(Stateful):
@@ -29,7 +29,7 @@ class Store(Stateful):
         self.summaries[len(self) - len(unconstrained) :][failed] = math.nan
 
 
-class Reserve(Stateful):
+class StoredRows(Stateful):
     """Rows like a `Store`'s that were paid for earlier. A fit takes each at most once, where it needs it."""
 
     saved = ("unconstrained", "summaries", "used")

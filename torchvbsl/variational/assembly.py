@@ -15,7 +15,7 @@ from torchvbsl.families import Family, GaussianMixture
 from torchvbsl.gradients import GradientEstimator
 from torchvbsl.likelihoods import LIKELIHOODS, Likelihood, LikelihoodSettings
 from torchvbsl.likelihoods.base import Source
-from torchvbsl.problem.start import Start
+from torchvbsl.priors.start import Start
 from torchvbsl.variational import choices
 from torchvbsl.variational.trainer import TrainerSettings
 

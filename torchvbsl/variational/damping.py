@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchvbsl.optim.family_optimizer import FamilyOptimizer
-from torchvbsl.stateful import Stateful, StatefulList
+from torchvbsl.storage.stateful import Stateful, StatefulList
 
 _SMALLEST_SHARE = 0.1
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchvbsl.families import Family
 from torchvbsl.gradients import ScoreFunction
 from torchvbsl.gradients.base import fixed_normals
-from torchvbsl.problem.parameter_map import ParameterMap
+from torchvbsl.priors.parameter_map import ParameterMap
 
 
 class Marginals:
@@ -27,7 +27,7 @@ class Marginals:
             unconstrained = whitening.color(self._z)
         else:
             unconstrained = ScoreFunction(quasi_random=True).draw(q, 1024, torch.Generator().manual_seed(0))
-        return self._map.to_natural(unconstrained)
+        return self._map.to_parameters(unconstrained)
 
     def figures(self, draws: Tensor) -> dict[str, float]:
         sds, means = torch.stack(torch.std_mean(draws, 0, correction=0)).tolist()

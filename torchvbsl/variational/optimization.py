@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 
 from torchvbsl.families import Family
-from torchvbsl.grades import PROMISES, about, verdict_figures
 from torchvbsl.gradients import GradientEstimator
 from torchvbsl.likelihoods import Likelihood
 from torchvbsl.method import Estimate
 from torchvbsl.posterior.approximations import within_prior
 from torchvbsl.problem.problem import Problem
 from torchvbsl.run.budget import BudgetExhausted
+from torchvbsl.run.grades import PROMISES, about, verdict_figures
 from torchvbsl.run.run import INTERRUPTED, Run
-from torchvbsl.stateful import Stateful
+from torchvbsl.storage.stateful import Stateful
 from torchvbsl.variational import algorithm_1
 from torchvbsl.variational.assembly import Parts
 from torchvbsl.variational.marginals import Marginals

@@ -5,8 +5,8 @@ from torch import Tensor
 from torch.distributions import Independent, LowRankMultivariateNormal
 
 from torchvbsl.families import Family
-from torchvbsl.problem.parameter_map import ParameterMap
-from torchvbsl.stateful import Stateful
+from torchvbsl.priors.parameter_map import ParameterMap
+from torchvbsl.storage.stateful import Stateful
 
 _ROWS = 4096
 _LARGEST_LOSS = 0.05

@@ -4,7 +4,7 @@ import math
 
 from torchvbsl.gradients import GradientEstimator
 from torchvbsl.likelihoods import LikelihoodSettings
-from torchvbsl.stateful import Stateful
+from torchvbsl.storage.stateful import Stateful
 
 _PLANNED_ITERATIONS = 60
 

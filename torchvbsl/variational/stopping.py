@@ -17,7 +17,7 @@ from torch.nn.utils import parameters_to_vector
 from torchvbsl.devices import to_host
 from torchvbsl.families import Family
 from torchvbsl.families.memo import fixed_parameters
-from torchvbsl.stateful import Stateful
+from torchvbsl.storage.stateful import Stateful
 
 _RECORDED = ("values", "direction", "coordinates", "position", "shift", "bound")
 _FEWEST_STEPS = 10

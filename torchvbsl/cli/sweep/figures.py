@@ -18,7 +18,6 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
-from torchvbsl.atomic import write_atomically
 from torchvbsl.cli.job import REFERENCE_FILE
 from torchvbsl.cli.sweep.panels import (
     REFERENCE_STYLE,
@@ -29,6 +28,7 @@ from torchvbsl.cli.sweep.panels import (
     draw_exact_densities,
 )
 from torchvbsl.cli.sweep.record import JobRecord
+from torchvbsl.storage.atomic import write_atomically
 
 MAX_PANELS = 24
 _ERRORS = {"mean_error": "largest error of a mean, in sds", "sd_error": "largest relative error of an sd"}
@@ -89,7 +89,7 @@ def comparison_figures(records: list[JobRecord]) -> Iterator[tuple[str, Figure]]
         figure, axes = _figure(2, 2, (3.9, 2.7), measured, styles, title)
         for panel, (y, name) in zip(axes, _ERRORS.items(), strict=True):
             for label, jobs in measured.items():
-                ends = ([job.summary.get(key) for job in jobs] for key in ("num_simulations", y))
+                ends: Any = ([job.summary.get(key) for job in jobs] for key in ("num_simulations", y))
                 panel.plot(*ends, "o", color=styles[label]["color"], markersize=4, zorder=3)
             if having(y):
                 draw_curves(panel, having(y), "simulations", y, styles)

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator
 from numpy.typing import NDArray
 
-from torchvbsl.posterior.densities import HUGE, limits, smooth_density, spans_decades
+from torchvbsl.posterior.figures.densities import HUGE, limits, smooth_density, spans_decades
 
 Styles = dict[str, dict[str, Any]]
 """Line properties by a setting's label."""
@@ -93,7 +93,7 @@ def draw_exact_bounds(panel: Axes, bounds: dict[str, float], styles: Styles) -> 
 def _label_off_scale(panel: Axes, labels: list[str]) -> None:
     if labels:
         place: dict[str, Any] = {"transform": panel.transAxes, "ha": "right", "va": "top"}
-        text = f"off the scale: {'; '.join(labels)}"
+        text = f"off the scale: {', '.join(labels)}"
         panel.text(1, 1, text, fontsize=7, color="0.35", parse_math=False, in_layout=False, **place)
 
 
@@ -109,7 +109,9 @@ def draw_curves(
             lines.append((table[x].to_numpy()[kept] + (x == "iteration"), values))
         places = lines[0][0] if len(lines) == 1 else np.unique(np.concatenate([own for own, _ in lines]))
         # A seed that has stopped keeps its last value, so that the median does not jump.
-        seeds = np.array([lines[0][1]] if len(lines) == 1 else [np.interp(places, *line, np.nan) for line in lines])
+        seeds = np.array(
+            [lines[0][1]] if len(lines) == 1 else [np.interp(places, *line, np.nan) for line in lines]
+        )
         curves[label] = np.nanmedian(seeds, 0)
         _draw_band(panel, places, seeds, curves[label], styles[label])
         lengths.append(places.max())

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torchvbsl.atomic import write_atomically
 from torchvbsl.cli.console import escape_unencodable_output
 from torchvbsl.cli.errors import one_line, report
 from torchvbsl.cli.job import JobResult, print_warnings
 from torchvbsl.cli.sweep.plan import PlannedJob
+from torchvbsl.storage.atomic import write_atomically
 
 JOB_FILE = "job.json"
 

@@ -7,10 +7,10 @@ from pathlib import Path
 from statistics import fmean, stdev
 from typing import Any
 
-from torchvbsl.atomic import write_atomically
 from torchvbsl.cli.sweep.record import JobRecord
-from torchvbsl.grades import lowest
 from torchvbsl.posterior.report import spreadsheet_text
+from torchvbsl.run.grades import lowest
+from torchvbsl.storage.atomic import write_atomically
 
 TABLE_FILE = "sweep.csv"
 SEEDS_FILE = "seeds.csv"

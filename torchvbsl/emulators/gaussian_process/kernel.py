@@ -120,7 +120,7 @@ class Kernel(TensorModule):
         if hyperparameters is not None and hyperparameters.shape == self.hyperparameters.shape:
             self.hyperparameters = hyperparameters
 
-    def fit(self, theta: Tensor, outputs: Tensor, near: int, tick: Callable[[], None]) -> None:
+    def fit(self, theta: Tensor, outputs: Tensor, near: int, poll: Callable[[], None]) -> None:
         """Maximises the likelihood of `[n, k]` outputs, of which the last so many rows are `near`.
 
         The rows come from far to near, so the factor gives each one's density given the farther ones.
@@ -131,7 +131,7 @@ class Kernel(TensorModule):
         shares[-near:] = 1
 
         def loss_and_slope(values: Any) -> tuple[float, Any]:
-            tick()
+            poll()
             with torch.enable_grad():
                 self.hyperparameters = theta.new_tensor(values).requires_grad_()
                 factor = self.factor(self.points(theta))

@@ -71,7 +71,7 @@ class ProcessLikelihood(Emulator):
         return self.process.kernel.hyperparameters
 
     @cached_property
-    def doubtful(self) -> bool:
+    def lacks_fit(self) -> bool:
         residuals = self.process.residuals
         z = self.process.kernel.whiten(self._runs.theta[-len(residuals) :])
         return not self.interpolates and (
@@ -134,7 +134,7 @@ class ProcessLikelihood(Emulator):
     def log_evidence(
         self, unconstrained: Tensor, log_weights: Tensor, generator: torch.Generator
     ) -> tuple[float, float] | None:
-        if self.doubtful:
+        if self.lacks_fit:
             return None
         values = self.log_likelihood(unconstrained) + log_weights
         typical = unconstrained[torch.multinomial(values.softmax(0).cpu(), 64, True, generator=generator)]
@@ -163,7 +163,7 @@ class OfSummaries(ProcessLikelihood):
         # Summaries on a grid are spread over their cells, so that one that seldom varies has a variance.
         spread = torch.randn(runs.errors.shape, generator=rows.generator(), dtype=sds.dtype, device="cpu")
         errors = runs.errors / sds + floor * spread.to(sds.device)
-        process = Process(runs.kernel, runs.theta, runs.values / sds, errors, 0.0, False, rows.tick)
+        process = Process(runs.kernel, runs.theta, runs.values / sds, errors, 0.0, False, rows.poll)
         super().__init__(rows, runs, process, process.axes.T * sds)
         self._projection, self._log_sds = process.axes / sds[:, None], sds.log().sum()
         self._floor = floor.square() @ process.axes.square()

@@ -41,7 +41,7 @@ class Process(TensorModule):
         errors: Tensor,
         noise: float,
         interpolates: bool,
-        tick: Callable[[], None],
+        poll: Callable[[], None],
     ) -> None:
         """The rows come from far to near. `errors` are a first guess at those of the last, near ones.
 
@@ -56,7 +56,7 @@ class Process(TensorModule):
         components = whitened @ rotation
         count = _MOST_COMPONENTS if interpolates else max(1, int((signals > _LEAST_SIGNAL).sum()))
         some = slice(-_MOST_ROWS_FOR_THE_KERNEL, None)
-        kernel.fit(theta[some], components[some, :count], near, tick)
+        kernel.fit(theta[some], components[some, :count], near, poll)
 
         points = kernel.points(theta)
         self._linear, self._scaled, self._amplitude, self._nugget = points

@@ -38,7 +38,7 @@ def runs_of(rows: Rows) -> Runs:
     coordinates, columns = (every[:dim], every) if noise is None else (noise.coordinates, noise.columns)
     outputs = (rows.summaries if rows.clean is None else rows.clean)[rows.valid]
     fewest = 2 * len(coordinates) + 16
-    near = min(len(theta), MOST_ROWS, max(rows.useful, fewest, len(theta) // 3))
+    near = min(len(theta), MOST_ROWS, max(rows.near_count, fewest, len(theta) // 3))
     distances = Kernel(theta, rows.region, coordinates, columns).whiten(theta).norm(dim=1)
     order = distances.argsort(descending=True, stable=True)
     theta, outputs = theta[order], outputs[order]
@@ -58,7 +58,7 @@ def runs_of(rows: Rows) -> Runs:
     errors = operator @ values
     if noise is not None and not repeats.any():  # as in a table that was made elsewhere
         shares = errors.abs().median(0).values / values[-near:].abs().median(0).values
-        is_deterministic = rows.useful < fewest or bool(shares.nanmedian() < _SMOOTH)
+        is_deterministic = rows.near_count < fewest or bool(shares.nanmedian() < _SMOOTH)
     return Runs(theta, scale, values, centre, errors, kernel, is_deterministic)
 
 

@@ -19,7 +19,7 @@ class GaussianProcess(EmulatorSettings):
         return (OfSummaries if rows.noise is None else WithStatedNoise)(rows, runs_of(rows))
 
     def suits(self, rows: Rows) -> bool:
-        return rows.useful <= MOST_ROWS
+        return rows.near_count <= MOST_ROWS
 
     def fewest_rows(self, dim: int, summary_count: int) -> int:
         return 10 + 2 * dim

@@ -44,7 +44,7 @@ class _Scores:
 
     def drawn(self, value: Tensor, unconstrained: Tensor, count: int) -> Tensor:
         """The same for data sets that the noise draws there. Their covariance is the Fisher information."""
-        self._rows.tick()
+        self._rows.poll()
         clean = self._runs.scale.inverse(value + self._runs.centre).expand(count, -1)
         theta = self._rows.natural(unconstrained[None]).expand(count, -1)
         return self.of(self._noise.sample(clean, theta, self._rows.seed), value, unconstrained)
@@ -83,7 +83,7 @@ class WithStatedNoise(ProcessLikelihood):
             runs.errors @ projection,
             1.0,
             runs.is_deterministic,
-            rows.tick,
+            rows.poll,
         )
         super().__init__(rows, runs, process, process.axes.T @ loadings)
         self._projection, self.exhaustive = projection @ process.axes, self.interpolates

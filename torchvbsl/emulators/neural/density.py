@@ -69,7 +69,7 @@ class DensityEmulator(EmulatorModule):
         self._mixture = MixtureNetwork(*shape, generator).to(columns.device)
 
     def learn(self, rows: Rows, schedule: Schedule, generator: torch.Generator) -> None:
-        self.size, self._resolution, valid = rows.useful, rows.resolution.clone(), rows.valid
+        self.size, self._resolution, valid = rows.near_count, rows.resolution.clone(), rows.valid
         self._can_fail = not bool(valid.all())
         z, y = self.inputs(rows.theta), self._spread_out(rows.summaries[:, self.columns], generator)
 
@@ -79,7 +79,7 @@ class DensityEmulator(EmulatorModule):
                 return -log_density
             return -torch.where(valid[indices], log_density + logsigmoid(logit), logsigmoid(-logit))
 
-        train(self._mixture, loss, Folds.of_rows(rows.near), schedule, generator, rows.tick)
+        train(self._mixture, loss, Folds.of_rows(rows.near), schedule, generator, rows.poll)
 
     def encode(self, data: Tensor) -> Tensor:
         """The summaries in soft units, then the log Jacobian of that map."""

@@ -79,7 +79,7 @@ class Embedding(TensorModule):
         with globals_preserved(numbers.device):
             seed_globals(rows.seed, numbers.device)  # for dropout
             for step, indices in enumerate(batches.split(_BATCH)):
-                rows.tick()
+                rows.poll()
                 optimizer.param_groups[0]["lr"] = _RATE * min(1.0, (step + 1) / 20) * (1 - step / steps)
                 optimizer.zero_grad()
                 with torch.enable_grad():
@@ -131,12 +131,14 @@ class Convolutions(TensorModule):
         super().__init__()
         assert rows.places is not None
         self._places = places = arranged(rows.places)
-        channels, reach = places.shape[2], (1, 5) if len(places) == 1 else (3, 3)
+        channels, kernel_size = places.shape[2], (1, 5) if len(places) == 1 else (3, 3)
         typical = typical_rows(rows, 1 + 50_000 // places.numel())[:, places].where(places >= 0, math.nan)
         self._units = SummaryUnits(typical.flatten(0, 2), typical.new_zeros(channels), logs=False)
 
         def filters(inputs: int) -> nn.Parameter:
-            return nn.Parameter(standard_normals((_FILTERS, inputs, *reach), generator) / (3 * inputs) ** 0.5)
+            return nn.Parameter(
+                standard_normals((_FILTERS, inputs, *kernel_size), generator) / (3 * inputs) ** 0.5
+            )
 
         self.first, self.second, self.third = filters(channels), filters(_FILTERS), filters(_FILTERS)
         self.biases = nn.Parameter(standard_normals((3, _FILTERS), generator) / 2)

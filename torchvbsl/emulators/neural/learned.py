@@ -104,7 +104,7 @@ class LearnedEmulator(EmulatorModule):
         self.size, count = int(usable.sum()), int(near.sum())
         steps, batch = int(min(2000, 7 * math.sqrt(count))), min(_BATCH, max(16, count // 4))
         train(
-            self._critic, loss, folds, Schedule(steps, batch, 0.009 if warm else 0.015), generator, rows.tick
+            self._critic, loss, folds, Schedule(steps, batch, 0.009 if warm else 0.015), generator, rows.poll
         )
         recent = z[near][-4000:]
         place = self._critic.of_theta(for_members(recent))[0]
@@ -218,8 +218,8 @@ class _OnLearnedSummaries(Emulator):
     def state(self) -> Any:
         return self._learned.state()
 
-    def believed(self, unconstrained: Tensor) -> Tensor:
-        return self._inner.believed(unconstrained)
+    def in_training_range(self, unconstrained: Tensor) -> Tensor:
+        return self._inner.in_training_range(unconstrained)
 
     def deviations(self, draws: Tensor) -> Tensor:
         """The summaries' errors and the inner emulator's add up, so each draw is one of each."""

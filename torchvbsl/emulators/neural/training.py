@@ -65,7 +65,7 @@ def train(
     folds: Folds,
     schedule: Schedule,
     generator: torch.Generator,
-    tick: Callable[[], None],
+    poll: Callable[[], None],
 ) -> None:
     """`loss` maps example numbers `[MEMBERS, B]` to `[MEMBERS, B]`.
 
@@ -82,7 +82,7 @@ def train(
     leniency = (steps * batch < _FEW_PASSES * folds.weights.shape[1]) / math.sqrt(held_out.shape[1])
     interval, stale = max(15, steps // 10), 0
     for step, indices in enumerate(batches.split(batch, 1)):
-        tick()
+        poll()
         optimizer.param_groups[0]["lr"] = rate * min(1.0, (step + 1) / 20) * (1 - step / steps)
         with torch.enable_grad():
             slopes = torch.autograd.grad(loss(indices).sum(), parameters)

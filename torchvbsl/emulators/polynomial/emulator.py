@@ -74,7 +74,7 @@ class PolynomialEmulator(EmulatorModule):
     ) -> None:
         super().__init__()
         self._prepare, summaries = prepare, prepare(summaries)
-        self.regression = Regression(theta, summaries, rows.region, floor, ridge, rows.tick)
+        self.regression = Regression(theta, summaries, rows.region, floor, ridge, rows.poll)
         self.size = self.regression.rows
         # Past its radius the basis is held level, so residuals there would raise a false doubt.
         z = rows.region.whiten(theta[:, : rows.region.dim])
@@ -107,7 +107,7 @@ class PolynomialEmulator(EmulatorModule):
         self, data: Tensor, theta: Tensor, log_weights: Tensor, generator: torch.Generator
     ) -> tuple[float, float] | None:
         regression = self.regression
-        if self.doubtful or (regression.predict(theta).floor_share > 0.02).double().mean() > 0.05:
+        if self.lacks_fit or (regression.predict(theta).floor_share > 0.02).double().mean() > 0.05:
             return None
         values = self.log_prob(data, theta) + log_weights
         typical = theta[torch.multinomial(values.softmax(0).cpu(), 64, True, generator=generator)]
@@ -124,7 +124,7 @@ class PolynomialEmulator(EmulatorModule):
         return {"pool/shortfall": max(0.0, float(distances.min()) - len(data)) / 2}
 
     @property
-    def doubtful(self) -> bool:  # type: ignore[override]
+    def lacks_fit(self) -> bool:  # type: ignore[override]
         if self._is_doubtful is None:
             residuals = self.residuals()[1]
             self._is_doubtful = residual_tests.not_gaussian(residuals) or residual_tests.patterned(

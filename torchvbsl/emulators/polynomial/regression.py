@@ -44,7 +44,7 @@ class Regression(TensorModule):
         region: Region,
         floor: Tensor,
         ridge: float,
-        tick: Callable[[], None],
+        poll: Callable[[], None],
     ) -> None:
         """Failed rows of `summaries` hold NaN. `ridge` is added to the summaries' correlation matrix."""
         super().__init__()
@@ -56,7 +56,7 @@ class Regression(TensorModule):
         self.scale_count = self._affordable(self.rows / _ROWS_A_VARIANCE_FUNCTION, 3)
         leading, weights = values[:, : self.scale_count], None
         for _ in range(1 + _REWEIGHTINGS):
-            tick()
+            poll()
             self.means = Means(summaries, values, groups, weights)
             residuals = self.means.residuals(summaries, values)
             self.scales = Scales(residuals, leading, groups[: self.scale_count], floor)
@@ -67,7 +67,7 @@ class Regression(TensorModule):
         del residuals, floor_share
         inner = self._fit_whitener(standardised, log_variance.mean(0), ridge)
 
-        tick()
+        poll()
         room = min(self.rows / (_ROWS_A_VARIANCE_FUNCTION + 2 * dim), _MOST_SHAPE_WORK / (self.rows * dim**2))
         self.shape_count = self._affordable(room, 2)
         self.shape = Shape(

@@ -43,8 +43,8 @@ class Readings(ModuleSettings):
     takes_any_length = True
 
     def train(self, rows: Rows) -> "ReadingsEmulator":
-        columns, useful = rows.varying.nonzero()[:, 0], (rows.near & rows.valid).nonzero()[:, 0]
-        seen = torch.cat([rows.summaries[useful[-_TRIAL_ROWS:]], rows.observed[None]])
+        columns, near = rows.varying.nonzero()[:, 0], (rows.near & rows.valid).nonzero()[:, 0]
+        seen = torch.cat([rows.summaries[near[-_TRIAL_ROWS:]], rows.observed[None]])
         noise, *others = possible_noises(seen[:, columns])
         if others:
             some = (
@@ -57,7 +57,7 @@ class Readings(ModuleSettings):
                 .values
             )
             trials = [ReadingsEmulator(rows, kind, some, _TRIAL_ROWS) for kind in (noise, *others)]
-            theta, data = rows.theta[useful[-_POINTS:]], rows.summaries[useful[-_POINTS:]]
+            theta, data = rows.theta[near[-_POINTS:]], rows.summaries[near[-_POINTS:]]
             scores = torch.stack([trial.log_prob(data, theta) for trial in trials]).nan_to_num(
                 -1e9, -1e9, -1e9
             )
@@ -74,7 +74,7 @@ class Readings(ModuleSettings):
 class _ObservedReadings(AtObservation):
     @cached_property
     def exhaustive(self) -> bool:  # type: ignore[override]
-        return not self.doubtful
+        return not self.lacks_fit
 
 
 class ReadingsEmulator(EmulatorModule):
@@ -94,7 +94,7 @@ class ReadingsEmulator(EmulatorModule):
         self._filter: Autoregression | None = None
         theta, target = rows.theta[numbers], self._target(rows.summaries[numbers])
         self._trend = Trend(theta, target, rows.near[numbers], rows.region, noise)
-        rows.tick()
+        rows.poll()
         theta, target, self.size = theta[len(far) :], target[len(far) :], len(near)
         eta = self._trend(theta)
         self._correction = Correction(theta, target, eta, rows.region, noise)
@@ -171,14 +171,14 @@ class ReadingsEmulator(EmulatorModule):
         self, data: Tensor, theta: Tensor, log_weights: Tensor, generator: torch.Generator
     ) -> tuple[float, float] | None:
         """A quasi-likelihood is no density."""
-        if self.doubtful or not (self.noise.is_normal or self._own.log().abs().max() < 0.1):
+        if self.lacks_fit or not (self.noise.is_normal or self._own.log().abs().max() < 0.1):
             return None
         value, noise = log_mean(self.log_prob(data, theta) + log_weights)
         share = 1 / self.size + float(self._trend.covariance(theta[:_POINTS]).diagonal().median())
         return value, math.sqrt(noise**2 + len(data) * share + (len(data) * share) ** 2)
 
     @property
-    def doubtful(self) -> bool:  # type: ignore[override]
+    def lacks_fit(self) -> bool:  # type: ignore[override]
         if self._is_doubtful is None:
             tested, directions = self._tested, self._correction.directions.float()
             self._is_doubtful = (

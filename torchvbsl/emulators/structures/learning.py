@@ -53,12 +53,12 @@ class Learning:
             pairs = zip(columns, self._outputs(indices, offsets), strict=True)
             return -torch.cat([column.log_prob(*pair) for column, pair in pairs], 1).sum(1)
 
-        steps = min(2000, 100 + math.sqrt(self.count) / 2 + 14 * math.sqrt(self._rows.useful))
+        steps = min(2000, 100 + math.sqrt(self.count) / 2 + 14 * math.sqrt(self._rows.near_count))
         batch = min(256, max(128, self.count // 256))
         schedule = Schedule(
             int(steps * (_LAST_EFFORT if self._rows.is_last else 0.6 if warm else 1)), batch, _RATE
         )
-        train(self._network, loss, self._folds, schedule, self._generator, self._rows.tick)
+        train(self._network, loss, self._folds, schedule, self._generator, self._rows.poll)
         self._simplify(offsets)
         everything = torch.arange(len(self._z), device=self._z.device).expand(MEMBERS, -1)
         blocks = [
@@ -102,7 +102,7 @@ class Learning:
             densities,
         )
         for column, channel, (context, value), density in zip(*parts, strict=True):
-            self._rows.tick()
+            self._rows.poll()
             if not column.discrete:
                 channel.baseline.improve(
                     self._z, context, self._weights, partial(density, Value(*value.T.contiguous())), steps

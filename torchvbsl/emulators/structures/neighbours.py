@@ -116,7 +116,7 @@ class Neighbours(Structure):
     def _whereabouts(self, positions: Tensor) -> Tensor:
         i, j = positions // self._width, positions % self._width
         if self._height == 1:
-            starts = [2 * (-j / reach).exp() for reach in (0.5, 3, 15)]
+            starts = [2 * (-j / decay_length).exp() for decay_length in (0.5, 3, 15)]
             return torch.stack([*starts, 3 * j / self._width - 1.5], 1)
         edges = [2 * (-distance / 0.7).exp() for distance in (i, j, self._width - 1 - j)]
         return torch.stack([*edges, 3 * i / self._height - 1.5, 3 * j / self._width - 1.5], 1)

@@ -42,15 +42,15 @@ class ProductEmulator(EmulatorModule):
     def __init__(self, encoder: Encoder, rows: Rows) -> None:
         super().__init__()
         self.encoder, self.inputs = encoder, ParameterUnits(rows)
-        self.factors, self.first_size, self.examples = len(encoder.positions), rows.useful, 0
-        shape = self.inputs.size, rows.region.dim, self.factors * rows.useful
+        self.factors, self.first_size, self.examples = len(encoder.positions), rows.near_count, 0
+        shape = self.inputs.size, rows.region.dim, self.factors * rows.near_count
         self._network = FactorNetwork(encoder, *shape, rows.generator()).to(rows.observed.device)
 
     def learn(self, rows: Rows) -> None:
         """Trains on from where it is."""
         learning = Learning(self.encoder, self._network, self.inputs(rows.theta), rows)
         learning.run(warm=self.examples > 0)
-        self.size, self.examples = rows.useful, learning.count
+        self.size, self.examples = rows.near_count, learning.count
         self._validity = None if self.encoder.structure.holds_failures else ValidityOfRows.of(rows)
         self._tilt: Tilt | None = None
 

@@ -41,7 +41,7 @@ class Product(ModuleSettings):
         return module
 
     def can_train_on(self, module: ProductEmulator, rows: Rows) -> bool:
-        return module.inputs.suit(rows.region) and rows.useful < _MOST_GROWTH * module.first_size
+        return module.inputs.suit(rows.region) and rows.near_count < _MOST_GROWTH * module.first_size
 
 
 @dataclass

@@ -29,7 +29,7 @@ class Tilt(TensorModule):
         axes = torch.linalg.inv(self._region.whiten(self._region.loc + torch.eye(dim).to(rows.observed)))
         slopes = []
         for block in numbers.split(_ROWS_A_BLOCK):
-            rows.tick()
+            rows.poll()
             points = rows.unconstrained[block, None] + step * torch.cat([axes, -axes])
             up, down = members(rows.summaries[block], in_both_coordinates(points, rows.natural)).chunk(2, 2)
             slopes.append(((up - down) / (2 * step)).nan_to_num(0.0, 0.0, 0.0).float())

@@ -15,7 +15,7 @@ from torchvbsl.models.base import Data, Model, ModelSettings, uses_kernel
 from torchvbsl.models.g_and_k.simulator import simulate, summarise
 from torchvbsl.models.observations import columns
 from torchvbsl.models.priors import centred_normal, logit_normal, onto_interval
-from torchvbsl.problem.transforms import SphericalCorrelationTransform
+from torchvbsl.priors.transforms import SphericalCorrelationTransform
 
 RATES = Path(__file__).with_name("aud_rates.csv")
 _STATISTICS = ("median", "spread", "skewness", "kurtosis")

@@ -10,7 +10,7 @@ from torch.distributions import Independent, TransformedDistribution
 from torchvbsl.models.base import Data, Model, ModelSettings, uses_kernel
 from torchvbsl.models.observations import data_generator, require_at_least, single_column
 from torchvbsl.models.priors import uniform
-from torchvbsl.problem.transforms import TriangleTransform
+from torchvbsl.priors.transforms import TriangleTransform
 
 TRUE_THETA = (0.6, 0.2)
 _INVERTIBLE_REGION = ((0.0, -1.0), (-2.0, 1.0), (2.0, 1.0))

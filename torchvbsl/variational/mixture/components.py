@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchvbsl.families import GaussianMixture
 from torchvbsl.gradients import Stratified
-from torchvbsl.stateful import Stateful, StatefulList
+from torchvbsl.storage.stateful import Stateful, StatefulList
 from torchvbsl.variational.mixture import shapes
 from torchvbsl.variational.mixture.progress import Progress
 from torchvbsl.variational.stopping import AveragedSteps

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchvbsl.families import Family
-from torchvbsl.stateful import Stateful
+from torchvbsl.storage.stateful import Stateful
 from torchvbsl.variational.stopping import AveragedSteps
 
 Draws = tuple[Tensor, Tensor]

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchvbsl.families import Family, GaussianMixture
 from torchvbsl.families.precision_normal import invert_tril
 from torchvbsl.gradients import Stratified
-from torchvbsl.problem.prior import Prior
+from torchvbsl.priors.prior import Prior
 from torchvbsl.variational.mixture.components import Components
 from torchvbsl.variational.stopping import Conclusion, StoppingRule
 

@@ -1,0 +1,1 @@
+"""What users call: `fit`, `fit_many`, `amortize`, `diagnose`, `load` and the LightningModule."""

@@ -1,0 +1,1 @@
+"""Data as people have them: files, tables, labels, and the forms that a simulator returns."""

@@ -1,6 +1,0 @@
-"""Checks that simulate or fit again. In each module one function measures and one judges."""
-
-from torchvbsl.diagnostics.diagnosing import diagnose
-from torchvbsl.diagnostics.results import Check, Diagnosis
-
-__all__ = ["Check", "Diagnosis", "diagnose"]

@@ -1,0 +1,1 @@
+"""The figures of a posterior and of its predictions."""

@@ -1,0 +1,1 @@
+"""The user's prior as a density over unconstrained coordinates, with its supports and transforms."""

@@ -1,0 +1,1 @@
+"""A fit's use of stored simulations: opening them, testing them, and taking rows from them."""

@@ -1,0 +1,1 @@
+"""`Simulations`, the store that keeps every row on disk for later fits."""

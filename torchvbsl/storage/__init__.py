@@ -1,0 +1,1 @@
+"""Saving state: files that are whole or absent, carry a version, and hold no code."""
