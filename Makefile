@@ -17,14 +17,19 @@ define check_versions
 	$(call SHORT_SUITE,$(or $(3),.venv/$(1))) @tests/compatibility.txt
 endef
 
-.PHONY: run test lint reproduce benchmark benchmark-quick gpu
+SUITE = $(call SHORT_SUITE,.venv) --numprocesses auto --maxprocesses 4 --dist worksteal
+
+.PHONY: run test test-slow lint reproduce benchmark benchmark-quick gpu
 .PHONY: compatibility compatibility-lowest compatibility-highest compatibility-spawned
 
 run: .venv/installed
 	$(BIN)/torchvbsl 'data.columns=[USD,JPY,EUR]'
 
 test: .venv/installed-dev
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(SUITE) -m "not slow"
+
+test-slow: .venv/installed-dev
+	$(SUITE) -m slow
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -64,8 +64,7 @@ def test_a_hierarchy_gets_its_spread():
 @pytest.mark.parametrize(("noise", "method"), [(0.1, "auto"), (0.6, "auto"), (0.6, "bsl_mcmc")])
 def test_a_count_beside_a_level_gets_its_chances(noise, method, tmp_path):
     prior = {"count": dist.Poisson(4.0), "level": dist.Normal(0.0, 1.0)}
-    settings = torchvbsl.Auto(emulator="polynomial") if method == "auto" else method
-    posterior = fit(blurred(noise), prior, [6.1, 0.5], method=settings)
+    posterior = fit(blurred(noise), prior, [6.1, 0.5], method=method)
     counts = torch.arange(15.0)
     exact = (prior["count"].log_prob(counts) - 0.5 * ((6.1 - counts) / noise) ** 2).softmax(0)
     posterior.save(tmp_path / "saved.pt")

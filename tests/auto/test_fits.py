@@ -87,7 +87,7 @@ def test_a_family_that_cannot_take_the_shape_is_not_called_converged():
 
 def test_an_emulator_that_fresh_rows_refute_never_converges(monkeypatch):
     monkeypatch.setattr(HeldOutCheck, "passes", lambda *_, **__: False)
-    posterior = small_problems.fit(max_simulations=20_000, method=torchvbsl.Auto(emulator="polynomial"))
+    posterior = small_problems.fit(max_simulations=20_000)
     assert not posterior.converged and posterior.num_simulations <= 20_000
 
 
@@ -100,7 +100,7 @@ def test_the_reported_error_matches_the_spread_over_seeds():
 
 
 def test_a_smaller_tolerance_buys_a_smaller_error():
-    posterior = small_problems.fit(method=torchvbsl.Auto(tolerance=0.01, emulator="polynomial"))
+    posterior = small_problems.fit(method=torchvbsl.Auto(tolerance=0.01))
     assert posterior.converged and posterior.mc_error.max() <= 0.01
     assert ((posterior.mean - small_problems.EXACT_MEAN) / small_problems.EXACT_SD).abs().max() < 0.035
 
