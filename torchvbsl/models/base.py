@@ -1,4 +1,4 @@
-"""What every built-in model provides."""
+"""The interface that every built-in model provides."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -27,7 +27,7 @@ class ModelSettings(ABC):
     """A model's settings. Its fields are the keys under `model` on the command line."""
 
     data_format: ClassVar[Literal["series", "grid", "arrays"]] = "series"
-    """`series`: table columns, without the rows that have gaps. `grid`: gaps stay, as NaN. `arrays`: npz."""
+    """How data are read: a `series` table drops rows with gaps, a `grid` keeps NaN, and `arrays` is npz."""
     default_kind: ClassVar[Literal["prices", "values"]] = "values"
     bundled_data: ClassVar[Path | None] = None
     """The table to read when the user names none. Without one, `build` gets None and makes its own."""
@@ -35,9 +35,9 @@ class ModelSettings(ABC):
 
     @abstractmethod
     def build(self, data: Data | None = None, device: torch.device | str = "cpu") -> Model:
-        """The problem for these observations. Raises `ValueError` if they do not suit the model."""
+        """Builds the problem for these observations. Raises `ValueError` if they do not suit the model."""
 
 
 def uses_kernel(wanted: bool, device: torch.device | str) -> bool:
-    """Kernels run on the CPU alone."""
+    """Whether to use a model's kernel: its simulator and summaries compiled by numba, for the CPU alone."""
     return wanted and torch.device(device).type == "cpu"

@@ -25,17 +25,19 @@ PELTS = {
         *(8.0, 12.3, 19.5, 45.7, 51.1, 29.7, 15.8, 9.7, 10.1, 8.6),
     ),
 }
-"""In thousands, from the Hudson's Bay Company's records for 1900 to 1920, as posteriordb gives them."""
+"""Thousands of pelts, from the Hudson's Bay Company's records for 1900 to 1920, as posteriordb gives them."""
 
 
 @dataclass(frozen=True)
 class NoisyModel(Model):
+    """A model with a deterministic simulator. `noise` gives the data's distribution around its output."""
+
     noise: Any = None
 
 
 def populations(theta: NDArray[np.float64], rng: np.random.Generator, years: int) -> NDArray[np.float64]:
-    """`[years, 2]` hares `u` and lynxes `v`, where `u' = (a - b v) u` and `v' = (d u - c) v`."""
-    from scipy.integrate import odeint  # it is slow to import
+    """The `[years, 2]` hares `u` and lynxes `v`, where `u' = (a - b v) u` and `v' = (d u - c) v`."""
+    from scipy.integrate import odeint  # SciPy is slow to import.
 
     a, b, c, d = theta[:4]
 
@@ -46,6 +48,7 @@ def populations(theta: NDArray[np.float64], rng: np.random.Generator, years: int
 
 
 def pelts(clean: Tensor, sigma_hare: Tensor, sigma_lynx: Tensor) -> LogNormal:
+    """The log-normal distribution of the pelts around the `[B, years, 2]` populations `clean`."""
     return LogNormal(clean.log(), torch.stack([sigma_hare, sigma_lynx], 1)[:, None])
 
 
@@ -56,7 +59,7 @@ class LynxHare(ModelSettings):
     data_format = "grid"
 
     def build(self, data: Data | None = None, device: torch.device | str = "cpu") -> NoisyModel:
-        from scipy.stats import truncnorm  # it is slow to import
+        from scipy.stats import truncnorm  # SciPy is slow to import.
 
         given: Any = PELTS if data is None else data
         table, names = columns(given, "lynx_hare", 3, gaps=True), [name.strip().casefold() for name in given]

@@ -1,4 +1,4 @@
-"""The data that a model is given: checks, and the generator for data of its own."""
+"""Checks of the data that a model is given, and the generator for data that it simulates itself."""
 
 from typing import Any
 
@@ -54,6 +54,6 @@ def require_at_least(setting: str, value: int, minimum: int) -> None:
 
 
 def data_generator(seed: int) -> torch.Generator:
-    """For a model's own simulated observation, which leaves the global generators alone."""
+    """The generator for a model's simulated observation, separate from the global generators."""
     require_at_least("data_seed", seed, 0)
     return torch.Generator("cpu").manual_seed(int(seed) % 2**64)

@@ -21,7 +21,7 @@ def onto_interval(low: float, high: float) -> list[Transform]:
 
 
 def logit_normal(low: float, high: float, sd: float, device: torch.device | str) -> TransformedDistribution:
-    """On `(low, high)`, with `log((x - low) / (high - x))` normal around 0."""
+    """The distribution on `(low, high)` under which `log((x - low) / (high - x))` is normal with mean 0."""
     return TransformedDistribution(centred_normal(sd, device), onto_interval(low, high))
 
 

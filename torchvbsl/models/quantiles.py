@@ -9,8 +9,11 @@ from torchvbsl.devices import constant
 
 
 def quantiles(values: Tensor, levels: Sequence[float]) -> Tensor:
-    """Type 7 quantiles that skip NaN: `[B, n]` to `[B, levels]`. `torch.nanquantile` refuses large input."""
-    ordered = values.sort(-1).values  # NaN goes last
+    """The `[B, levels]` type 7 quantiles of `[B, n]` values, skipping NaN.
+
+    Type 7 interpolates linearly between order statistics, as R does. `torch.nanquantile` refuses large input.
+    """
+    ordered = values.sort(-1).values  # NaN sorts last.
     last = ((~values.isnan()).sum(-1, keepdim=True) - 1).clamp(min=0)
     position = last * constant(levels, values.device, values.dtype)
     below = position.long()

@@ -1,4 +1,7 @@
-"""From what the user passed for each part (a name, settings, an object or a factory) to the part."""
+"""Builds the four parts of a variational method: likelihood, gradient estimator, family and optimizer.
+
+The user may give each part as a name, as settings, as an object, or as a factory that returns the object.
+"""
 
 import dataclasses
 import inspect
@@ -35,7 +38,7 @@ _ACCEPTED: dict[str, tuple[type, ...]] = {
 
 @dataclass
 class OwnLikelihood(LikelihoodSettings):
-    """Wraps a `Likelihood`, or a factory of `(source, simulations_per_draw)`."""
+    """Settings that wrap the user's own `Likelihood`, or a factory of `(source, simulations_per_draw)`."""
 
     pseudo_marginal = None
     resizable = False
@@ -48,7 +51,7 @@ class OwnLikelihood(LikelihoodSettings):
 
 @dataclass
 class Parts:
-    """The user's choices, with names turned into settings. None leaves the choice to the method."""
+    """The user's choice of each part, with names turned into settings. None lets the method choose."""
 
     likelihood: Any = None
     gradient: Any = None
@@ -86,18 +89,18 @@ class Parts:
         return {kind: _name(getattr(self, kind), TABLES[kind]) for kind in self.chosen()}
 
     def recorded_names(self) -> dict[str, str]:
-        """As `names`, but the adaptive rate under its printed rule has the name that commands give it."""
+        """The parts' `names`, but with the command line's name for the adaptive rate as printed."""
         is_printed = getattr(self.optimizer, "rule", None) == "printed"
         return self.names() | ({"optimizer": "adaptive_as_printed"} if is_printed else {})
 
     @property
     def own_mixture(self) -> GaussianMixture | None:
-        """The family, if the user passed a mixture itself."""
+        """The user's own mixture, if the family was passed as an object and is a mixture."""
         return self.family.as_mixture() if isinstance(self.family, Family) else None
 
     @property
     def most_components(self) -> int | None:
-        """None unless the family is known to be a mixture."""
+        """The largest number of components, or None unless the family is known to be a mixture."""
         if self.own_mixture is not None:
             return len(self.own_mixture.gaussians)
         return self.family.components if isinstance(self.family, choices.MixtureSettings) else None
@@ -120,6 +123,7 @@ class Parts:
         return q
 
     def build_optimizer(self, q: Family, summary_count: int) -> tuple[Optimizer, choices.Schedule | None]:
+        """The optimizer of `q` and any schedule. A factory gets `q`, or its `params` if it asks for them."""
         if isinstance(self.optimizer, choices.OptimizerSettings):
             optimizer = self.optimizer.build(q, summary_count)
             return optimizer, self.optimizer.schedule(optimizer, q)
@@ -142,6 +146,7 @@ class Parts:
 
 
 def _made(kind: str, expected: Any, own: Any, *arguments: Any) -> Any:
+    """Returns `own` if it is already an `expected`, and otherwise calls it as a factory with `arguments`."""
     part = own if isinstance(own, expected) else own(*arguments)
     if not isinstance(part, expected):
         raise TypeError(f"The {kind} factory must return a {expected.__name__}, not {type(part).__name__}.")

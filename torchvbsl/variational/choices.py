@@ -20,12 +20,16 @@ Schedule = LRScheduler | Damping
 
 @dataclass
 class GradientSettings(ABC):
+    """Settings that build a gradient estimator."""
+
     @abstractmethod
     def build(self) -> GradientEstimator: ...
 
 
 @dataclass
 class ScoreFunctionSettings(GradientSettings):
+    """The score-function gradient, with control variates from `log joint - log q`."""
+
     quasi_random: bool = False
     control_variates: bool = True
 
@@ -35,12 +39,16 @@ class ScoreFunctionSettings(GradientSettings):
 
 @dataclass
 class PrintedScoreFunctionSettings(GradientSettings):
+    """The score-function gradient with the paper's control variates, which leave far more variance."""
+
     def build(self) -> GradientEstimator:
         return gradients.PrintedScoreFunction()
 
 
 @dataclass
 class LeastSquaresSettings(GradientSettings):
+    """The gradient from a quadratic fitted to the log joint density, with `reuse` earlier batches."""
+
     reuse: int = 3
 
     def build(self) -> GradientEstimator:
@@ -49,12 +57,16 @@ class LeastSquaresSettings(GradientSettings):
 
 @dataclass
 class ImportanceSettings(GradientSettings):
+    """The importance-sampled gradient of `KL(posterior ‖ q)`, which needs a `q` near the posterior."""
+
     def build(self) -> GradientEstimator:
         return gradients.Importance()
 
 
 @dataclass
 class FamilySettings:
+    """Settings that build a variational family of the class `kind`."""
+
     kind: ClassVar[type[Family]]
 
     def build(self, dim: int) -> Family:
@@ -63,21 +75,29 @@ class FamilySettings:
 
 @dataclass
 class CholeskySettings(FamilySettings):
+    """A Gaussian, parametrised by its mean and the Cholesky factor of its precision."""
+
     kind = families.CholeskyGaussian
 
 
 @dataclass
 class NaturalSettings(FamilySettings):
+    """A Gaussian in its natural parameters."""
+
     kind = families.NaturalGaussian
 
 
 @dataclass
 class DiagonalSettings(FamilySettings):
+    """A Gaussian with independent coordinates."""
+
     kind = families.DiagonalGaussian
 
 
 @dataclass
 class LowRankSettings(FamilySettings):
+    """A Gaussian whose covariance is a diagonal matrix plus one of low `rank`."""
+
     kind = families.LowRankGaussian
 
     rank: int = 5
@@ -91,15 +111,19 @@ class LowRankSettings(FamilySettings):
 
 @dataclass
 class SkewedSettings(FamilySettings):
+    """A Gaussian transformed so that each coordinate has its own skew and tail weight."""
+
     kind = families.SkewedGaussian
 
 
 @dataclass
 class MixtureSettings(FamilySettings):
+    """A mixture of Gaussians, for ridges and several modes."""
+
     kind = families.GaussianMixture
 
     components: int = DEFAULT_COMPONENTS
-    """The number of starts, and the most components in the result."""
+    """The number of components at the start of the search, and the most in the result."""
 
     def __post_init__(self) -> None:
         check_count("family.components", self.components)
@@ -110,6 +134,8 @@ class MixtureSettings(FamilySettings):
 
 @dataclass
 class OptimizerSettings(ABC):
+    """Settings that build an optimizer and, for some optimizers, a schedule for the rate."""
+
     @abstractmethod
     def build(self, q: Family, summary_count: int) -> Optimizer: ...
 
@@ -119,6 +145,8 @@ class OptimizerSettings(ABC):
 
 @dataclass
 class AdaptiveNaturalSettings(OptimizerSettings):
+    """Natural-gradient steps at an adaptive rate. `rule="printed"` gives the paper's rate."""
+
     rule: str = "fisher"
     lr: float = 1.0
     warmup: int = 5
@@ -131,7 +159,7 @@ class AdaptiveNaturalSettings(OptimizerSettings):
 
 @dataclass
 class RobbinsMonroSettings(OptimizerSettings):
-    """The rate is `lr / (offset + t)`."""
+    """Natural-gradient steps at the rate `lr / (offset + t)` in iteration `t`."""
 
     lr: float = 1.0
     offset: float = 5.0
@@ -145,8 +173,10 @@ class RobbinsMonroSettings(OptimizerSettings):
 
 @dataclass
 class TrustRegionSettings(OptimizerSettings):
+    """Natural-gradient steps of bounded KL divergence, with a rate that `Damping` adjusts."""
+
     max_kl: float | None = None
-    """The bound on one step, in nats. None: it grows with the number of parameters."""
+    """The bound on one step's KL divergence, in nats. None means `1 + p / 4`, for `p` parameters."""
     lr: float = 1.0
 
     def build(self, q: Family, summary_count: int) -> Optimizer:
@@ -159,7 +189,7 @@ class TrustRegionSettings(OptimizerSettings):
 
 @dataclass
 class AdadeltaSettings(OptimizerSettings):
-    """Zeiler's own constants."""
+    """Adadelta, with the constants of Zeiler (2012)."""
 
     lr: float = 1.0
     rho: float = 0.95
@@ -171,8 +201,10 @@ class AdadeltaSettings(OptimizerSettings):
 
 @dataclass
 class AdamSettings(OptimizerSettings):
+    """Adam, on the ordinary gradient."""
+
     lr: float = 0.05
-    """In prior sds. torch's own rate suits the far smaller steps of a network."""
+    """The rate, in prior sds. torch's default suits the far smaller steps of a network."""
     betas: tuple[float, float] = (0.9, 0.99)
     eps: float = 1e-8
 
@@ -181,6 +213,7 @@ class AdamSettings(OptimizerSettings):
 
 
 def _unconstrained(q: Family, optimizer: str) -> list[torch.nn.Parameter]:
+    """The parameters of `q`, for an optimizer that knows no constraints. Refuses the natural family."""
     if isinstance(q, families.NaturalGaussian):
         raise ValueError(
             f"{optimizer} cannot keep the natural family's precision valid. Use family='cholesky'."
@@ -189,7 +222,7 @@ def _unconstrained(q: Family, optimizer: str) -> list[torch.nn.Parameter]:
 
 
 def _separately(q: Family) -> list[Family]:
-    """A mixture's parts, so that a component that is far from its place does not slow the others."""
+    """The families that get their own rates: a mixture's parts, so that none slows the others, or `q`."""
     return [q] if q.as_mixture() is None else q.as_mixture().parts()
 
 

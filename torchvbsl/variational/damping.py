@@ -1,4 +1,4 @@
-"""A rate schedule that calms full natural-gradient steps."""
+"""A rate schedule that damps the oscillation of full natural-gradient steps."""
 
 import torch
 from torch import Tensor
@@ -27,10 +27,12 @@ class Damping(Stateful):
 
 
 class _Damper(Stateful):
+    """The schedule of one family. `share` is the current rate as a fraction of the full rate."""
+
     saved = ("values", "move", "share")
 
     def __init__(self, optimizer: FamilyOptimizer, index: int) -> None:
-        # Not the group itself, which loading the optimizer's state replaces.
+        # Only the group's index is kept, since loading the optimizer's state replaces the group.
         self._optimizer, self._index = optimizer, index
         self._q, self._full_rate = optimizer.families[index], optimizer.param_groups[index]["lr"]
         self.values = [parameter.detach().clone() for parameter in self._q.parameters()]
@@ -41,7 +43,7 @@ class _Damper(Stateful):
     def step(self) -> None:
         group = self._optimizer.param_groups[self._index]
         values = [parameter.clone() for parameter in group["params"]]
-        if all(parameter.grad is None for parameter in group["params"]):  # it took no step
+        if all(parameter.grad is None for parameter in group["params"]):  # The family took no step.
             self.move, self.share = None, 1.0
         else:
             move = [new - old for new, old in zip(values, self.values, strict=True)]
@@ -51,5 +53,6 @@ class _Damper(Stateful):
         self.values, group["lr"] = values, self.share * self._full_rate
 
     def _undoes(self, move: list[Tensor], earlier: list[Tensor]) -> bool:
+        """Whether `move` points back against the `earlier` move, in the Fisher metric."""
         now, before = self._q.fisher_coordinates(move), self._q.fisher_coordinates(earlier)
         return bool(now @ before < -0.3 * (before @ before).maximum(now.norm() * before.norm()))

@@ -10,7 +10,7 @@ from torchvbsl.priors.parameter_map import ParameterMap
 
 
 class Marginals:
-    """Reuses one set of points, so that the curves show the moves of `q` and no noise of their own."""
+    """Estimates the marginals at fixed points, so that the logged curves show only the moves of `q`."""
 
     def __init__(self, mapping: ParameterMap) -> None:
         self._map = mapping
@@ -23,6 +23,7 @@ class Marginals:
 
     @torch.no_grad()
     def draws(self, q: Family) -> Tensor:
+        """The fixed points as `[n, p]` draws from `q`, in the user's units."""
         if (whitening := q.whitening()) is not None:
             unconstrained = whitening.color(self._z)
         else:

@@ -1,4 +1,4 @@
-"""The path at which the first release had these."""
+"""Re-exports `Estimate` and `Method`, so that imports written for the first release still work."""
 
 from torchvbsl.method import Estimate, Method
 

@@ -13,18 +13,22 @@ from torchvbsl.variational.tags import tags_for
 
 
 class Process(Protocol):
+    """An iterative fit that a Lightning trainer can drive."""
+
     run: Run
     q: Any
     optimizer: Any
 
     def iterate(self, backward: Callable[[Tensor], None], step: Callable[[], Any]) -> bool:
-        """Records a row of figures in the run, and returns whether that was the last."""
+        """Takes one iteration, records its figures in the run, and returns whether it was the last."""
 
 
 class Iterations(LightningModule):
+    """Runs one iteration of `process` in each training step, and logs that iteration's figures."""
+
     def __init__(self, process: Process | None = None) -> None:
         super().__init__()
-        self.automatic_optimization = False  # the stopping rule reads `.grad` before the step
+        self.automatic_optimization = False  # The stopping rule reads `.grad` before the step.
         self.process = process
         self.q = None if process is None else process.q
 
@@ -32,7 +36,7 @@ class Iterations(LightningModule):
         return None if self.process is None else self.process.optimizer
 
     def train_dataloader(self) -> Any:
-        """An epoch is one iteration, so that callbacks which act between epochs see each."""
+        """One dummy batch, so that callbacks which act between epochs see every iteration."""
         return range(1)
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
@@ -44,15 +48,19 @@ class Iterations(LightningModule):
         self.trainer.should_stop |= 0 <= self.trainer.max_steps <= self.current_epoch + 1
         if len(history) > logged and not self.trainer.barebones:
             figures = {tag: float(value) for tag, value in history[-1].items() if tag != "iteration"}
-            if logged != self.current_epoch:  # an earlier Trainer logged the first steps
+            if logged != self.current_epoch:  # An earlier Trainer logged the first steps.
                 figures["step"] = logged
             for tag, value in tags_for(self.loggers, figures).items():
                 shown = tag in ("lower_bound", "simulations")
-                on_host = torch.tensor(float(value), device="cpu")  # Lightning would copy a number to the GPU
+                on_host = torch.tensor(float(value), device="cpu")  # Lightning would copy a float to the GPU.
                 self.log(tag, on_host, prog_bar=shown, on_step=False, on_epoch=True, batch_size=1)
 
     def _step(self) -> None:
-        """Lightning counts the steps of its wrapper, which passes a closure that some optimizers refuse."""
+        """Steps the optimizer, through Lightning's wrapper where the count of steps is needed.
+
+        Lightning counts only the wrapper's steps, but the wrapper passes a closure that some optimizers
+        refuse.
+        """
         wrapper: Any = self.optimizers()
         is_needed = not self.trainer.barebones or self.trainer.max_steps >= 0
         counted = is_needed and "closure" in inspect.signature(wrapper.optimizer.step).parameters

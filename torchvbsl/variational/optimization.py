@@ -28,7 +28,11 @@ from torchvbsl.variational.trainer import STOPPED, train
 
 
 class Optimization(Stateful):
-    """Resumes from the run's checkpoint if that holds a state of this `name`. With none, it is not saved."""
+    """One variational fit: its parts, its iterations and the estimate that they give.
+
+    The fit is saved in the run's checkpoint under `name`, and resumes from any state already there. A fit
+    whose `name` is None is not saved.
+    """
 
     saved = (
         *("q", "likelihood", "gradient", "optimizer", "scheduler"),
@@ -72,7 +76,7 @@ class Optimization(Stateful):
         return self.estimate(self._train())
 
     def iterate(self, backward: Callable[[Tensor], None], step: Callable[[], Any]) -> bool:
-        """One iteration, through Lightning's `backward` and `step`. Returns whether it was the last."""
+        """Takes one iteration, through Lightning's `backward` and `step`. Returns whether it was the last."""
         run, spent = self.run, self.run.budget.spent
         run.budget.require()
         update = partial(self._update, backward, step)
@@ -87,14 +91,14 @@ class Optimization(Stateful):
                 update,
             )
         )
-        # Steps that simulated nothing cost nothing to take again.
+        # An iteration that simulated nothing is cheap to repeat, so it needs no checkpoint.
         if self.resumable and (run.budget.spent > spent or self.finished):
             run.checkpoint.save()
         return self.finished
 
     def estimate(self, unfinished: str | None) -> Estimate:
         """The result so far. `unfinished` says why training was cut short, if it was."""
-        final = copy.deepcopy(self.q)  # a checkpoint must keep the iterate, so that a resume is exact
+        final = copy.deepcopy(self.q)  # `conclude` overwrites its family, but a resume needs the iterate.
         elbo, error, steps_needed = self.stopping.conclude(final)
         concerns, doubts, remedy = self.likelihood.concerns(), self.stopping.concerns(), None
         if self.resumable and self.impossible > 0.02:
@@ -137,13 +141,13 @@ class Optimization(Stateful):
         return estimate
 
     def _simulations_for(self, steps: float | None) -> int | None:
-        """What so many more iterations would cost, at the mean cost of those so far."""
+        """The simulations that `steps` more iterations would need, at the mean cost of those so far."""
         if steps is None or not self.resumable:
             return None
         return about(steps * self.run.budget.spent / max(self.iteration, 1))
 
     def _verdict_figures(self) -> dict[str, float]:
-        """The verdict so far. A fit to an emulator has none here, since the emulator's rounds log theirs."""
+        """The grade and errors so far. A fit to an emulator has none: the emulator's rounds log theirs."""
         if not self.resumable or self.stopping.tolerance is None:
             return {}
         _, error, steps = self.stopping.so_far() or (None, None, None)
@@ -158,7 +162,7 @@ class Optimization(Stateful):
             self.stopping.observe(self.q, elbo)
             if self.trainer.gradient_clip_val is not None:
                 torch.nn.utils.clip_grad_norm_(self.q.parameters(), self.trainer.gradient_clip_val)
-        step()  # with no gradient it moves nothing, but Lightning counts it
+        step()  # Without a gradient the step moves nothing, but Lightning counts it.
         if self.scheduler is not None and loss is not None:
             self.scheduler.step()
 
@@ -182,7 +186,7 @@ class Optimization(Stateful):
         )
 
     def _train(self) -> str | None:
-        """Why training was cut short, if it was."""
+        """Runs the remaining iterations. Returns why training was cut short, or None if it was not."""
         steps = (self.iterations or self.trainer.max_steps) - self.iteration
         if self.finished or steps <= 0:
             return None
@@ -197,7 +201,7 @@ class Optimization(Stateful):
 
 
 def _step_size(optimizer: torch.optim.Optimizer) -> float:
-    """The latest rate: ours report it, Adadelta has the mean of its rates, and any other its `lr`."""
+    """The latest rate: the optimizer's `step_size`, the mean of Adadelta's rates, or else its `lr`."""
     if hasattr(optimizer, "step_size"):
         return float(optimizer.step_size)
     group = optimizer.param_groups[0]

@@ -1,4 +1,4 @@
-"""Whether a Gaussian suits the posterior, judged from a fit's own noisy values of the log joint density."""
+"""Judges whether a Gaussian suits the posterior, from a fit's own noisy values of the log joint density."""
 
 import torch
 from torch import Tensor
@@ -14,7 +14,10 @@ _ROWS_A_TERM = 4
 
 
 class ShapeRecord(Stateful):
-    """Keeps the latest draws. Their noise would swamp importance weights, so it is regressed away."""
+    """The latest draws and their log joint densities, which are too noisy for importance weights.
+
+    The checks regress those values on polynomials in the draws instead, which averages the noise away.
+    """
 
     saved = ("rows",)
 
@@ -22,15 +25,16 @@ class ShapeRecord(Stateful):
         self.rows: Tensor | None = None
 
     def add(self, unconstrained: Tensor, log_joint: Tensor, iterations: int) -> None:
-        """Keeps at most the last `iterations` batches. Both are on the CPU."""
+        """Adds `[S, p]` draws and their `[S]` values, on the CPU. Keeps at most `iterations` batches."""
         rows = torch.cat([unconstrained, log_joint[:, None]], 1)[log_joint.isfinite()]
         rows = rows if self.rows is None else torch.cat([self.rows.cpu(), rows])
         self.rows = rows[-min(_ROWS, iterations * len(unconstrained)) :].clone()
 
     def missed_spread(self, family: Family) -> Tensor | None:
-        """`[p]`: the log of each sd that the draws imply over that of a family that leaves correlations out.
+        """The `[p]` logs of the factors by which a diagonal or low-rank family understates each sd.
 
-        A quadratic through the log joint density gives them. It is None for other families, or too few draws.
+        The posterior's sds come from a quadratic fitted to the log joint density. Returns None for any other
+        family, or if the draws are too few.
         """
         q = family()
         if self.rows is None or not isinstance(q, Independent | LowRankMultivariateNormal):
@@ -50,7 +54,7 @@ class ShapeRecord(Stateful):
         return torch.stack(halves).amin(0).clamp_min(0)
 
     def warning(self, family: Family, mapping: ParameterMap) -> str | None:
-        """A sentence if `family` is a Gaussian with correlations, and the posterior has another shape."""
+        """A warning if `family` is a full-covariance Gaussian and the posterior has another shape."""
         whitening, q = family.whitening(), family()
         if self.rows is None or whitening is None or whitening.diagonal or whitening.remainder is not None:
             return None
@@ -65,7 +69,7 @@ class ShapeRecord(Stateful):
         basis = torch.linalg.qr(torch.cat([z.new_ones(len(z), 1), z, z**2, z**3, z**4], 1)).Q
         coefficients = values @ basis
         noise = (values - basis @ coefficients).square() @ basis.square()
-        # Half the variance that they add to the log weights is about the KL lost in each coordinate.
+        # Half the variance that these powers add to the log weights is about the KL lost in each coordinate.
         beyond_noise = (coefficients.abs() - 2 * noise.sqrt()).clamp_min(0)[1 + 2 * dim :]
         lost = beyond_noise.square().view(2, dim).sum(0) / (2 * len(z))
         if not lost.max() > _LARGEST_LOSS:

@@ -1,4 +1,4 @@
-"""How many draws an iteration, and how many simulations a draw."""
+"""Chooses the number of draws in an iteration, and the number of simulations at each draw."""
 
 import math
 
@@ -10,7 +10,7 @@ _PLANNED_ITERATIONS = 60
 
 
 class Sizes(Stateful):
-    """What the user set stands. The rest shrinks from its default until the budget covers a typical fit."""
+    """The paper's S and N. A size that the user left unset shrinks until the budget covers a typical fit."""
 
     saved = ("draws", "simulations_per_draw")
 
@@ -39,7 +39,7 @@ class Sizes(Stateful):
         if simulations_per_draw is None:
             share = affordable / (self.draws * self.simulations_per_draw)
             shrunk = int(self.simulations_per_draw * (share if draws else math.sqrt(share)))
-            # Near the fewest that work, the estimates are too noisy to be worth their cost.
+            # Near the smallest N that works, the estimates are too noisy to be worth their cost.
             modest = min(self.simulations_per_draw, 2 * likelihood.fewest_simulations(summary_count) + 4)
             self.simulations_per_draw = max(shrunk, modest)
         if draws is None:

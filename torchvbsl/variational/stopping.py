@@ -1,8 +1,8 @@
-"""When to stop a noisy optimisation, and what to report.
+"""Stopping rules for a noisy optimisation, and the final estimates that they give.
 
-A unit step along the natural gradient lands near the optimum, so each iteration offers an estimate of it,
-whatever the optimizer then does. These estimates are almost independent, unlike the iterates. Their mean
-is the final estimate, and their spread gives its Monte Carlo error.
+A unit step along the natural gradient, `λ + F⁻¹ ∇ bound`, lands near the optimum, so each iteration gives an
+estimate of the optimum, whatever step the optimizer then takes. These estimates are almost independent,
+unlike the iterates. Their mean is the final estimate, and their spread gives its Monte Carlo error.
 """
 
 import math
@@ -23,28 +23,30 @@ _RECORDED = ("values", "direction", "coordinates", "position", "shift", "bound")
 _FEWEST_STEPS = 10
 _NUDGE = 1e-3
 _NEAR = 0.25
-"""In Fisher units. The correction by a unit step is trusted this far, since its error is of second order."""
+"""The length, in the Fisher metric, up to which a unit step is trusted. Its error is of second order."""
 
 
 class StoppingRule(Stateful, ABC):
+    """Watches the iterations, decides when the fit has `converged`, and gives the final estimate."""
+
     converged = False
     tolerance: float | None = None
 
     @abstractmethod
     def observe(self, q: Family, elbo: float) -> None:
-        """Called with `.grad` filled, before the optimizer steps."""
+        """Records an iteration. It is called with `.grad` filled, before the optimizer steps."""
 
     @abstractmethod
     def conclude(self, q: Family) -> "Conclusion":
-        """Set `q` to the final estimate."""
+        """Sets `q` to the final estimate, and returns its lower bound and errors."""
 
     @property
     def settled_steps(self) -> int:
-        """For how many of the latest iterations `q` has stayed near where it is, if that is known."""
+        """The number of latest iterations in which `q` stayed near its present position, or 0 if unknown."""
         return 0
 
     def so_far(self) -> "Conclusion | None":
-        """The bound and the errors as they stand, if it knows them without a `conclude`."""
+        """The current lower bound and errors, or None if they are not known without a `conclude`."""
         return None
 
     def concerns(self) -> list[str]:
@@ -52,19 +54,21 @@ class StoppingRule(Stateful, ABC):
         return []
 
     def details(self, final: Family) -> dict[str, Any]:
-        """For the posterior's `details`."""
+        """Entries for the posterior's `details`."""
         return {}
 
 
 class Conclusion(NamedTuple):
+    """The lower bound at an estimate, the estimate's errors, and the further iterations that it needs."""
+
     elbo: float
     error: Tensor | None
-    """`[2p]`: of each mean in sds, then of each log sd."""
+    """The `[2p]` Monte Carlo errors of the means, in sds, then of the log sds. None if they are unknown."""
     steps_needed: float | None = None
 
 
 class FixedSteps(StoppingRule):
-    """Stops after `steps`. For a `q` that starts at its optimum, but for noise that they remove."""
+    """Stops after `steps` iterations. It suits a `q` that starts at its optimum but for a little noise."""
 
     def __init__(self, steps: int) -> None:
         self.steps, self.elbo = steps, math.nan
@@ -78,12 +82,14 @@ class FixedSteps(StoppingRule):
 
 
 class _Window(NamedTuple):
+    """The evidence from the latest `size` iterations. It is `settled` if `q` only fluctuates in them."""
+
     size: int
     error: Tensor
-    """`[2p]`: of each mean in sds, then of each log sd."""
+    """The `[2p]` Monte Carlo errors of the means, in sds, then of the log sds."""
     settled: bool
     excess: float
-    """How many times its size the tolerance asks for."""
+    """The number of iterations that the tolerance requires, as a multiple of `size`."""
 
     @property
     def precise(self) -> bool:
@@ -97,10 +103,15 @@ class AveragedSteps(StoppingRule):
     tolerance: float
 
     def __init__(self, tolerance: float, average: bool = True, overlap: int = 1) -> None:
-        """`overlap` successive gradients share their draws, and so count as one."""
+        """Each run of `overlap` successive gradients shares draws, and so counts as one gradient."""
         self.tolerance, self.average, self.overlap = tolerance, average, overlap
         self.records: dict[str, Tensor] = {}
-        """On the CPU, with a row an iteration."""
+        """The recent iterations, a row each, on the CPU.
+
+        `values` holds the parameters of `q`, `direction` the natural gradient, and `coordinates` that
+        gradient in the Fisher metric. `position` holds the means and log sds, `shift` their change in a unit
+        step, and `bound` the lower bound.
+        """
         self._latest: _Window | None = None
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -114,7 +125,7 @@ class AveragedSteps(StoppingRule):
 
     @torch.no_grad()
     def observe(self, q: Family, elbo: float, tolerance: float | None = None) -> None:
-        """A `tolerance` holds from now on."""
+        """Records an iteration and tests for convergence. A given `tolerance` replaces the present one."""
         self.tolerance = self.tolerance if tolerance is None else tolerance
         with fixed_parameters():
             direction = ascent_direction(q)
@@ -169,19 +180,20 @@ class AveragedSteps(StoppingRule):
         return conclusion
 
     def _distance_from_mean(self, size: int) -> Tensor:
-        """`[2p]`: how far the last iterate is from the window's estimate, as an error is measured."""
+        """The last iterate's `[2p]` offsets from the window's estimate: means in sds, then log sds."""
         position, shift = (self.records[name][-size:] for name in ("position", "shift"))
         means, log_sds = (position[-1] - position.mean(0)).chunk(2)
         return torch.cat([means / position[-1].chunk(2)[1].exp(), log_sds]) - shift.mean(0)
 
     def _forget_distant(self) -> None:
-        """Keep the iterates since the last one that was far from where they have come to."""
+        """Drops the records up to the last iterate that lies far from the mean of the later half."""
         position = self.records["position"]
         far = _distances(position, position[len(position) // 2 :].mean(0)) > 1
         start = min(len(far) - 1, int(far.nonzero().max()) + 1) if far.any() else 0
         self.records = {name: values[start:] for name, values in self.records.items()}
 
     def _best_window(self) -> _Window | None:
+        """The best window among all, the last three quarters and the last half of the records."""
         count = len(self.records["bound"])
         sizes = {size for size in (count, count * 3 // 4, count // 2) if size >= _FEWEST_STEPS * self.overlap}
         windows = map(self._window, sorted(sizes))
@@ -209,7 +221,7 @@ def ascent_direction(q: Family) -> list[Tensor]:
 
 
 def _marginals_and_shift(q: Family, nudged: list[Tensor], step: Tensor) -> tuple[Tensor, Tensor]:
-    """Each mean and log sd, and their rates of change on the way to `nudged`, the means' in sds."""
+    """The `[2p]` means and log sds of `q`, and their rates of change towards `nudged` (means in sds)."""
     moved = dict(zip(dict(q.named_parameters()), nudged, strict=True))
     here, there = q(), functional_call(q, moved)
     sd = here.stddev
@@ -218,6 +230,6 @@ def _marginals_and_shift(q: Family, nudged: list[Tensor], step: Tensor) -> tuple
 
 
 def _distances(position: Tensor, centre: Tensor) -> Tensor:
-    """1 is a whole sd in some mean, or a third in some log sd."""
+    """The distance of each `[2p]` row from `centre`. A unit is one sd in a mean, or a third in a log sd."""
     means, log_sds = (position - centre).chunk(2, 1)
     return torch.maximum((means / centre.chunk(2)[1].exp()).abs().amax(1), 3 * log_sds.abs().amax(1))

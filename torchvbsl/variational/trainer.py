@@ -1,4 +1,4 @@
-"""Running a module under a Lightning trainer that prints nothing and leaves the process as it was."""
+"""Runs a fit under a Lightning trainer that prints nothing and leaves the Python process as it was."""
 
 import logging
 import signal
@@ -17,22 +17,24 @@ from torchvbsl.optim import RejectedStepWarning
 from torchvbsl.variational.tags import tags_for
 
 if TYPE_CHECKING:
-    from torchvbsl.variational.module import Process  # Lightning takes seconds to import
+    from torchvbsl.variational.module import Process  # Lightning takes seconds to import.
 
 STOPPED = "A callback's signal to stop came"
 
 
 @dataclass
 class TrainerSettings:
+    """The options of Lightning's Trainer that a fit accepts."""
+
     max_steps: int = 3000
-    """A stage that has not converged by then ends with a warning."""
+    """The most iterations in a stage. A stage that has not converged by then ends with a warning."""
     devices: int = 1
     gradient_clip_val: float | None = None
     """A bound on the norm of the ordinary gradient."""
     logger: Any = None
     callbacks: Any = None
     profiler: Any = None
-    """These three as for Lightning's Trainer. An epoch is one iteration."""
+    """`logger`, `callbacks` and `profiler` are as for Lightning's Trainer. An epoch is one iteration."""
 
     @property
     def has_hooks(self) -> bool:
@@ -53,9 +55,9 @@ class TrainerSettings:
 
 
 def train(process: "Process", steps: int, device: torch.device, settings: TrainerSettings) -> None:
-    """Take up to `steps` training steps. Ctrl-C comes out as `KeyboardInterrupt`."""
+    """Takes up to `steps` training steps. Ctrl-C raises `KeyboardInterrupt`."""
     with _undisturbed(device, shows_profile=settings.profiler is not None), _as_the_only_process():
-        from lightning.pytorch import Trainer  # Lightning takes seconds to import
+        from lightning.pytorch import Trainer  # Lightning takes seconds to import.
         from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 
         from torchvbsl.variational.module import Iterations
@@ -64,7 +66,7 @@ def train(process: "Process", steps: int, device: torch.device, settings: Traine
         trainer = Trainer(
             accelerator=device.type,
             devices=1 if device.type == "cpu" else [device.index or 0],
-            plugins=[LightningEnvironment()],  # or it takes a SLURM job's tasks for its own
+            plugins=[LightningEnvironment()],  # Otherwise Lightning takes a SLURM job's tasks for its own.
             **(
                 _with_extras(settings, steps, process)
                 if settings.has_extras
@@ -72,18 +74,20 @@ def train(process: "Process", steps: int, device: torch.device, settings: Traine
             ),
         )
         try:
-            with patch.object(SLURMEnvironment, "detect", lambda: False):  # It would resume any `hpc_ckpt`.
+            # If Lightning detected SLURM, it would resume from any `hpc_ckpt` file.
+            with patch.object(SLURMEnvironment, "detect", lambda: False):
                 trainer.fit(module, None if settings.has_extras else range(steps))
-        except (SystemExit, NameError) as stop:  # before 2.5.3 it calls `exit`, which a notebook lacks
+        except (SystemExit, NameError) as stop:
+            # On Ctrl-C, Lightning before 2.5.3 calls `exit`, which a notebook lacks.
             if isinstance(stop.__context__, KeyboardInterrupt):
                 raise KeyboardInterrupt from None
             raise
         finally:
-            module.to(device)  # Lightning's teardown moves it to the CPU
+            module.to(device)  # Lightning's teardown moves the module to the CPU.
 
 
 def run_rounds(loop: Any, most: int, device: torch.device, settings: TrainerSettings) -> None:
-    """Run a loop that takes no gradient steps. It gets a Trainer only if the settings ask for one."""
+    """Runs a loop that takes no gradient steps, under a Trainer only if the settings need one."""
     if settings.has_extras:
         train(loop, most, device, settings)
     else:
@@ -94,7 +98,7 @@ def run_rounds(loop: Any, most: int, device: torch.device, settings: TrainerSett
 def complete_logs(
     settings: TrainerSettings, hyperparameters: dict[str, Any], rows: list[dict[str, float]]
 ) -> None:
-    """`rows` is the history of a method that ran under no Trainer."""
+    """Logs the hyperparameters and finalises each logger. `rows` is any history that no Trainer logged."""
     for logger in _listed(settings.logger):
         with _as_the_only_process():
             for row in rows:
@@ -118,6 +122,7 @@ def _listed(given: Any) -> list[Any]:
 
 
 def _with_extras(settings: TrainerSettings, steps: int, process: "Process") -> dict[str, Any]:
+    """The Trainer's arguments for a fit with a logger, callbacks or a profiler."""
     from lightning.pytorch.callbacks import Checkpoint, ModelSummary, ProgressBar
 
     callbacks = _listed(settings.callbacks)

@@ -1,12 +1,13 @@
 """Variational Bayes with intractable likelihood: section 3 of the paper, after Tran, Nott and Kohn (2017).
 
-It is `algorithm_1.py` with another step 2(a). There `h` holds the log of an unbiased estimate of the
-likelihood: the ABC kernel's (4), or Ghurye and Olkin's (2). That log is too low by half its variance τ², and
-so is the bound (9). The optimum is right if τ² is the same at every θ, so N is chosen for each draw.
+VBIL is `algorithm_1.py` with another step 2(a), in which `h` holds the log of an unbiased estimate of the
+likelihood: the ABC kernel's (4), or Ghurye and Olkin's (2). That log is too low by half its variance,
+`E[log p̂] = log p - τ² / 2`, and so is the bound (9). The optimum is right if τ² is the same at every θ, so
+the number of simulations N is chosen for each draw.
 
-The paper adds simulations until their own variance meets the target. Stopping on them biases the estimate, so
-here a pilot chooses N and fresh simulations make the estimate. `sizing="sequential"` grows that pilot as the
-paper does. Where no affordable N would do, far from the data, a Gaussian value stands in.
+The paper adds simulations until their own variance meets the target. That stopping rule biases the estimate,
+so here a pilot chooses N and fresh simulations make the estimate. `sizing="sequential"` grows the pilot as
+the paper does. Far from the data, where no affordable N would do, a Gaussian synthetic likelihood stands in.
 """
 
 import dataclasses
@@ -43,7 +44,7 @@ class ConstantVariance(Likelihood):
     def __init__(self, inner: PseudoMarginalLikelihood, sizing: Sizing, sequential: bool) -> None:
         self.inner, self.sizing, self.sequential = inner, sizing, sequential
         self.variance = 0.0
-        """τ², averaged over recent draws."""
+        """The variance τ² of the log estimates, averaged over recent draws."""
         self.sizes: list[float] = []
         """Each call's mean N."""
 
@@ -67,7 +68,7 @@ class ConstantVariance(Likelihood):
         for rows, summaries in simulated_in_groups(inner.source, free, sizes):
             values[rows], measured, zero = inner.assess(summaries)
             variance[rows] = variance[rows].maximum(measured)
-            if (far := replaced[rows]).any():  # less τ² / 2, to match the others by (9)
+            if (far := replaced[rows]).any():  # The stand-in loses τ² / 2, as the other values do by (9).
                 values[rows[far]] = inner.stand_in(summaries[far]) - sizing.target / 2
             replaced[rows] |= zero
 
@@ -107,11 +108,11 @@ class VBIL(VBSL):
     """
 
     target_variance: float | None = 0.25
-    """τ², of each log-likelihood estimate. None keeps `simulations_per_draw` fixed."""
+    """The target τ² for each log-likelihood estimate's variance. None keeps `simulations_per_draw` fixed."""
     max_simulations_per_draw: int | None = None
-    """None: from the likelihood and the number of summaries."""
+    """The cap on N. None chooses it from the likelihood and the number of summaries."""
     sizing: str = "forecast"
-    """`forecast`: from one small pilot. `sequential`: the paper's growing pilot, for `abc_kernel`."""
+    """How N is chosen: `forecast` by one small pilot, or `sequential` by a growing one, for `abc_kernel`."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -120,7 +121,7 @@ class VBIL(VBSL):
         check_choice("sizing", self.sizing, ("forecast", "sequential"))
 
     def complete(self, parts: Parts) -> Parts:
-        """The parts, but for a default likelihood, which waits for the number of summaries."""
+        """Fills in the default parts, except the likelihood, whose default needs the number of summaries."""
         chosen = parts.likelihood
         if chosen is not None and chosen.pseudo_marginal is False:
             raise ValueError(
@@ -142,7 +143,7 @@ class VBIL(VBSL):
         if self.target_variance is None or not settings.pseudo_marginal:
             return inner
         most = self.max_simulations_per_draw or settings.most_simulations(problem.summary_count)
-        # From the whole budget and not from what is left, so that a resumed run plans alike.
+        # The allowance comes from the whole budget, not the remainder, so that a resumed run plans alike.
         budget = problem.source.run.budget.max_simulations or math.inf
         allowance = budget / (self.iterations or _COSTLY_ITERATIONS)
         if not settings.needs_simulator:

@@ -23,15 +23,15 @@ class VBSL(Method):
     """The paper's algorithm: fresh simulations at every draw of every iteration."""
 
     draws: int | None = None
-    """The paper's S, for each component of a mixture. None: from the number of parameters and the budget."""
+    """The paper's S, for each component of a mixture. None chooses it from the dimension and the budget."""
     simulations_per_draw: int | None = None
-    """The paper's N. None: from the number of summaries and the budget."""
+    """The paper's N. None chooses it from the number of summaries and the budget."""
     tolerance: float = 0.05
     """The Monte Carlo error of each mean, in posterior sds, at which the fit stops."""
     iterations: int | None = None
-    """Run exactly this many, in place of the stopping rule."""
+    """An exact number of iterations to run, in place of the stopping rule."""
     average: bool = True
-    """False reports the last iterate, noise and all."""
+    """Whether to average the last iterations' estimates of the optimum. False reports the last iterate."""
 
     def __post_init__(self) -> None:
         for name in ("draws", "simulations_per_draw", "iterations"):
@@ -50,16 +50,16 @@ class VBSL(Method):
         return self.complete_fit(problem, parts, self.start(problem, parts, run))
 
     def complete_fit(self, problem: Problem, parts: Parts, optimization: Optimization) -> Estimate | Pooled:
-        """Runs what `start` built, unless its likelihood is the pooled one."""
+        """Runs the optimization that `start` built. For a pooled likelihood, returns its settings instead."""
         if isinstance(optimization.likelihood, Unlearnt):
             return optimization.likelihood.settings
         return self.finish(problem, parts, optimization, optimization.fit())
 
     def start(self, problem: Problem, parts: Parts, run: Run, name: str = "vbsl") -> Optimization:
-        """Builds the parts. The checkpoint holds their state under `name`."""
+        """Builds the parts and their optimization, whose state the checkpoint holds under `name`."""
         gradient, q = parts.build_gradient(), parts.build_family(problem.start)
         mixture = q.as_mixture()
-        # Most of a mixture's starts are dropped on the way.
+        # Most of a mixture's components are dropped during the fit, so the budget plans for half of them.
         strata = 1 if mixture is None else math.ceil(len(mixture.gaussians) / 2)
         sizes = Sizes(
             self.draws,
@@ -90,19 +90,19 @@ class VBSL(Method):
         )
 
     def likelihood(self, problem: Problem, parts: Parts, size: int) -> Likelihood:
-        """Step 2(a), with `size` simulations a draw."""
+        """The likelihood estimator of step 2(a), with `size` simulations a draw."""
         return parts.likelihood.build(problem.source, size)
 
     def finish(
         self, problem: Problem, parts: Parts, optimization: Optimization, result: Estimate
     ) -> Estimate:
-        """The optimization's `result`, with what the method has to add."""
+        """Returns the optimization's `result`. A subclass may add to it here."""
         return result
 
 
 @dataclass
 class VBSLPaper(VBSL):
-    """The algorithm as printed. It needs a `start` near the posterior, and is there to be compared with."""
+    """The algorithm as printed in the paper, kept for comparison. It needs a `start` near the posterior."""
 
     average: bool = False
 

@@ -15,7 +15,7 @@ from torchvbsl.models.priors import uniform
 
 @dataclass
 class Cell(ModelSettings):
-    """Reads the 0/1 arrays `initial`, `[rows, columns]`, and `images`, `[T, rows, columns]`."""
+    """The cell model. Its data are 0/1 arrays: `initial`, `[rows, columns]`, and `T` such `images`."""
 
     data_format = "arrays"
 
@@ -38,7 +38,7 @@ class Cell(ModelSettings):
 
 
 def _checked_images(data: Data) -> Tensor:
-    """`initial` and `images` in one stack."""
+    """Checks `initial` and `images`, and stacks them as `[1 + T, rows, columns]` booleans."""
     present = list(data) if hasattr(data, "keys") else []
     if not {"initial", "images"} <= set(present):
         raise ValueError(f"The cell model needs arrays named 'initial' and 'images', but got {present}.")

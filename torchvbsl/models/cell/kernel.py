@@ -18,6 +18,8 @@ from torchvbsl.models.compiled.variates import random_bits, substream, uniform
 
 
 class CellKernel(Kernel):
+    """The compiled cell simulator, from `[B, 2]` parameters to `[B, num_images + 1]` summaries."""
+
     def __init__(self, initial: NDArray[np.bool_], num_images: int) -> None:
         # A border of occupied sites stops cells leaving. One border column serves both sides.
         border = ((1, 1), (0, 1))
@@ -32,7 +34,7 @@ class CellKernel(Kernel):
 
 @inlined
 def _count_attempts(seed: np.uint64, trials: int, probability: float) -> int:
-    """A binomial draw, from 32 bits a trial, in whole SIMD registers."""
+    """Draws the binomial number of attempts, from 32 random bits a trial, in whole SIMD registers."""
     threshold = np.uint64(probability * 2.0**32 + 0.5)
     attempts = 0
     for i in range((trials + 63) // 64 * 32):
@@ -44,7 +46,7 @@ def _count_attempts(seed: np.uint64, trials: int, probability: float) -> int:
 
 @inlined
 def _pick(bits: np.uint64, count: int, width: int) -> tuple[Any, Any]:
-    """A cell, and the offset to one of its neighbours, which wraps around if negative."""
+    """Picks a cell and the offset to a neighbour. The offset is unsigned, so a negative one wraps around."""
     cell = (bits >> np.uint64(32)) * np.uint64(count) >> np.uint64(32)
     stride = width if bits & np.uint64(1) else 1
     return np.uint32(cell), np.uint32(stride if bits & np.uint64(2) else -stride)
@@ -52,7 +54,7 @@ def _pick(bits: np.uint64, count: int, width: int) -> tuple[Any, Any]:
 
 @inlined
 def _move(lattice: Integers, sites: Integers, cell: int, offset: int) -> None:
-    """One attempt to move. It has no branch: whether the neighbour is empty cannot be predicted."""
+    """Attempts one move, without a branch, since the processor cannot predict whether a site is empty."""
     source = sites[cell]
     target = np.uint32(source + offset)
     blocked = lattice[target]
@@ -62,7 +64,7 @@ def _move(lattice: Integers, sites: Integers, cell: int, offset: int) -> None:
 
 @inlined
 def _count_changes(lattice: Integers, previous: Integers) -> Any:
-    """Both as 64-bit words of eight sites. Copies `lattice` into `previous`."""
+    """Counts the sites that differ, then copies `lattice` into `previous`. Each word packs eight sites."""
     changes = np.uint64(0)
     for i in range(len(lattice)):
         changes += (lattice[i] ^ previous[i]) * np.uint64(0x0101010101010101) >> np.uint64(56)
@@ -72,7 +74,7 @@ def _count_changes(lattice: Integers, previous: Integers) -> Any:
 
 @inlined
 def _failures(seed: np.uint64, counter: int, log_failure: float) -> int:
-    """The trials before the next attempt."""
+    """Draws the geometric number of trials before the next attempt."""
     return int(clamp(log(uniform(seed, counter)) / log_failure, 0.0, 1e18))
 
 

@@ -1,6 +1,7 @@
-"""The cell model's own data, one attempt at a time.
+"""Simulates the cell model's default observation, one attempt at a time.
 
-The simulators may change how they spend their random numbers. This must not: stored runs hold its images.
+The other simulators may change how they use their random numbers. This one must not, since stored runs hold
+its images.
 """
 
 import math
@@ -19,7 +20,7 @@ _NEIGHBOURS = ((0, -1), (0, 1), (-1, 0), (1, 0))
 
 @lru_cache(maxsize=4)
 def simulated_images(seed: int) -> Tensor:
-    """`[145, 27, 36]`, the start first: 110 cells on both sides of an empty band."""
+    """The `[145, 27, 36]` images. The first is the start: 110 cells on the two sides of an empty band."""
     generator = data_generator(seed)
     banks = torch.randperm(_ROWS * 18, generator=generator, device="cpu").reshape(_ROWS, 18) < 110
     lattice = torch.cat([banks[:, :9], torch.zeros_like(banks), banks[:, 9:]], 1).numpy()

@@ -1,8 +1,12 @@
 """Cells that move and divide on a lattice, in plain torch.
 
-Attempts within a row happen one after another, so this is slow unless the batch is large. The host must know
-how many a phase has without asking the device, so it runs as many as any row could need, and a row fills the
-rest with attempts that do nothing.
+A step has a move phase and a birth phase. A phase has one trial for each cell, and a trial becomes an attempt
+with probability `p_move` or `p_birth`. An attempt picks a random cell and a random neighbouring site, and
+succeeds if that site is empty.
+
+The attempts in one simulation happen in sequence, so this code is slow unless the batch is large. To avoid
+waiting for the device, each phase runs as many attempts as any row of the batch could need, and a row's
+surplus attempts do nothing.
 """
 
 import numpy as np
@@ -13,7 +17,7 @@ from torchvbsl.devices import constant
 
 STEPS_PER_IMAGE = 2
 _STRETCHES = 4
-"""The host reads the numbers of cells this many times, to keep its bounds on the attempts close."""
+"""How many times the host reads the numbers of cells, to keep its bounds on the attempts tight."""
 _OVERFLOW = 1e-12
 """The chance that a row has more attempts in a phase than the bound."""
 
@@ -35,8 +39,8 @@ class _Colonies:
         self.generator = generator
 
     def most_attempts(self, steps: int) -> list[tuple[int, int]]:
-        """Bounds on the moves and the births that any row attempts in each of the next steps. It waits."""
-        from scipy import stats  # slow to import, and the kernel does not need it
+        """Bounds on any row's attempted moves and births in each of the next steps. Waits for the device."""
+        from scipy import stats  # SciPy is slow to import, and the kernel does not need it.
 
         rows = torch.cat([self.count.double(), self.p_move, self.p_birth], 1).cpu().numpy()
         count, p_move, p_birth = rows[rows[:, 0] < self.capacity].max(0, initial=0)
@@ -49,7 +53,7 @@ class _Colonies:
         return [(int(move), int(birth)) for move, birth in zip(moves, births, strict=True)]
 
     def move(self, most: int) -> None:
-        """One trial a cell, each by a cell picked at random. An offset of 0 is blocked by the cell itself."""
+        """Runs a move phase of `most` attempts. A surplus one has offset 0, so the cell blocks itself."""
         picks, offsets = self._draws(most)
         attempts = torch.binomial(self.count.double(), self.p_move, generator=self.generator)
         offsets *= torch.arange(most, device=offsets.device)[:, None, None] < attempts
@@ -61,7 +65,7 @@ class _Colonies:
             self.sites.scatter_(1, cell, source.where(blocked, target))
 
     def divide(self, most: int) -> None:
-        """One trial a cell, newborns included. The trials between attempts are geometric."""
+        """Runs a birth phase: one trial a cell, newborns included. Gaps between attempts are geometric."""
         picks, offsets = self._draws(most)
         skips = torch.empty_like(picks).uniform_(generator=self.generator)
         trials = (skips.neg_().log1p_() / (-self.p_birth).log1p()).floor_().add_(1).cumsum(0)
@@ -72,7 +76,7 @@ class _Colonies:
             self.occupied.scatter_(1, target, True)
 
     def _draws(self, most: int) -> tuple[Tensor, Tensor]:
-        """`[most, B, 1]` each: uniforms that pick the cells, and offsets to their neighbours."""
+        """Draws uniforms that pick the cells, and offsets to their neighbours, `[most, B, 1]` each."""
         picks, turns = self.p_move.new_empty(2, most, *self.count.shape).uniform_(generator=self.generator)
         return picks, self.offsets[(4 * turns).long()]
 
@@ -80,7 +84,7 @@ class _Colonies:
 def simulate(
     theta: Tensor, initial: Tensor, num_images: int, generator: torch.Generator | None = None
 ) -> Tensor:
-    """Rows of `p_move, p_birth` to `[B, 1 + num_images, rows, columns]`, with `initial` as image 0."""
+    """Simulates `[B, 1 + num_images, rows, columns]` images, `initial` first, at `p_move, p_birth` rows."""
     colonies = _Colonies(initial.to(theta.device, torch.bool), theta, generator)
     images = colonies.occupied.new_empty(len(theta), 1 + num_images, *initial.shape)
     images[:, 0] = colonies.image
@@ -94,7 +98,7 @@ def simulate(
 
 
 def summarise(images: Tensor) -> Tensor:
-    """`[B, 1 + T, rows, columns]` to `[B, T + 1]`: the sites changed in each image, then the final count."""
-    # An image at a time, since a sum first widens its whole input to eight bytes a site.
+    """The `[B, T + 1]` summaries of `[B, 1 + T, rows, columns]` images: sites changed, then final cells."""
+    # The images are compared one at a time, since a sum first widens its whole input to eight bytes a site.
     changes = [(images[:, t] != images[:, t - 1]).sum((1, 2)) for t in range(1, images.shape[1])]
     return torch.stack([*changes, images[:, -1].sum((1, 2))], 1).double()

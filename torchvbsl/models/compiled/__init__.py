@@ -1,1 +1,1 @@
-"""What the numba kernels share. Imported only when a kernel is built."""
+"""Code that the numba kernels share. It is imported only when a kernel is built."""

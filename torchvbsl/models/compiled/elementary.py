@@ -1,7 +1,7 @@
 """Elementary functions without branches or calls, so that loops over them use SIMD.
 
-numba's own call the C library one number at a time. With those, a row of three g-and-k series takes 2.8 times
-as long, and a stable one 6 times. These are truncated series, good to about 1e-13.
+numba's own functions call the C library one number at a time. These are truncated series, good to about
+1e-13.
 """
 
 import math
@@ -13,7 +13,7 @@ from torchvbsl.models.compiled.kernel import inlined
 
 _LOG_2 = math.log(2.0)
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
-# Highest power first.
+# Each series lists its highest power first, for Horner's rule.
 _EXP_SERIES = tuple(1 / math.factorial(i) for i in range(11, -1, -1))
 _ATANH_SERIES = tuple(1 / i for i in range(17, 0, -2))
 _SIN_SERIES = tuple((-1) ** (i // 2) / math.factorial(i) for i in range(19, 0, -2))
@@ -40,7 +40,7 @@ def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
 
 @inlined
 def clamp(x: float, low: float, high: float) -> float:
-    """Always in `[low, high]`, NaN too, so that the result is safe as an index."""
+    """Clamps `x` to `[low, high]`. NaN becomes `low`, so that the result is safe as an index."""
     x = x if x > low else low
     return x if x < high else high
 

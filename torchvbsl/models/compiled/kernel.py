@@ -1,4 +1,4 @@
-"""Compiling a kernel, and running it over threads beside torch."""
+"""Compiles kernels (simulators fused with their summaries), and runs them on threads beside torch."""
 
 import os
 import threading
@@ -30,22 +30,22 @@ _forked = False
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """Compile a scalar function into its callers, whose loops can then use SIMD."""
+    """Compiles a scalar function into its callers, whose loops can then use SIMD."""
     return numba.njit(forceinline=True, **_OPTIONS)(function)
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    """Compile a part of a kernel."""
+    """Compiles a part of a kernel."""
     return numba.njit(**_OPTIONS)(function)
 
 
 def serial(function: Callable[..., Any]) -> Any:
-    """Compile and cache `function(theta, seeds, out, *constants)`."""
+    """Compiles and caches `function(theta, seeds, out, *constants)`, which fills `out` on one thread."""
     return _cached(function, nogil=True)
 
 
 def threaded(function: Callable[..., Any]) -> Any:
-    """Compile and cache `function(blocks, theta, seeds, out, *constants)`, a `prange` over blocks of rows."""
+    """Compiles and caches `function(blocks, theta, seeds, out, *constants)`, a `prange` over row blocks."""
     return _cached(function, nogil=True, parallel=True)
 
 
@@ -57,7 +57,7 @@ def _cached(function: Callable[..., Any], **options: Any) -> Any:
     function.__qualname__ += f"_{zlib.crc32(sources):08x}"
     try:
         return numba.njit(cache=True, **options, **_OPTIONS)(function)
-    except RuntimeError:  # neither the package's folder nor the user's cache can be written
+    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
         warnings.warn(
             "No folder can hold compiled kernels, so each process compiles them again. "
             "Set NUMBA_CACHE_DIR to a writable folder.",
@@ -71,7 +71,7 @@ class Kernel(SeededSimulator):
 
     compiled = True
     rows_per_thread = 1
-    """A second thread is woken only for at least this many rows."""
+    """The fewest rows that are worth a thread of their own."""
 
     def __init__(self, num_parameters: int, num_summaries: int, *constants: Any) -> None:
         self.num_parameters = num_parameters
@@ -80,7 +80,7 @@ class Kernel(SeededSimulator):
 
     @abstractmethod
     def functions(self) -> tuple[Any, Any]:
-        """The `serial` function and the `threaded` one. Not attributes: pickling those loses their cache."""
+        """The `serial` and `threaded` functions. As attributes, they would lose their cache in pickling."""
 
     def simulate(self, theta: Floats, seeds: Seeds) -> Floats:
         theta = np.require(theta, np.float64, ["C", "W"])
@@ -107,7 +107,7 @@ class Kernel(SeededSimulator):
 
 
 def _thread_count(wanted: int) -> int:
-    """At most what torch and numba both allow."""
+    """The number of threads to use: `wanted`, or fewer if torch or numba allows fewer."""
     torch_threads = torch.get_num_threads()
     if min(wanted, torch_threads) < 2 or _forked:
         return 1
@@ -119,14 +119,14 @@ def _thread_count(wanted: int) -> int:
 
 
 def _blocks(rows: int, threads: int) -> Integers:
-    """Bounds `[blocks, 2]`, dealt like cards, so that a stretch of costly rows is shared by all threads."""
+    """The `[blocks, 2]` row bounds, dealt like cards, so that all threads share a stretch of costly rows."""
     count = threads * _BLOCKS_PER_THREAD
     order = np.arange(count).reshape(-1, threads).T.reshape(-1, 1)
     return (order + np.arange(2)) * rows // count
 
 
 def _note_fork() -> None:
-    """Keep a forked worker to one thread, since GNU OpenMP does not survive a fork."""
+    """Keeps a forked worker to one thread, since GNU OpenMP does not survive a fork."""
     global _forked
     _forked = True
 

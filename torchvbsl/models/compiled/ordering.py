@@ -1,7 +1,7 @@
-"""Ranks and order statistics in linear time.
+"""Ranks and order statistics in linear time, by bucket sort.
 
-Each value has a bucket, and a larger value never has a lower one. Only values that share one are compared.
-With numba's own sort, a row of three g-and-k series takes 10 times as long, and a stable one 6 times.
+Each value has a bucket, and a larger value never has a lower bucket, so only values that share a bucket are
+compared. This is much faster than numba's own sort.
 """
 
 import math
@@ -16,7 +16,7 @@ from torchvbsl.models.compiled.kernel import Floats, Integers, compiled
 
 @compiled
 def assign_buckets(values: Floats, num_buckets: int, buckets: Integers) -> None:
-    """Buckets for values of centre about 0 and scale about 1, with tails as heavy as Cauchy's."""
+    """Fills `buckets` for values of centre about 0 and scale about 1, with tails as heavy as Cauchy's."""
     half = 0.5 * num_buckets
     for i in range(len(values)):
         offset = math.copysign(half - half / (1.0 + abs(values[i])), values[i])
@@ -33,7 +33,7 @@ def _count(buckets: Integers, counts: Integers) -> None:
 
 @compiled
 def argsort(values: Floats, buckets: Integers, counts: Integers, order: Integers, ordered: Floats) -> None:
-    """Fill `order`, and `ordered` with `values[order]`. `counts` is work space, one entry a bucket."""
+    """Sorts `values` into `ordered`, with indices in `order`. `counts` is work space, one entry a bucket."""
     _count(buckets, counts)
     start = 0
     for bucket in range(len(counts)):
@@ -54,7 +54,7 @@ def argsort(values: Floats, buckets: Integers, counts: Integers, order: Integers
 
 @compiled
 def _shell_sort(values: Floats) -> None:
-    """Insertion sort for a few values, and still quick when a bucket is crowded."""
+    """Sorts in place: by insertion for a few values, and by Shell's method when a bucket is crowded."""
     gap = 1
     while 16 * gap < len(values):
         gap = 3 * gap + 1

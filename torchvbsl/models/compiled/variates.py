@@ -1,7 +1,7 @@
 """Random numbers as pure functions of a seed and a counter (SplitMix64).
 
 No state passes from one draw to the next, so loops use SIMD and a row depends on its seed alone.
-Seeding and drawing a row of 1,687 normals takes 35 times as long with numba's generator, and 17 with NumPy's.
+Seeding numba's or NumPy's generator for every row, and drawing from it, would be far slower.
 """
 
 import math
@@ -13,7 +13,7 @@ from torchvbsl.models.compiled.elementary import cos, exp, log, sin
 from torchvbsl.models.compiled.kernel import Floats, compiled, inlined
 
 LARGEST_NORMAL = 8.6
-"""No value of `normal_pair` is larger, since no uniform is below 2^-53."""
+"""A bound on the absolute values from `normal_pair`. It holds since no uniform is below 2^-53."""
 
 
 @inlined
@@ -32,14 +32,14 @@ def substream(seed: np.uint64, index: int) -> Any:
 
 @inlined
 def uniform(seed: np.uint64, counter: int) -> float:
-    """Strictly between 0 and 1."""
+    """A uniform draw strictly between 0 and 1."""
     one_to_two: Any = np.uint64((random_bits(seed, counter) >> np.uint64(12)) | np.uint64(0x3FF << 52))
     return one_to_two.view(np.float64) - (1.0 - 2.0**-53)
 
 
 @inlined
 def normal_pair(seed: np.uint64, counter: int) -> tuple[float, float]:
-    """Box-Muller."""
+    """Two independent standard normal draws, by the Box-Muller method."""
     radius = math.sqrt(-2.0 * log(uniform(seed, 2 * counter)))
     angle = 2.0 * math.pi * (uniform(seed, 2 * counter + 1) - 0.5)
     return radius * cos(angle), radius * sin(angle)
@@ -57,7 +57,7 @@ def fill_normal(seed: np.uint64, out: Floats) -> None:
 
 @inlined
 def gamma(seed: np.uint64, shape: float) -> float:
-    """Marsaglia and Tsang's rejection method, for a shape of at least 1."""
+    """A gamma draw, for a shape of at least 1, by the rejection method of Marsaglia and Tsang (2000)."""
     centre = shape - 1.0 / 3.0
     attempt = 0
     while True:
@@ -73,7 +73,7 @@ def gamma(seed: np.uint64, shape: float) -> float:
 
 @inlined
 def normal_quantile(level: float) -> float:
-    """Φ⁻¹: Tukey's lambda approximation, refined by the quantile's Taylor series, usually once."""
+    """The normal quantile Φ⁻¹, by Tukey's lambda approximation and (usually one) Taylor refinement."""
     tail = min(level, 1.0 - level)
     z = 4.91 * (exp(0.14 * log(tail)) - exp(0.14 * log(1.0 - tail)))
     for _ in range(50):
@@ -86,7 +86,7 @@ def normal_quantile(level: float) -> float:
 
 @compiled
 def fill_stable(seed: np.uint64, alpha: float, beta: float, out: Floats) -> None:
-    """Chambers-Mallows-Stuck draws in Nolan's S0 form, with scale 1 and location 0.
+    """Fills `out` with Chambers-Mallows-Stuck stable draws in Nolan's S0 form, with scale 1 and location 0.
 
     α may be 1 only where β is 0.
     """

@@ -1,4 +1,8 @@
-"""The g-and-k distribution, with a Gaussian copula across series."""
+"""The g-and-k distribution, with a Gaussian copula across series.
+
+Its quantile at `Φ(z)` is `A + B (1 + 0.8 tanh(g z / 2)) (1 + z²)^k z`, which is equation (14) of Ong, Nott,
+Tran, Sisson and Drovandi (2018).
+"""
 
 import math
 from collections.abc import Sequence
@@ -24,7 +28,7 @@ _STATISTICS = ("median", "spread", "skewness", "kurtosis")
 def exchange_rate_returns(currencies: Sequence[str] = ("USD",)) -> Data:
     """Daily log returns of the Australian dollar, June 2007 to 2013, in any of USD, JPY and EUR.
 
-    Cross rates computed from European Central Bank reference rates.
+    They come from cross rates computed from European Central Bank reference rates.
     """
     table = np.genfromtxt(RATES, delimiter=",", names=True, encoding="utf-8")
     present = (table.dtype.names or ())[1:]
@@ -36,7 +40,7 @@ def exchange_rate_returns(currencies: Sequence[str] = ("USD",)) -> Data:
 
 @dataclass
 class GAndK(ModelSettings):
-    """One series a column. The priors suit daily log returns."""
+    """The g-and-k model. Each column of the data is one series, and the priors suit daily log returns."""
 
     default_kind = "prices"
     bundled_data = RATES
@@ -63,6 +67,7 @@ class GAndK(ModelSettings):
 
 
 def _check_summaries(summaries: list[float], series: list[str], pairs: list[str]) -> None:
+    """Refuses a series with no spread or beyond the prior's reach, and a pair of perfect rank correlation."""
     for i, name in enumerate(series):
         median, spread = summaries[4 * i : 4 * i + 2]
         if spread == 0:

@@ -1,7 +1,7 @@
 """The g-and-k simulator fused with its summaries.
 
-Where the quantile function increases, the data have the ranks of the normals behind them, so it is applied
-to seven octiles only. One series then needs no sample at all.
+Where the quantile function increases, the data have the ranks of the normals behind them, so the function is
+applied to the seven octiles only. A single series then needs no sample, since its octiles are drawn directly.
 """
 
 import math
@@ -33,6 +33,8 @@ _PULL_BOUND = np.maximum(_pull[:-1], _pull[1:]) + 1e-3
 
 
 class GAndKKernel(Kernel):
+    """The compiled simulator of the summaries of `series` series, each of `n` values."""
+
     def __init__(self, n: int, series: int) -> None:
         size = 4 * series + series * (series - 1) // 2
         ranks = np.array(octile_ranks(n), dtype=np.int64)
@@ -64,7 +66,7 @@ def _apply_quantile(z: Floats, g: float, k: float) -> None:
 
 @compiled
 def increases(g: float, k: float) -> bool:
-    """True only if the quantile function increases wherever a normal can fall."""
+    """Whether the quantile function surely increases over the range of the normal draws."""
     if k >= 0.0 or k < -0.45:
         return k >= 0.0
     falls = 0
@@ -82,7 +84,7 @@ def _is_valid(location: float, scale: float, g: float, k: float) -> bool:
 
 @inlined
 def _write_statistics(octiles: Floats, theta: Floats, out: Floats, row: int, first: int) -> None:
-    """From the octiles for A = 0 and B = 1, in the columns of the series' own parameters."""
+    """Writes one series' four statistics from column `first` on, given its octiles for A = 0 and B = 1."""
     location, scale = theta[row, first], theta[row, first + 1]
     spread = octiles[5] - octiles[1]
     out[row, first] = location + scale * octiles[3]
@@ -93,7 +95,7 @@ def _write_statistics(octiles: Floats, theta: Floats, out: Floats, row: int, fir
 
 @compiled
 def _draw_normal_octiles(seed: np.uint64, ranks: Integers, n: int, octiles: Floats) -> None:
-    """The gaps between uniform order statistics are Dirichlet, so eight gamma draws give all seven."""
+    """Draws the seven octiles of `n` normals from eight gammas: uniform spacings are Dirichlet."""
     total, previous = 0.0, -1
     for j in range(8):
         rank = ranks[j] if j < 7 else n
@@ -106,7 +108,7 @@ def _draw_normal_octiles(seed: np.uint64, ranks: Integers, n: int, octiles: Floa
 
 @serial
 def _single_rows(theta: Floats, seeds: Seeds, out: Floats, ranks: Integers, n: int) -> None:
-    octiles = np.empty(8)  # the eighth fills a SIMD register
+    octiles = np.empty(8)  # The eighth entry fills a SIMD register.
     sample, buckets, counts = np.empty(n), np.empty(n, np.uint32), np.empty(n // 2, np.uint32)
     for row in range(len(theta)):
         g, k = theta[row, 2], theta[row, 3]
@@ -134,7 +136,7 @@ def _single_blocks(
 
 @compiled
 def _factorise(correlations: Floats, factor: Floats) -> bool:
-    """A Cholesky factor that also exists where a correlation has rounded to ±1. False if there is none."""
+    """Fills the Cholesky `factor`, even if a correlation has rounded to ±1. Returns whether one exists."""
     for i in range(len(factor)):
         left = 1.0
         for j in range(i):
@@ -160,7 +162,7 @@ def _mix(weights: Floats, normals: Floats, out: Floats) -> None:
 
 @compiled
 def _dot(left: Floats, right: Floats) -> float:
-    """Two running sums, which overlap in the processor."""
+    """The dot product, by two running sums that the processor can overlap."""
     even = odd = 0.0
     for i in range(len(left) // 2):
         even += left[2 * i] * right[2 * i]

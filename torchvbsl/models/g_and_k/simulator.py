@@ -13,18 +13,18 @@ CORRELATION_TOLERANCE = 1e-6
 
 
 def octile_ranks(n: int) -> list[int]:
-    """Octile `j` is order statistic `ceil(n j / 8)`; these count from 0."""
+    """The seven octiles' ranks, counted from 0. Octile `j` is order statistic `ceil(n j / 8)`, from 1."""
     return [(n * j - 1) // 8 for j in range(1, 8)]
 
 
 def simulate(theta: Tensor, n: int, series: int) -> Tensor:
-    """`[B, p]` to `[B, n, series]`."""
+    """Simulates `[B, n, series]` data from `[B, p]` parameters."""
     theta = theta.detach()
     z = torch.randn(len(theta), series, n, dtype=theta.dtype, device=theta.device)
     if series > 1:
         z = _correlation_factor(theta[:, 4 * series :], series) @ z
     location, scale, g, k = theta[:, : 4 * series].reshape(-1, series, 4, 1).unbind(2)
-    # Equation (14) of Ong, Nott, Tran, Sisson and Drovandi (2018), in place: `z` may take gigabytes.
+    # The quantile function is applied in place, since `z` may take gigabytes.
     skewed = (z * (g / 2)).tanh_()
     torch.addcmul(z, skewed, z, value=ASYMMETRY, out=skewed)
     tails = torch.addcmul(z.new_ones(()), z, z, out=z).pow_(k).mul_(scale)
@@ -32,7 +32,7 @@ def simulate(theta: Tensor, n: int, series: int) -> Tensor:
 
 
 def _correlation_factor(correlations: Tensor, series: int) -> Tensor:
-    """A Cholesky factor that also exists where a correlation has rounded to ±1. NaN if there is none."""
+    """The correlations' Cholesky factor, even if one has rounded to ±1. It holds NaN if none exists."""
     factor = correlations.new_zeros(len(correlations), series, series)
     pairs = iter(correlations.unbind(1))
     for i in range(series):
@@ -48,7 +48,11 @@ def _correlation_factor(correlations: Tensor, series: int) -> Tensor:
 
 
 def summarise(data: Tensor) -> Tensor:
-    """`[B, n, series]` to `[B, p]`: four octile statistics a series, then normal-score correlations."""
+    """The `[B, p]` summaries of `[B, n, series]` data.
+
+    Each series gives its median, spread, skewness and kurtosis, from its octiles. Then each pair of series
+    gives the correlation of its normal scores.
+    """
     _, n, series = data.shape
     ordered, order = data.detach().mT.contiguous().sort(-1)
     e1, e2, e3, e4, e5, e6, e7 = torch.stack([ordered[..., rank] for rank in octile_ranks(n)])
@@ -66,9 +70,9 @@ def summarise(data: Tensor) -> Tensor:
 
 
 def _normal_scores(ordered: Tensor) -> Tensor:
-    """Φ⁻¹(rank / (n + 1)) of sorted values. Ties share their average rank."""
+    """The normal scores `Φ⁻¹(rank / (n + 1))` of sorted values. Ties share their average rank."""
     n = ordered.shape[-1]
-    # The values below one and those up to it number twice its average rank, less 1.
+    # For a value x, the count below x plus the count up to x is twice its average rank, less 1.
     counts = torch.searchsorted(ordered, ordered, out_int32=True)
     counts += torch.searchsorted(ordered, ordered, out_int32=True, right=True)
     levels = torch.arange(1, 2 * n + 2, dtype=ordered.dtype, device=ordered.device) / (2 * n + 2)

@@ -16,7 +16,7 @@ STEPS_A_DAY = 10
 
 
 def simulate(theta: Tensor, population: int, days: int) -> Tensor:
-    """`[B, 2]` rates of infection and of recovery, a day, to `[B, days]` counts."""
+    """Simulates `[B, days]` counts of the ill from `[B, 2]` daily rates of infection and of recovery."""
     infection, recovery = theta.T / STEPS_A_DAY
     susceptible, ill = torch.full_like(infection, population - 1), torch.ones_like(infection)
     recovering, counts = -torch.expm1(-recovery), []

@@ -1,4 +1,4 @@
-"""The influenza kernel. Its binomials and Poissons count waiting times, so a row costs one draw an event."""
+"""The compiled influenza simulator. Binomials and Poissons come from waiting times, at one draw an event."""
 
 import math
 from typing import Any
@@ -11,6 +11,8 @@ from torchvbsl.models.compiled.variates import substream, uniform
 
 
 class InfluenzaKernel(Kernel):
+    """The compiled SIR simulator, from `[B, 2]` rates to `[B, days]` counts."""
+
     def __init__(self, population: int, days: int, steps_a_day: int) -> None:
         super().__init__(2, days, population, steps_a_day)
 
@@ -20,7 +22,7 @@ class InfluenzaKernel(Kernel):
 
 @inlined
 def _binomial(seed: np.uint64, trials: int, hazard: float) -> int:
-    """Each trial succeeds with chance `1 - exp(-hazard)`."""
+    """Draws the number of successes in `trials`, each of which has the chance `1 - exp(-hazard)`."""
     count, used = 0, 0.0
     while hazard > 0:
         used += np.floor(-math.log(uniform(seed, count)) / hazard) + 1

@@ -17,19 +17,19 @@ _INVERTIBLE_REGION = ((0.0, -1.0), (-2.0, 1.0), (2.0, 1.0))
 
 
 def simulate(theta: Tensor, n: int, generator: torch.Generator | None = None) -> Tensor:
-    """`[B, 2]` to `[B, n]`, stationary from the first value."""
+    """Simulates `[B, n]` stationary series `z(t) + θ₁ z(t-1) + θ₂ z(t-2)` from `[B, 2]` coefficients."""
     noise = theta.new_empty(len(theta), n + 2).normal_(generator=generator)
     return noise[:, 2:] + theta[:, :1] * noise[:, 1:-1] + theta[:, 1:] * noise[:, :-2]
 
 
 @dataclass
 class MA2(ModelSettings):
-    """The series is its own summary, so the synthetic likelihood is exact."""
+    """The MA(2) model. The series is its own summary, so the synthetic likelihood is exact."""
 
     n: int = 50
     """The length of the series that is simulated when no data are given."""
     data_seed: int = 0
-    """Seeds that series."""
+    """The seed of the simulated series."""
     kernel: bool = True
 
     def build(self, data: Data | None = None, device: torch.device | str = "cpu") -> Model:

@@ -1,4 +1,4 @@
-"""The MA(2) kernel."""
+"""The MA(2) simulator, compiled by numba."""
 
 from typing import Any
 
@@ -10,6 +10,8 @@ from torchvbsl.models.compiled.variates import fill_normal
 
 
 class MA2Kernel(Kernel):
+    """The compiled simulator, from `[B, 2]` coefficients to `[B, n]` series."""
+
     rows_per_thread = 256
 
     def __init__(self, n: int) -> None:
@@ -22,7 +24,7 @@ class MA2Kernel(Kernel):
 @serial
 def _simulate_rows(theta: Floats, seeds: Seeds, out: Floats) -> None:
     n = out.shape[1]
-    noise = np.empty((n + 2 + 15) // 16 * 16)  # whole SIMD registers cost less than a remainder
+    noise = np.empty((n + 2 + 15) // 16 * 16)  # Whole SIMD registers cost less than a remainder.
     for row in range(len(theta)):
         first, second = theta[row, 0], theta[row, 1]
         fill_normal(seeds[row], noise)

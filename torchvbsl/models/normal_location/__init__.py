@@ -12,13 +12,13 @@ from torchvbsl.models.priors import centred_normal
 
 
 def simulate(theta: Tensor, n: int) -> Tensor:
-    """`[B, 1]` to `[B, n]`."""
+    """Simulates `[B, n]` normal values of unit variance around `[B, 1]` means."""
     return theta + torch.randn(len(theta), n, dtype=theta.dtype, device=theta.device)
 
 
 @dataclass
 class NormalLocation(ModelSettings):
-    """The data are their own summary, and the prior is N(0, 1)."""
+    """The normal location model. The data are their own summary, and the prior is N(0, 1)."""
 
     n: int = 4
     """How many zeros are observed when no data are given."""

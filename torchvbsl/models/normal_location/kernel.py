@@ -1,4 +1,4 @@
-"""The normal location kernel."""
+"""The normal location simulator, compiled by numba."""
 
 from typing import Any
 
@@ -9,6 +9,8 @@ from torchvbsl.models.compiled.variates import normal_pair
 
 
 class NormalLocationKernel(Kernel):
+    """The compiled simulator, from `[B, 1]` means to `[B, n]` values."""
+
     rows_per_thread = 2048
 
     def __init__(self, n: int) -> None:
@@ -21,7 +23,7 @@ class NormalLocationKernel(Kernel):
 @serial
 def _simulate_rows(theta: Floats, seeds: Seeds, out: Floats) -> None:
     n = out.shape[1]
-    # Rows are short, so SIMD runs across them, a tile that fits the cache at a time.
+    # Rows are short, so SIMD runs across them, in tiles that fit the cache.
     for start in range(0, len(theta), 256):
         means, tile_seeds, tile = theta[start:], seeds[start : start + 256], out[start:]
         for column in range(0, n, 2):

@@ -13,15 +13,19 @@ from torchvbsl.models.public.tasks import TASKS, Wheel
 
 @dataclass(frozen=True)
 class ModelWithReference(Model):
+    """A model with the benchmark's `reference` draws from its posterior."""
+
     reference: Tensor | None = None
 
 
 @dataclass
 class PublicTask(ModelSettings):
+    """One benchmark task, with one of its ten observations."""
+
     task: str = "two_moons"
     observation: int = 1
     wheel: str | None = None
-    """The benchmark's own package, which holds the observations and references. None: one in this folder."""
+    """The path of the `sbibm` wheel, with the observations and references. None tries the working folder."""
 
     def build(self, data: Data | None = None, device: torch.device | str = "cpu") -> ModelWithReference:
         check_choice("model.task", self.task, TASKS)

@@ -23,6 +23,8 @@ from torchvbsl.models.public import torch_only
 
 
 class Wheel:
+    """Reads the benchmark's data files from its wheel, without installing it."""
+
     def __init__(self, path: Path) -> None:
         self._archive = zipfile.ZipFile(path)
 
@@ -63,7 +65,7 @@ def gaussian_linear_uniform(wheel: Wheel, number: int) -> Model:
 
 @numba.njit
 def _integrate(rates: np.ndarray, x0: float, y0: float, step: float, steps: int) -> np.ndarray:
-    """`x' = a + b exp(y)` and `y' = c + d exp(x)` by Runge-Kutta, for rows of `a, b, c, d`.
+    """Solves `x' = a + b exp(y)` and `y' = c + d exp(x)` by Runge-Kutta, for rows of `a, b, c, d`.
 
     Returns `[B, 2, 10]`: `x` and `y` at the start and after every `steps` steps.
     """
@@ -82,14 +84,14 @@ def _integrate(rates: np.ndarray, x0: float, y0: float, step: float, steps: int)
 
 
 def _log_paths(rates: list[Tensor], start: tuple[float, float], step: float, steps: int) -> Tensor:
-    """`_integrate` on the host, with the result on the device of the four `rates`, `[B]` each."""
+    """Runs `_integrate` on the host, and returns the paths on the device of the four `[B]` `rates`."""
     paths = _integrate(torch.stack(rates, 1).cpu().numpy(), *start, step, steps)
     return constant(paths, rates[0].device)
 
 
 def sir(wheel: Wheel, number: int) -> Model:
     def simulate(theta: Tensor) -> Tensor:
-        # The logs of the susceptible and infected shares, on days 0, 17, ..., 153.
+        # The paths are the logs of the susceptible and infected shares, on days 0, 17, ..., 153.
         contact, recovery = theta.T
         rates = [torch.zeros_like(contact), -contact, -recovery, contact]
         share = _log_paths(rates, (math.log1p(-1e-6), math.log(1e-6)), 0.25, 68)[:, 1].exp().clamp(0, 1)
@@ -132,7 +134,7 @@ def two_moons(wheel: Wheel, number: int) -> Model:
 
 
 def slcp_distractors(wheel: Wheel, number: int) -> Model:
-    """With 92 summaries of pure noise, from 20 multivariate t distributions, shuffled among the 8."""
+    """The `slcp` task with 92 noise summaries, from a mixture of 20 t distributions, shuffled among its 8."""
     numbers, plain = np.random.RandomState(42), slcp(wheel, number)
     centres = torch.from_numpy(15 * numbers.normal(size=(20, 92)))
     factors = [
@@ -167,7 +169,7 @@ def gaussian_mixture(wheel: Wheel, number: int) -> Model:
 
 def lotka_volterra(wheel: Wheel, number: int) -> Model:
     def simulate(theta: Tensor) -> Tensor:
-        # The logs of prey, then predators, at times 0, 2.1, ..., 18.9.
+        # The paths are the logs of prey, then predators, at times 0, 2.1, ..., 18.9.
         birth, predation, death, growth = theta.T
         logs = _log_paths([birth, -predation, -death, growth], (math.log(30.0), 0.0), 0.025, 84)
         logs = logs.flatten(1).clamp(math.log(1e-10), math.log(1e4))

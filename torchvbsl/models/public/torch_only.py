@@ -1,4 +1,4 @@
-"""The simulators of the public tasks that the peers run too. They need torch alone."""
+"""The simulators of the public tasks on which other libraries are benchmarked too. They need torch alone."""
 
 import math
 
@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 BOXES = {"slcp": (5, 3.0), "two_moons": (2, 1.0)}
-"""Each uniform prior's size and bound."""
+"""Each task's number of parameters, and the bound `b` of its uniform prior on `(-b, b)`."""
 
 
 def slcp(theta: Tensor) -> Tensor:
+    """Simulates the task "simple likelihood, complex posterior": four bivariate normals, as `[B, 8]`."""
     first, second = torch.randn(2, len(theta), 4, dtype=theta.dtype, device=theta.device)
     mean_x, mean_y, root_x, root_y, angle = theta.T[:, :, None]
     mixed = angle.tanh() * first + second / angle.cosh()

@@ -23,12 +23,12 @@ _SUMMARIES = {
 
 @dataclass
 class Stable(ModelSettings):
-    """One column of independent values. The bundled ones are 500 draws at (1.5, 0.5, 1, 0)."""
+    """The stable model for one column of independent values. It bundles 500 draws at (1.5, 0.5, 1, 0)."""
 
     bundled_data = SAMPLE
 
     summaries: str = "quantiles"
-    """`quantiles`: four quantile statistics. `mcculloch`: McCulloch's estimate from them."""
+    """The summaries: four statistics of `quantiles`, or the `mcculloch` estimate that they give."""
     kernel: bool = True
 
     def build(self, data: Data | None = None, device: torch.device | str = "cpu") -> Model:

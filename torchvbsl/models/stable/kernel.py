@@ -15,6 +15,8 @@ from torchvbsl.models.stable.simulator import LEVELS
 
 
 class StableKernel(Kernel):
+    """The compiled simulator of the four quantile statistics of `n` stable values."""
+
     rows_per_thread = 8
 
     def __init__(self, n: int) -> None:
@@ -25,6 +27,8 @@ class StableKernel(Kernel):
 
 
 class McCullochKernel(StableKernel):
+    """The compiled simulator, followed by McCulloch's estimate on the unconstrained scale."""
+
     def simulate(self, theta: Floats, seeds: Seeds) -> Floats:
         return unconstrained_estimate(torch.from_numpy(super().simulate(theta, seeds))).numpy()
 

@@ -16,7 +16,7 @@ EDGE = 0.025
 
 
 def estimate(statistics: Tensor) -> Tensor:
-    """From `quantile_statistics`, `[B, 4]`, to `alpha, beta, gamma, delta` in the S0 form."""
+    """Estimates `alpha, beta, gamma, delta` in the S0 form from `[B, 4]` `quantile_statistics`."""
     log_nu_alpha, nu_beta, log_iqr, median = statistics.unbind(1)
     alpha = _look_up("alpha", log_nu_alpha.exp(), nu_beta.abs())
     skew = _look_up("beta", log_nu_alpha.exp(), nu_beta.abs()).clamp(max=1.0)
@@ -34,7 +34,7 @@ def unconstrained_estimate(statistics: Tensor) -> Tensor:
 
 
 def mcculloch_summaries(data: Tensor) -> Tensor:
-    """`[B, n]` to `[B, 4]`."""
+    """McCulloch's `[B, 4]` estimates from `[B, n]` data, on the scale where the prior is standard normal."""
     return unconstrained_estimate(quantile_statistics(data))
 
 
@@ -44,7 +44,7 @@ def _published() -> dict[str, Any]:
 
 
 def _look_up(name: str, row: Tensor, column: Tensor) -> Tensor:
-    """Bilinear interpolation, constant beyond the table's edges."""
+    """Interpolates bilinearly in McCulloch's table `name`, taken as constant beyond its edges."""
     grids, table = _published()["grids"], _published()["tables"][name]
     i, down = _locate(grids[table["rows"]], row)
     j, across = _locate(grids[table["columns"]], column)
@@ -54,7 +54,7 @@ def _look_up(name: str, row: Tensor, column: Tensor) -> Tensor:
 
 
 def _locate(points: list[float], x: Tensor) -> tuple[Tensor, Tensor]:
-    """The interval of the grid that holds `x`, and how far along it."""
+    """The index of the grid's interval that holds `x`, and the fraction of the way along it."""
     grid = constant(points, x.device, x.dtype)
     index = (x[:, None] >= grid[1:-1]).sum(1)
     return index, ((x - grid[index]) / (grid[index + 1] - grid[index])).clamp(0.0, 1.0)

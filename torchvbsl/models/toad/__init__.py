@@ -17,7 +17,7 @@ _STATISTICS = ("returns", "median", *(f"log_gap_{i + 1}" for i in range(10)))
 
 @dataclass
 class Toad(ModelSettings):
-    """Refuge positions in metres: a row a day, a column a toad, NaN where one was not found."""
+    """The toad model, for refuge positions in metres: a row a day, a column a toad, NaN if unseen."""
 
     data_format = "grid"
 

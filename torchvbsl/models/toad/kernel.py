@@ -15,13 +15,15 @@ from torchvbsl.models.toad.simulator import DECILES, LAGS, RETURN_DISTANCE
 
 _LEVELS = np.array(DECILES)
 _PER_LAG = len(DECILES) + 1
-_OCTAVES = 10  # displacements beyond 2^10 times the return distance share the last bucket
+_OCTAVES = 10  # Displacements beyond 2^10 times the return distance share the last bucket.
 
 
 class ToadKernel(Kernel):
+    """The compiled simulator of the toads' summaries, without the positions marked in `missing`."""
+
     def __init__(self, missing: NDArray[np.bool_]) -> None:
         days, toads = missing.shape
-        # For each lag, the flat indices at which an observed displacement starts.
+        # Only observed displacements count, so each lag keeps the flat indices at which they start.
         starts = tuple(np.flatnonzero(~(missing[lag:] | missing[:-lag])).astype(np.uint32) for lag in LAGS)
         bounds = np.cumsum([0, *map(len, starts)], dtype=np.int64)
         super().__init__(3, _PER_LAG * len(LAGS), days, toads, np.concatenate(starts), bounds)
@@ -32,13 +34,13 @@ class ToadKernel(Kernel):
 
 @compiled
 def _walk(seed: np.uint64, alpha: float, gamma: float, p_return: float, toads: int, path: Floats) -> None:
-    """Fill `path`, `[days * toads]`. Each position is an earlier one, plus a step unless it is a return."""
+    """Fills `path`, `[days * toads]`. Each position is an earlier one, plus a step unless it is a return."""
     size = len(path) - toads
     sources, moves = np.empty(size, np.uint32), np.empty(size, np.uint8)
     choices_seed, num_moves = substream(seed, 0), 0
     for day in range(size // toads):
         today_sources, today_moves = sources[day * toads :], moves[day * toads :]
-        # Given a return, the same uniform over p_return is uniform again, and picks the day.
+        # Given a return, `u / p_return` is uniform again, so the same draw picks the day.
         spread = (day + 1) / max(p_return, 1e-300)
         for toad in range(toads):
             u = uniform(choices_seed, day * toads + toad)
@@ -56,6 +58,7 @@ def _walk(seed: np.uint64, alpha: float, gamma: float, p_return: float, toads: i
 
 @compiled
 def _summarise_lag(path: Floats, later: Floats, starts: Integers, out: Floats) -> None:
+    """Writes one lag's summaries: the share of returns, then the others' median and log decile gaps."""
     far, kept = np.empty(len(starts)), np.uint64(0)
     for i in range(len(starts)):
         distance = abs(later[starts[i]] - path[starts[i]])

@@ -1,4 +1,8 @@
-"""The toads' random-return walk and its summaries in plain torch."""
+"""The toads' random-return walk and its summaries in plain torch.
+
+Each day a toad returns to its position on a random earlier day, with probability `p_return`. Otherwise it
+takes a symmetric stable step with index `alpha` and scale `gamma`.
+"""
 
 import torch
 from torch import Tensor
@@ -13,7 +17,7 @@ DECILES = tuple(i / 10 for i in range(11))
 
 
 def simulate(theta: Tensor, missing: Tensor, generator: torch.Generator | None = None) -> Tensor:
-    """Rows of `alpha, gamma, p_return` to positions `[B, days, toads]`, NaN where `missing`."""
+    """Simulates `[B, days, toads]` positions, NaN where `missing`, from rows of `alpha, gamma, p_return`."""
     days, toads = missing.shape
     alpha, gamma, p_return = theta[..., None].unbind(1)
     positions = theta.new_zeros(len(theta), days, toads)
@@ -26,9 +30,9 @@ def simulate(theta: Tensor, missing: Tensor, generator: torch.Generator | None =
 
 
 def summarise(positions: Tensor) -> Tensor:
-    """`[B, days, toads]` to `[B, 48]`.
+    """The `[B, 48]` summaries of `[B, days, toads]` positions.
 
-    For each lag: the fraction of returns, then the median and the log decile gaps of the other displacements.
+    Each lag gives the fraction of returns, then the median and log decile gaps of the other displacements.
     """
     parts = []
     for lag in LAGS:

@@ -1,4 +1,4 @@
-"""Which components a mixture has: dropping, merging and splitting them, with all that each one owns."""
+"""Drops and splits a mixture's components, and keeps the state of each in step with those changes."""
 
 import math
 from collections.abc import Iterable
@@ -16,9 +16,9 @@ _NEGLIGIBLE = 1e-3
 
 
 class Components(Stateful):
-    """The components and their progress.
+    """A mixture's components and their progress. A slot is a component's index, whether active or not.
 
-    Any change clears `.grad`, which belongs to the mixture as it was, so the next step moves nothing.
+    Any change clears `.grad`, which belongs to the mixture before the change, so the next step moves nothing.
     """
 
     saved = ("progress", "splits")
@@ -32,7 +32,7 @@ class Components(Stateful):
         return {slot: self.progress[slot] for slot in self.q.active}
 
     def restart(self, slots: Iterable[int]) -> None:
-        """For components whose target has changed."""
+        """Resets the gradient estimators and the progress of components whose target has changed."""
         for slot in slots:
             self.gradient.forget(slot)
             self.progress[slot] = self._new_progress()
@@ -47,7 +47,7 @@ class Components(Stateful):
         return bool(slots)
 
     def negligible(self) -> list[int]:
-        """Those whose weight would be tiny even if every elbo were wrong in their favour."""
+        """The slots whose weight would be tiny even if every lower bound's error went in their favour."""
         known = {
             slot: one
             for slot, one in self.active().items()
@@ -70,7 +70,7 @@ class Components(Stateful):
         ]
 
     def duplicates(self, separation: float) -> list[int]:
-        """Those closer than `separation` to another that rests."""
+        """The slots whose component is within `separation` of a converged one, which is kept instead."""
         active = self.active()
         kept: list[int] = []
         repeated = []
@@ -84,12 +84,12 @@ class Components(Stateful):
 
     @property
     def room(self) -> list[int]:
-        """The slots that a split may fill. Their limit ends any cycle of splitting and dropping."""
+        """The slots that a split may fill. A limit on splits ends any cycle of splitting and dropping."""
         unused = [slot for slot in range(len(self.progress)) if slot not in self.q.active]
         return unused[: max(0, 2 * len(self.progress) - self.splits)]
 
     def split(self, worthwhile: float) -> bool:
-        """Halve the components whose shape costs the whole over `worthwhile` nats, the worst first."""
+        """Splits each component whose misfit costs the mixture over `worthwhile` nats, the worst first."""
         room = self.room
         if not room:
             return False

@@ -1,4 +1,4 @@
-"""How far one component has come, by the stopping rule that a lone Gaussian would have."""
+"""The progress of one mixture component, by the stopping rule that a lone Gaussian would have."""
 
 import math
 from statistics import fmean, stdev
@@ -18,6 +18,8 @@ _STALL_WINDOW = 15
 
 
 class Progress(Stateful):
+    """One component's stopping rule, its lower bound at each iteration, and its recent draws."""
+
     saved = ("rule", "bounds", "elbo", "draws")
     stored_as = MappingProxyType({"elbo": "level"})
     elbo = -math.inf
@@ -53,7 +55,7 @@ class Progress(Stateful):
 
     @property
     def possible_gain(self) -> float:
-        """By how many nats `elbo` may yet rise: on its way, ten times its latest gain."""
+        """How many nats `elbo` may yet rise. Until convergence, that is over ten times its latest change."""
         if self.converged:
             return 0.0
         if len(self.bounds) < 2 * _STALL_WINDOW:
@@ -65,6 +67,6 @@ class Progress(Stateful):
         return 10 + max(0.0, now - self.elbo) + 10 * abs(now - before)
 
     def _recent(self) -> list[float]:
-        """The later part of the steps that it has taken near where it is."""
+        """The last three quarters of the bounds recorded since the component came near its position."""
         near = self.rule.settled_steps
         return self.bounds[-max(1, min(near, len(self.bounds)) * 3 // 4) :]

@@ -1,4 +1,4 @@
-"""When two components are the same, and when one should be two."""
+"""Measures whether two components coincide or one fits badly, and splits a component in two."""
 
 import math
 from typing import NamedTuple
@@ -15,14 +15,16 @@ _OFFSET = 0.6
 
 
 class ShapeError(NamedTuple):
+    """How badly a Gaussian component fits its part of the posterior, and in which direction."""
+
     nats: float
-    """About the KL from the component to its part of the posterior."""
+    """The approximate KL divergence from the component to its part of the posterior."""
     axis: Tensor
-    """The unit vector in `z` along which it is worst."""
+    """The unit vector, in the component's whitened coordinates, along which the fit is worst."""
 
 
 def separation(one: CholeskyGaussian, other: CholeskyGaussian) -> float:
-    """The Bhattacharyya distance, which is `δ² / 8` for like Gaussians `δ` sds apart."""
+    """The Bhattacharyya distance, which is `δ² / 8` for Gaussians of equal covariance `δ` sds apart."""
     loc, scale = other.moments()
     offset, relative = (loc - one.loc) @ one.precision_tril.tril(), one.precision_tril.tril().T @ scale
     axes, lengths, _ = torch.linalg.svd(relative)
@@ -31,7 +33,7 @@ def separation(one: CholeskyGaussian, other: CholeskyGaussian) -> float:
 
 
 def shape_error(component: CholeskyGaussian, theta: Tensor, gaps: Tensor) -> ShapeError:
-    """From the part of `gaps = log joint - log q` at the component's draws that no quadratic explains."""
+    """A component's misfit, from the non-quadratic part of `gaps = log joint - log q` at its draws."""
     z = Whitening(*component.moments()).whiten(theta)
     design = quadratic_design(z)
     residuals = gaps - _projected(gaps, design)
@@ -47,7 +49,7 @@ def shape_error(component: CholeskyGaussian, theta: Tensor, gaps: Tensor) -> Sha
 
 
 def split(parent: CholeskyGaussian, child: CholeskyGaussian, axis: Tensor) -> None:
-    """Make the two into halves that together have the parent's mean and covariance."""
+    """Makes `parent` and `child` two halves along `axis` that keep the parent's mean and covariance."""
     loc, scale = parent.moments()
     offset = _OFFSET * scale @ axis
     narrowed = scale - (1 - math.sqrt(1 - _OFFSET**2)) * (scale @ axis).outer(axis)

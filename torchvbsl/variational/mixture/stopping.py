@@ -1,8 +1,8 @@
-"""The course of a mixture's fit, and when it is over.
+"""The stopping rule of a mixture's fit, which has two stages: a search and a refinement.
 
-In the search the components climb from their starts with the weights frozen, kept narrow and pushing each
-other apart. Those that end at the same place, or far below the best, are dropped. Then widths and weights
-are set free, and a component is split where a Gaussian fits badly.
+In the search the weights are frozen, and the components climb from their starts, kept narrow and pushing each
+other apart. A component that ends at the same place as another, or far below the best, is dropped. The
+refinement frees the widths and the weights, and splits a component where a Gaussian fits badly.
 """
 
 import math
@@ -22,16 +22,18 @@ from torchvbsl.variational.stopping import Conclusion, StoppingRule
 _LOOSE = 0.25
 """The tolerance in the search, and for the lightest components."""
 _SEARCH_WIDTH = 0.4
-"""The widest that a component gets in the search, in sds of the prior."""
+"""The largest width of a component in the search, in sds of the prior."""
 _SAME_MODE = 0.05
-"""For each parameter, the separation below which two components count as one."""
+"""Two components count as one if their Bhattacharyya distance is below this number times `p + 2`."""
 _PATIENCE = 150
-"""How many steps the search goes on after the first component has come to rest."""
+"""How many steps the search goes on after the first component has converged."""
 _WEIGHT_TOLERANCE = 0.25
-"""As a share of the means' tolerance."""
+"""The tolerance for a weight's error, as a share of the means' tolerance."""
 
 
 class MixtureStopping(StoppingRule):
+    """Stops once every component has converged, none is worth splitting, and the weights are precise."""
+
     saved = ("components", "converged", "waited", "lost", "bound")
     tolerance: float
     stored_as = MappingProxyType({"components": "roster"})
@@ -44,7 +46,7 @@ class MixtureStopping(StoppingRule):
         gradient.search(invert_tril(prior.scale_tril).T / _SEARCH_WIDTH)
         self.waited = 0
         self.lost = 0
-        """How many starts were given up on their way."""
+        """The number of components dropped at the end of the search for want of a finite lower bound."""
         self.bound = math.nan
 
     @torch.no_grad()
@@ -53,7 +55,7 @@ class MixtureStopping(StoppingRule):
         self.bound, self.converged = bound, False
         shares = components.q.weights.shares().tolist()
         for slot, progress in components.active().items():
-            # An error in a component costs the whole in proportion to its weight.
+            # An error in a component costs the mixture in proportion to its weight.
             tolerance = min(
                 self.tolerance * math.sqrt(max(shares) / shares[slot]), max(_LOOSE, self.tolerance)
             )
@@ -99,6 +101,7 @@ class MixtureStopping(StoppingRule):
         return self.components.gradient.tether is not None
 
     def _search(self) -> None:
+        """Drops duplicate and negligible components. Ends the search at convergence, or after `_PATIENCE`."""
         components = self.components
         components.drop(components.duplicates(_SAME_MODE * (2 + components.q.dim)))
         components.drop(components.negligible())
@@ -115,6 +118,7 @@ class MixtureStopping(StoppingRule):
         components.restart(components.q.active)
 
     def _refine(self) -> None:
+        """Drops negligible components. Once the rest converge, splits the misfits or tests the weights."""
         components = self.components
         if components.drop(components.negligible()) or not all(
             one.converged for one in components.active().values()
@@ -124,7 +128,7 @@ class MixtureStopping(StoppingRule):
             self.converged = components.weight_error() <= _WEIGHT_TOLERANCE * self.tolerance
 
     def _error_of_means(self, q: GaussianMixture, errors: list[Tensor]) -> Tensor:
-        """In sds of the whole, from each component's own error and from that of its weight."""
+        """The `[p]` errors of the mixture's means, in its sds, from the components' and weights' errors."""
         mixture, shares = q(), q.weights.shares()[q.active, None]
         members = mixture.component_distribution
         elbos = shares.new_tensor([min(self.components.elbo_error(slot), 1.0) for slot in q.active])
