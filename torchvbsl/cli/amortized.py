@@ -56,6 +56,7 @@ def run_amortized(config: DictConfig, folder: Path) -> int:
 
 
 def _train(config: DictConfig, values: dict[str, Any], folder: Path) -> list[str]:
+    """Trains an estimator with the config's data as its example, and returns the warnings."""
     parts, run = (
         build_parts(values),
         instantiate(RunSettings, {key: values[key] for key in vars(RunSettings())}),
@@ -80,7 +81,10 @@ def _train(config: DictConfig, values: dict[str, Any], folder: Path) -> list[str
 
 
 def _apply(config: DictConfig, values: dict[str, Any], folder: Path) -> list[str]:
-    """The model gives only the data's form and any summary, so `model=custom` may come without a file."""
+    """Writes the posterior that a saved estimator gives for the data, and returns the warnings.
+
+    The model supplies only the data's form and any summary, so `model=custom` may come without a file.
+    """
     estimator, settings = torchvbsl.load(Path(values["estimator"]).expanduser()), build_parts(values)["model"]
     if not isinstance(estimator, torchvbsl.Estimator):
         raise ValueError(

@@ -1,4 +1,4 @@
-"""From a job's resolved values to the objects that `fit` takes."""
+"""Building the objects that `fit` takes from a job's resolved config."""
 
 from dataclasses import replace
 from typing import Any
@@ -24,7 +24,7 @@ def build_parts(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def build_part(group: str, values: Any) -> Any:
-    """The entry of the group's table, or the `_target_`, that `values` name."""
+    """Builds the entry of the group's table, or the `_target_`, that `values` name. None if neither."""
     if values == {NAME: None}:
         return None
     table = groups()[group]

@@ -17,7 +17,7 @@ TABLE_FILE = "groups.csv"
 
 
 def run_groups(config: DictConfig, folder: Path) -> int:
-    """Fits each group and returns the exit status. One that fails does not stop the others."""
+    """Fits each group and returns the exit status. A fit that fails does not stop the others."""
     sheets, column = read_groups_of(config), str(config.data.group)
     if config.resume is not True and any(folder.glob("*/checkpoint.pt")):
         raise ValueError(

@@ -1,4 +1,4 @@
-"""From the command's arguments to one run or a sweep."""
+"""Reading the command's arguments, and starting the run or the sweep that they ask for."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -23,7 +23,7 @@ def run_command(arguments: list[str]) -> int:
     if options.config_path or options.experimental_rerun:
         raise ValueError("That option is not supported. For your own config files, use --config-dir.")
     with open_hydra(options.config_dir, options.config_name) as compose:
-        # hydra.main, the public way to these four reports, would build Hydra's own parser.
+        # These four reports bypass the public `hydra.main`, which would build Hydra's own parser.
         if options.shell_completion:
             compose.hydra.shell_completion(compose.name, options.overrides)
             return 0
@@ -36,7 +36,7 @@ def run_command(arguments: list[str]) -> int:
             compose.hydra.show_info(options.info, compose.name, compose.base + overrides)
             return 0
         if options.cfg:
-            compose(overrides)  # for its plainer messages
+            compose(overrides)  # This gives plainer error messages than `show_cfg`.
             compose.hydra.show_cfg(
                 compose.name, compose.base + overrides, options.cfg, options.package, options.resolve
             )
@@ -53,7 +53,7 @@ def run_command(arguments: list[str]) -> int:
 
 
 def _folder(config: DictConfig, kind: str, compose: Composer) -> Path:
-    """Where results go. `run_dir`, `hydra.run.dir` and `hydra.sweep.dir` all name it."""
+    """The folder for the results, which `run_dir`, `hydra.run.dir` or `hydra.sweep.dir` may name."""
     named = [config.hydra[kind].dir, config.hydra.run.dir, config.hydra.sweep.dir]
     if config.run_dir in (None, ""):
         raise ValueError("run_dir must name a folder. Leave the key out for a new one under outputs/.")
@@ -65,7 +65,7 @@ def _folder(config: DictConfig, kind: str, compose: Composer) -> Path:
 
 def _run_one(compose: Composer, overrides: list[str]) -> int:
     config = compose(overrides)
-    HydraConfig.instance().set_config(config)  # for ${hydra:...} in the user's own configs
+    HydraConfig.instance().set_config(config)  # The user's own configs may use ${hydra:...}.
     folder = _folder(config, "run", compose)
     if config.amortize or config.estimator is not None:
         from torchvbsl.cli.amortized import run_amortized

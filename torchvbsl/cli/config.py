@@ -74,7 +74,7 @@ class Composer:
             raise
 
     def _explain(self, key: str, overrides: Sequence[str]) -> str:
-        """What to do about an override of a `key` that does not exist."""
+        """The error message for an override of a `key` that does not exist."""
         config = self([override for override in overrides if override.partition("=")[0] != key])
         parent, _, last = key.rpartition(".")
         node = OmegaConf.select(config, parent)
@@ -94,13 +94,14 @@ class Composer:
 
 @contextmanager
 def open_hydra(config_dir: str | None = None, config_name: str | None = None) -> Iterator[Composer]:
+    """Initialises Hydra, with any folder of the user's own configs, and yields a `Composer`."""
     folder = new_folder()
     _register_schemas(folder)
     base = []
     if config_dir is not None:
         if not Path(config_dir).is_dir():
             raise ValueError(f"--config-dir: there is no folder {config_dir}.")
-        sys.path.append(str(Path(config_dir).absolute()))  # for the targets that its files name
+        sys.path.append(str(Path(config_dir).absolute()))  # Its configs may name targets in it.
         base = [f"hydra.searchpath=[{quoted(f'file://{Path(config_dir).absolute()}')}]"]
     with initialize_config_module("torchvbsl.conf", job_name="torchvbsl", version_base="1.3"):
         yield Composer(config_name or "config", folder, base)

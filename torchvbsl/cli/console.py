@@ -1,4 +1,4 @@
-"""Standard output that takes any text."""
+"""Keeping standard output from failing on characters that it cannot encode."""
 
 import io
 import sys

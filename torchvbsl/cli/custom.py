@@ -17,6 +17,8 @@ from torchvbsl.problem.adapters import PerDataset
 
 @dataclass(frozen=True)
 class CustomModel(Model):
+    """A user's model, with the further arguments of `fit` that a model file can supply."""
+
     likelihood: Any = None
     named: bool = False
     trials: bool = False
@@ -36,11 +38,11 @@ class Custom(ModelSettings):
     prior: str = "prior"
     summary: str | None = "summary"
     likelihood: str | None = None
-    noise: Any = None  # or an sd
-    named: bool | None = None  # None: as the file says
+    noise: Any = None  # This may also be a number, the sd of Gaussian noise.
+    named: bool | None = None  # None leaves this, like `trials`, to the model file.
     trials: bool | None = None
-    conditions: list[str] | None = None  # columns of the data file
-    form: Literal["array", "table", "dict"] = "array"  # in which a per_dataset summary gets the file's data
+    conditions: list[str] | None = None  # These name columns of the data file.
+    form: Literal["array", "table", "dict"] = "array"  # A per_dataset summary gets the data in this form.
     settings: dict[str, Any] = field(default_factory=dict, metadata={OTHER_KEYS: True})
 
     def build(self, data: Data | None = None, device: torch.device | str = "cpu") -> CustomModel:
@@ -91,12 +93,15 @@ class Custom(ModelSettings):
         )
 
     def has_groups(self) -> bool:
-        """Whether its prior has a `per_group` entry."""
+        """Whether the file's prior has a `per_group` entry, which makes the model hierarchical."""
         prior = self._run_file().get(self.prior)
         return isinstance(prior, Mapping) and any(isinstance(value, PerGroup) for value in prior.values())
 
     def build_pooled(self, by_label: Mapping[str, Data]) -> CustomModel:
-        """One model of all these groups' columns. Unless they hold trials, each group's become one row."""
+        """Builds one hierarchical model from the data of all groups.
+
+        Unless the rows are trials, each group's rows are joined into one row of the observation.
+        """
         tables = list(by_label.values())
         if any(list(table) != list(tables[0]) for table in tables):
             raise ValueError("The groups differ in their columns. Name those to read with data.columns.")
@@ -134,7 +139,10 @@ class Custom(ModelSettings):
 
 
 def as_observation(data: Data, form: str) -> Any:
-    """Columns as `[rows, columns]`, or as a table whose names the simulator's labels are matched to."""
+    """The data as an observation in that `form`: a `[rows, columns]` array, a DataFrame or a dict.
+
+    A DataFrame keeps the columns' names, so that the simulator's output can be matched to them.
+    """
     import pandas as pd
 
     arrays = list(data.values())

@@ -1,4 +1,4 @@
-"""Bad input gets a line or two. Faults in code, the user's or ours, keep their traceback."""
+"""Error reports: a line or two for bad input, and a traceback for a fault in the user's code or ours."""
 
 import os
 import re
@@ -22,7 +22,7 @@ _NUMERICAL_LIBRARIES = ("numpy", "scipy", "pandas", "matplotlib", "numba")
 
 
 def report(error: BaseException) -> str:
-    """What to print for an error."""
+    """The text to print for an error."""
     if _is_bad_input(error) and os.environ.get("HYDRA_FULL_ERROR") != "1":
         return f"Error: {one_line(error)}"
     return "".join(traceback.format_exception(error)).rstrip()
@@ -33,13 +33,14 @@ def one_line(error: BaseException) -> str:
     if isinstance(error, _CONFIG_ERRORS):
         text = text or str(error.__cause__)
         text = re.split(r"\n(?:Config search path|Search path|See https|\s+full_key)", text)[0]
-        text = re.sub(r"(?<=\w)\n\t", ", ", text)  # a group's options, one a line
+        text = re.sub(r"(?<=\w)\n\t", ", ", text)  # Hydra lists a group's options one to a line.
     elif not _is_bad_input(error):
         text = f"{type(error).__name__}: {text}"
     return in_command_terms(" ".join(" ".join([text, *getattr(error, "__notes__", [])]).split()))
 
 
 def in_command_terms(message: str) -> str:
+    """The message, with advice about Python arguments reworded as advice about the command's keys."""
     for python, command in _TERMS.items():
         message = message.replace(python, command)
     return message

@@ -9,7 +9,10 @@ from torchvbsl.models import NormalLocation
 
 
 def exact_answers(model: Any, observed: Any, method: Any, details: dict[str, Any]) -> dict[str, Any]:
-    """What is known: `densities`, from a label to `{name: (mean, sd)}`, and the optimal `lower_bound`."""
+    """The closed-form results for the normal location model, or an empty dict for any other model.
+
+    `densities` maps a legend's label to `{name: (mean, sd)}`, and `lower_bound` is the bound's optimum.
+    """
     if not isinstance(model, NormalLocation):
         return {}
     posterior, bound = _normal_location(observed, 1.0)
@@ -22,7 +25,7 @@ def exact_answers(model: Any, observed: Any, method: Any, details: dict[str, Any
             densities[f"exact ABC posterior, tolerance {tolerance:g}"] = widened
     if "lower_bound" not in details:
         return {"densities": densities}
-    # A log estimate is too low by half its variance.
+    # The log of an unbiased likelihood estimate is too low, on average, by about half its variance.
     return {"densities": densities, "lower_bound": bound - (getattr(method, "target_variance", 0) or 0) / 2}
 
 

@@ -1,4 +1,4 @@
-"""The command's keys: its groups, taken from the library's tables, and the rest of `fit`'s arguments."""
+"""The command's keys: Hydra's config groups, and the other arguments of `fit`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ NAME = "_name_"
 
 
 def groups() -> dict[str, Mapping[str, type]]:
+    """Each config group's table, which maps the name of a choice to the class of its settings."""
     return {
         "model": {**MODELS, "custom": Custom},
         "method": parts.METHODS,
@@ -30,15 +31,15 @@ def groups() -> dict[str, Mapping[str, type]]:
 class RunSettings:
     """The arguments of `fit` that belong to no group."""
 
-    start: Any = None  # a run's folder, a saved posterior, or {name: [mean, sd]}
+    start: Any = None  # This is a run's folder, a saved posterior, or {name: [mean, sd]}.
     max_simulations: int | None = None
     max_time: float | None = None
     seed: int | None = None
-    workers: int | str = 1  # processes, or the address of a Dask scheduler
+    workers: int | str = 1  # This is a number of processes, or the address of a Dask scheduler.
     chunk_size: int | None = None
     device: str | None = None
-    simulations: str | None = None  # a store's folder, or a table
-    reference: str | None = None  # draws, a saved posterior or a run's folder
+    simulations: str | None = None  # This is a folder of stored simulations, or a table of them.
+    reference: str | None = None  # This is a file of draws, a saved posterior or a run's folder.
     timeout: float | None = None
     resume: bool = False
     progress: bool = True
@@ -48,16 +49,16 @@ class RunSettings:
 class EstimatorSettings:
     """The keys for an estimator that is trained once."""
 
-    amortize: bool = False  # train one, with the data as its example, and write estimator.pt
-    estimator: str | None = None  # its file or folder, to get the data's posterior from
+    amortize: bool = False  # True trains one, with the data as its example, and writes estimator.pt.
+    estimator: str | None = None  # The estimator in this file or folder gives the data's posterior.
 
 
 @dataclass
 class RoundSettings:
     """The keys for rounds whose simulations are made elsewhere."""
 
-    add: str | None = None  # tables to add to the store before the fit, as a pattern of file names
-    propose: int | None = None  # how many rows to write to proposals.csv after it
+    add: str | None = None  # Tables whose file names match this pattern join the store before the fit.
+    propose: int | None = None  # This many rows are written to proposals.csv after the fit.
 
     def __post_init__(self) -> None:
         check_count("propose", self.propose)

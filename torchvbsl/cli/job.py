@@ -40,10 +40,11 @@ class JobResult:
     posterior: "Posterior"
     model: str
     data: str
-    """What was read, in words."""
+    """A description of the data that were read."""
     warnings: list[str]
     seconds: float
     exact: dict[str, Any]
+    """Any closed-form results, and in a sweep the reference's C2ST against itself."""
     objective: Any
 
     @property
@@ -66,9 +67,10 @@ def run_job(
     earlier: Path | None = None,
     group: DataGroup | None = None,
 ) -> JobResult:
-    """Fit what `config` describes into `folder`.
+    """Fits the model that `config` describes, and writes the results to `folder`.
 
-    In a sweep, `swept` holds this job's values of its keys, and `earlier` the folder that `after` names.
+    In a sweep, `swept` holds this job's values of the swept keys, and `earlier` is the folder of the job that
+    `after` names. With `data.group`, `group` is the data set to fit.
     """
     from torchvbsl.api.many import shared_store
     from torchvbsl.api.preparation import reuses_simulations
@@ -144,7 +146,7 @@ def is_pooled(config: DictConfig) -> bool:
 def built_model(
     config: DictConfig, settings: Any, device: Any, group: DataGroup | None = None
 ) -> tuple[dict[str, Any], Data | None, list[str]]:
-    """The model's arguments of `fit`, its data, and the warnings about their file."""
+    """The arguments of `fit` that the model supplies, the model's data, and warnings about the data file."""
     from torchvbsl.data.observations.reading import read_data
 
     keys = instantiate(DataSettings, resolved(config)["data"], "data.")
@@ -195,7 +197,7 @@ def _model_name(values: dict[str, Any]) -> str:
 
 @contextmanager
 def _collected_warnings() -> Iterator[dict[str, None]]:
-    """Hold warnings back, each once, to be printed after the table or before an error."""
+    """Collects each distinct warning, to be printed after the table of results or before an error."""
     issued: dict[str, None] = {}
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: issued.setdefault(str(message))
@@ -207,7 +209,7 @@ def _collected_warnings() -> Iterator[dict[str, None]]:
 
 
 def _hyperparameters(values: dict[str, Any]) -> dict[str, Any]:
-    """What tells runs apart, beyond the settings that `fit` records by itself."""
+    """The settings of the model and the data that tell runs apart, which `fit` does not record itself."""
     found = {f"model.{key}": value for key, value in values["model"].items() if key != NAME}
     found |= {f"data.{key}": values["data"][key] for key in ("path", "columns", "kind")}
     found |= {"model": _model_name(values["model"]), "max_simulations": values["max_simulations"]}

@@ -7,7 +7,7 @@ from torchvbsl.cli.console import escape_unencodable_output
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command and return its exit status."""
+    """Runs the command and returns its exit status."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     escape_unencodable_output()
     if "--version" in arguments:

@@ -8,12 +8,15 @@ from types import ModuleType
 from typing import Any
 
 MODULE_NAME = "torchvbsl_custom_model"
-"""No module of this name can be imported, so workers are sent the file's functions by value."""
+"""The model file's module name. It cannot be imported, so workers are sent the file's functions by value."""
 
 
 def run_model_file(path: Path, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """The file's names. A setting replaces a top-level assignment, or a top-level function's default."""
-    if str(path.parent) not in sys.path:  # last, so that its neighbours hide no installed package
+    """Runs the model file and returns the names that it defines.
+
+    Each setting replaces the top-level assignment, or the default of a top-level function, of the same name.
+    """
+    if str(path.parent) not in sys.path:  # It goes last, so that its files hide no installed package.
         sys.path.append(str(path.parent))
     tree, known = ast.parse(path.read_bytes(), path), set[str]()
 

@@ -10,7 +10,7 @@ _UNSUPPORTED = "Not supported"
 
 
 def option_parser() -> ArgumentParser:
-    """`--hydra-help` prints these `help` texts."""
+    """The parser of the command's options, whose `help` texts `--hydra-help` prints."""
     parser = ArgumentParser(
         "torchvbsl", "torchvbsl [-m] [KEY=VALUE ...]  (see torchvbsl --help)", add_help=False
     )

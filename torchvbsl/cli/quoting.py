@@ -1,6 +1,6 @@
 """Quoting for Hydra's grammar, so that a path or a column's name needs only the shell's quotes.
 
-That grammar refuses or misreads 7 of the 12 arguments in `test_the_shells_quotes_are_enough`.
+Unquoted, a value with brackets, commas or letters outside ASCII may be refused or misread.
 """
 
 import os
@@ -27,12 +27,12 @@ _PATHS = {
 # Hydra would read a column named 007, 1e3 or true as a number or a truth value.
 _TEXTS = _PATHS | {"data.columns", "data.sheet", "data.gaps", "data.group", "data.only", "case", "after"}
 _NAMES = {"data.columns", "data.sheet", "data.group", "data.only"}
-"""They come from a file, so what looks like an interpolation in them is text."""
+"""The keys whose values are names in a data file, where `${` is text and starts no interpolation."""
 _MARK = "\0{"
 
 
 def quote_override(argument: str, sweeping: bool) -> str:
-    """`key=value` as typed, to what Hydra reads as meant. In a sweep, commas part a path's values."""
+    """Quotes a typed `key=value` so that Hydra reads it as meant. Only in a sweep do commas split a path."""
     key, equals, value = argument.partition("=")
     if not equals and not argument.startswith("~"):
         hint = f" For a data file, write data.path={argument}." if os.path.isfile(argument) else ""
@@ -52,12 +52,12 @@ def quote_override(argument: str, sweeping: bool) -> str:
 
 
 def quoted(text: str) -> str:
-    """Text that reaches the config as it is, with no interpolation."""
+    """`text` in quotes, so that it reaches the config unchanged, with no interpolation."""
     return QuotedString(escaped(text), Quote.single).with_quotes()
 
 
 def escaped(text: str) -> str:
-    """What a config must hold for OmegaConf to read `text`."""
+    """`text` with each `${` escaped, so that OmegaConf finds no interpolation in it."""
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
 
 
@@ -70,7 +70,7 @@ def _quote_value(value: str, lists: bool) -> str:
 
 
 def _split(text: str) -> list[str]:
-    """The text, cut at the commas outside brackets and quotes. An apostrophe in a word opens none."""
+    """The text, cut at the commas outside brackets and quotes. An apostrophe in a word opens no quote."""
     parts, depth = [""], 0
     for token in re.findall(r"""(?:^|(?<=[,\[]))\s*(?:'[^']*'|"[^"]*")|.""", text, re.DOTALL):
         depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))

@@ -1,4 +1,4 @@
-"""From a settings dataclass to plain config and back.
+"""Converting a dataclass of settings to a plain config, and back.
 
 OmegaConf's structured configs would refuse `max_simulations=1e6`, a whole number for `float | str`, and any
 class with a `Literal`. So Hydra is given plain values, and their types are checked here, on the way back.
@@ -13,11 +13,11 @@ Settings = TypeVar("Settings")
 _NOUNS = {int: "a whole number", float: "a number", bool: "true or false", str: "text", NoneType: "null"}
 _UNFIT = object()
 OTHER_KEYS = "other_keys"
-"""Marks the field that takes the keys which no other does."""
+"""The metadata key that marks a field as the home of every config key without a field of its own."""
 
 
 def defaults(settings: Any) -> dict[str, Any]:
-    """The keys of a dataclass, or of an instance, that can be written in a config."""
+    """The default of each field that a config can set, for a dataclass or an instance of one."""
     found = {}
     for field in fields(settings):
         value = getattr(settings, field.name, MISSING)
@@ -55,6 +55,7 @@ def instantiate(kind: type[Settings], values: Mapping[str, Any], prefix: str = "
 
 
 def _convert(value: Any, hint: Any, key: str) -> Any:
+    """`value` as the type `hint`, or `_UNFIT` if it cannot be converted."""
     origin, options = get_origin(hint) or hint, get_args(hint)
     if origin in (Union, UnionType):
         if type(value) in options:

@@ -10,7 +10,11 @@ import torchvbsl
 
 
 def read_start(start: Any, earlier: Path | None) -> Any:
-    """`fit`'s `start`. With `earlier`, the folder of the job it comes `after`, `start` names the rest."""
+    """The `start` argument of `fit`.
+
+    `earlier` is the folder of the job that `after` names. If it is given, the fit starts from that job's
+    posterior, and `start` holds a mean and an sd for each further parameter.
+    """
     if earlier is None:
         return _load(Path(start).expanduser()) if isinstance(start, str) else start
     if not isinstance(start, Mapping | None):
@@ -28,7 +32,7 @@ def _load(path: Path) -> Any:
 
 
 def _extended(posterior: Any, pairs: Mapping[str, Any]) -> Any:
-    """Its draws, which keep their correlations, beside independent normal ones for the named parameters."""
+    """The posterior's draws, with independent normal draws for each `{name: [mean, sd]}` in `pairs`."""
     from torchvbsl.posterior.approximations import Draws
 
     draws = posterior.reference_draws

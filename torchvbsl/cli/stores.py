@@ -1,4 +1,4 @@
-"""A job's dealings with stored simulations: tables in, and proposals out."""
+"""Adding tables to a store of simulations, and proposing where to simulate next."""
 
 import glob
 import os
@@ -28,7 +28,7 @@ def add_tables(pattern: str, folder: str | None, prior: Any, noise: Any) -> str:
 
 
 def write_proposals(posterior: Posterior, count: int, folder: Path) -> None:
-    """Writes `proposals.csv`. The seed changes with the rows used, so no round repeats the last one's."""
+    """Writes `proposals.csv`. The seed depends on the number of stored rows used, so that rounds differ."""
     with globals_preserved(torch.device("cpu")):
         torch.default_generator.manual_seed(derive_seed(posterior.seed or 0, 1 + posterior.num_reused))
         write_table(folder / "proposals.csv", posterior.simulator_names, posterior.propose(count).tolist())

@@ -16,13 +16,16 @@ from torchvbsl.models.base import Data, Model, ModelSettings
 
 TARGET = "_target_"
 BLANK = "target"
-"""The choice in each group that has no keys of its own."""
+"""The name of each group's empty choice, to which a `_target_` and its arguments are added."""
 _FACTORIES = ("likelihood", "gradient", "family", "optimizer")
 """The groups whose targets get further arguments from the fit."""
 
 
 def with_open_keys(overrides: Sequence[str], groups: Sequence[str]) -> list[str]:
-    """The overrides, with `++` before a target's or a model file's keys. Building the part checks those."""
+    """The overrides, with `++` before the keys of a target or a model file, so that Hydra accepts them.
+
+    No schema lists such keys, so they are checked when the part is built.
+    """
     keys = [override.partition("=")[0].lstrip("+") for override in overrides]
     targeted = [group for group in groups if f"{group}.{TARGET}" in keys]
     has_own_file = any(re.match(r"model=(.*,)?custom(,|$)", override) for override in overrides)
@@ -54,7 +57,7 @@ def built(values: Any, place: str) -> Any:
 
 
 def _imported(path: str, place: str) -> Any:
-    if str(Path.cwd()) not in sys.path:  # last, so that it hides no installed package
+    if str(Path.cwd()) not in sys.path:  # It goes last, so that it hides no installed package.
         sys.path.append(str(Path.cwd()))
     try:
         return get_object(path)
@@ -64,6 +67,8 @@ def _imported(path: str, place: str) -> Any:
 
 @dataclass
 class _BuiltModel(ModelSettings):
+    """Settings that wrap a `Model` which a target has already built."""
+
     model: Model
 
     def build(self, data: Data | None = None, device: torch.device | str = "cpu") -> Model:

@@ -18,7 +18,7 @@ _NOT_FOR_FIT = ("hydra", "cases", "full_size_cases")
 
 
 def with_values(config: DictConfig, changes: dict[str, Any]) -> DictConfig:
-    """A changed copy."""
+    """A copy of `config` with the `changes` merged in."""
     return cast(DictConfig, OmegaConf.merge(config, changes))
 
 
@@ -34,7 +34,7 @@ def resolved(config: DictConfig) -> dict[str, Any]:
 
 
 def as_saved(values: Any) -> Any:
-    """Resolved values as the file holds them: text that looks like an interpolation is escaped."""
+    """Resolved values as `config.yaml` holds them: text that looks like an interpolation is escaped."""
     if isinstance(values, dict):
         return {key: as_saved(value) for key, value in values.items()}
     if isinstance(values, list):
@@ -43,7 +43,7 @@ def as_saved(values: Any) -> Any:
 
 
 def refuse_unread_keys(config: DictConfig) -> None:
-    """Raises for a key of the user's own that no interpolation names."""
+    """Refuses a top-level key of the user's own, unless an interpolation refers to it."""
     text = OmegaConf.to_yaml(config)
     for key in config.keys() - root_keys():
         if not re.search(rf"\$\{{[^}}]*\b{re.escape(str(key))}\b", text):
@@ -52,7 +52,11 @@ def refuse_unread_keys(config: DictConfig) -> None:
 
 @contextmanager
 def saving_config(values: dict[str, Any], folder: Path) -> Iterator[None]:
-    """Writes the file around a fit. A killed run keeps it. A refused one leaves the folder as it was."""
+    """Saves `config.yaml` for the fit that runs inside this context.
+
+    A new file is written first, so that a killed run keeps it, and is removed if the fit fails before its
+    first checkpoint. An existing file is replaced only once the fit has returned.
+    """
     path = folder / CONFIG_FILE
     content = yaml.safe_dump(as_saved(values), allow_unicode=True, sort_keys=False).encode()
     if folder.exists() and not folder.is_dir():

@@ -15,6 +15,7 @@ from torchvbsl.variational.vbsl import VBSL
 
 
 def warm_up(simulator: Any, prior: Any, noise: Any = None) -> None:
+    """Runs a tiny fit once in each process, and calls a compiled simulator once so that it compiles."""
     _fit_once()
     if getattr(simulator, "compiled", False):
         known = Prior(prior)

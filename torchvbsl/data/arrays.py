@@ -21,7 +21,7 @@ def as_numbers(value: Any, what: str) -> Tensor:
         try:
             if (
                 hasattr(value, "iloc") and np.asarray(value).dtype.kind == "O"
-            ):  # pandas' own NA, or mixed columns
+            ):  # The object holds pandas' own NA, or columns of mixed types.
                 value = value.to_numpy(np.float64, na_value=np.nan)
             array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else np.asarray(value)
             plain = array.dtype.kind in "fibc" and array.dtype.isnative

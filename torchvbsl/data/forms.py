@@ -1,7 +1,8 @@
-"""Data sets as people return them, matched by name to the observed one.
+"""Matching simulated data sets, in whatever form they come, to the observed one.
 
-A data set is an array or a Series, or a dict, tuple or DataFrame of those. `observed` is the template that
-says which numbers count and in what order. With a `count`, a value is a batch of that many data sets.
+A data set is an array or a Series, or a dict, tuple or DataFrame of those. The entries of a dict or tuple and
+the columns of a DataFrame are its fields. `observed` is the template that says which numbers count and in
+what order. Where a function is given a `count`, `value` is a batch of that many data sets.
 """
 
 import math
@@ -28,7 +29,7 @@ def is_table(value: Any) -> bool:
 
 
 def is_plain(value: Any) -> bool:
-    """Whether it has no labels and no fields."""
+    """Whether `value` has neither labels nor fields, like an array."""
     return not (isinstance(value, Mapping | tuple) or hasattr(value, "iloc"))
 
 
@@ -37,7 +38,7 @@ def has_failed(value: Any) -> bool:
 
 
 def fields(observed: Any) -> dict[Any, Any] | None:
-    """Those that hold numbers. None for an array or a Series."""
+    """The fields of `observed` that hold numbers, by key. None for an array or a Series."""
     if not (isinstance(observed, Mapping | tuple) or is_table(observed)):
         return None
     items = enumerate(observed) if isinstance(observed, tuple) else observed.items()
@@ -45,7 +46,7 @@ def fields(observed: Any) -> dict[Any, Any] | None:
 
 
 def leaves(observed: Any, value: Any, count: int | None = None) -> dict[str, Tensor]:
-    """The arrays of `value` that match the observed ones, by their names."""
+    """The arrays of `value` that match the observed ones, by name. Nested names are joined by dots."""
     parts, value = fields(observed), with_observed_rows(observed, value, count)
     if parts is None:
         return {"": as_numbers(_rows_like(observed, value, count), "A data set")}
@@ -80,7 +81,7 @@ def with_observed_rows(observed: Any, value: Any, count: int | None = None) -> A
 
 
 def _are_fields(observed: Any, value: Any, count: int | None) -> bool:
-    """Whether an index here names fields or simulations, and not the rows of one data set."""
+    """Whether a pandas index names fields, or the simulations of a batch, and not a data set's rows."""
     if count is not None and hasattr(value, "iloc"):
         return True
     if not (is_series(observed) != is_series(value) and hasattr(observed, "keys") and hasattr(value, "keys")):
@@ -101,7 +102,7 @@ class Form:
             self.shape = (*first, len(self.shapes))
 
     def numbers(self, value: Any, count: int | None = None, advice: str = _VARYING) -> Tensor:
-        """`shape`, or `[count, *shape]`. A data set that has failed is all NaN."""
+        """The numbers of `value`, as `shape` or `[count, *shape]`. A failed data set is all NaN."""
         if count is None and has_failed(value):
             return torch.full(self.shape, math.nan, dtype=torch.float64, device="cpu")
         if count is not None and isinstance(value, list):
@@ -118,38 +119,39 @@ class Form:
         return joined.reshape((*lead, *self.shape))
 
     def batch(self, data: Any) -> Any:
-        """From `[B, *shape]` to what a batched summary gets: fields for a dict or a tuple, else the same."""
+        """`[B, *shape]` data as a batched summary gets them: in fields if `observed` is a dict or tuple."""
         if not isinstance(self.observed, Mapping | tuple):
             return data
         return _nested(self.observed, iter(self._split(data.reshape(len(data), -1))))
 
     def places(self) -> dict[str, Tensor]:
-        """The flat numbers of each field's entries."""
+        """The indices of each field's entries in the flattened data set."""
         numbers = torch.arange(self.size, device="cpu")
         flat = numbers.view(self.shape).T.flatten() if is_table(self.observed) else numbers
         return dict(zip(self.shapes, (piece.flatten() for piece in self._split(flat[None])), strict=True))
 
     def by_name(self, data: Tensor) -> Any:
-        """As `batch`, but a table's columns too come as a dict."""
+        """The data as `batch` gives them, except that a table becomes a dict of its columns."""
         if not is_table(self.observed):
             return self.batch(data)
         return _nested(self.observed, iter(data.reshape(-1, *self.shape).unbind(-1)))
 
     def data_set(self, row: Tensor) -> Any:
-        """From `shape` to a copy of `observed` with those numbers."""
+        """A copy of `observed` that holds the numbers of `row`, which has `shape`."""
         flat = row.reshape(self.shape).T if is_table(self.observed) else row
         return _refilled(self.observed, (piece[0] for piece in self._split(flat.reshape(1, -1))))
 
     def labels(self) -> list[str] | None:
-        """Of the flattened numbers."""
+        """A label for each number of the flattened data set, such as `y[3]`. None for a plain array."""
         if is_table(self.observed):
             return [f"{name}[{row}]" for row in self.observed.index for name in self.shapes]
         return None if is_plain(self.observed) else list(_labels(self.observed, ""))
 
     def entries(self) -> Tensor | None:
-        """The flat numbers with a last axis for the fields, and -1 where one is shorter than the others.
+        """Indices into the flattened data set, laid out with the fields along the last axis.
 
-        It is None where `shape` already shows how the entries lie, or the fields are mostly single numbers.
+        Shorter fields are padded with -1. The result is None if `shape` already shows how the entries lie, or
+        if the fields are mostly single numbers.
         """
         if not isinstance(self.observed, Mapping | tuple) or len(self.shapes) ** 2 > self.size:
             return None
@@ -204,12 +206,13 @@ def alike(observed: Any, value: Any) -> Any:
 
 
 def _is_shuffled(ours: list[Any], theirs: list[Any]) -> bool:
-    """Whether both hold the same distinct labels, in different orders."""
+    """Whether both lists hold the same distinct labels, in different orders."""
     is_as_long = ours != theirs and len(set(ours)) == len(ours) == len(theirs)
     return is_as_long and None not in places_of(ours, theirs)
 
 
 def in_type_of(example: Any, value: Any) -> Any:
+    """`value` as a tensor or a NumPy array, if `example` is one."""
     if isinstance(example, Tensor):
         return torch.as_tensor(value)
     return (
@@ -251,7 +254,7 @@ def _places(wanted: list[Any], present: list[Any]) -> list[int] | None:
 
 
 def _picked(keys: list[Any], value: Any, count: int | None) -> list[Any]:
-    """The part of `value` for each key: by name if it has those names, else by place."""
+    """The part of `value` for each key: by name if it has those names, or else by position."""
     if isinstance(value, Mapping) or is_table(value) or (is_series(value) and count is None):
         present = list(value.keys())
         if (places := _places(keys, present)) is not None:
@@ -271,6 +274,7 @@ def _picked(keys: list[Any], value: Any, count: int | None) -> list[Any]:
 
 
 def _rows_like(observed: Any, value: Any, count: int | None) -> Any:
+    """The part of `value` that matches an observed Series: the field of its name, or a field for each row."""
     if not is_series(observed) or is_plain(value):
         return value
     if not is_series(value):
@@ -283,6 +287,7 @@ def _rows_like(observed: Any, value: Any, count: int | None) -> Any:
 
 
 def _nested(observed: Any, pieces: Iterator[Any]) -> Any:
+    """The `pieces`, arranged in dicts and tuples like the fields of `observed`."""
     parts = fields(observed)
     if parts is None:
         return next(pieces)
@@ -291,6 +296,7 @@ def _nested(observed: Any, pieces: Iterator[Any]) -> Any:
 
 
 def _refilled(observed: Any, pieces: Iterator[Tensor]) -> Any:
+    """A copy of `observed` whose arrays are replaced by the `pieces`, in order."""
     if (parts := fields(observed)) is not None:
         copy = dict(enumerate(observed)) if isinstance(observed, tuple) else observed.copy()
         for key, part in parts.items():

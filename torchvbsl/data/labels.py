@@ -12,19 +12,20 @@ _UNNAMED = re.compile(r"(x|data|column|v)? ?(\d+ ?)*")
 
 
 def has_labels(index: Any) -> bool:
-    """Whether a pandas index names its rows. The numbers that pandas gives unasked name nothing."""
+    """Whether a pandas index labels its rows. The default `RangeIndex` of 0, 1, 2, ... does not."""
     return type(index).__name__ != "RangeIndex" or (index.start, index.step) != (0, 1)
 
 
 def are_names(keys: Iterable[Any]) -> bool:
-    """Whether someone chose these names of columns."""
+    """Whether any of these column names was chosen by someone, unlike the automatic `0`, `V1` or `x_2`."""
     return not all(_UNNAMED.fullmatch(_words(key)) and re.search(r"\d|data", str(key)) for key in keys)
 
 
 def places_of(wanted: Sequence[Any], present: Sequence[Any]) -> list[int | None]:
-    """The place of each wanted label among the present ones, or None if it is not there.
+    """The position of each wanted label among the present ones, or None for a label that is missing.
 
-    A label that repeats is matched in order. Letter case, and the precision of a fraction, may differ.
+    A label that repeats is matched in order. Without an exact match, letter case is ignored and fractions are
+    compared in single precision.
     """
     exact, loose = (
         {key: place for place, key in enumerate(_numbered(labels))}
@@ -35,9 +36,10 @@ def places_of(wanted: Sequence[Any], present: Sequence[Any]) -> list[int | None]
 
 
 def row_labels(observed: Any, simulated: Any) -> tuple[str, list[Any], list[Any]] | None:
-    """What both data sets label their rows by, and the labels of each. None unless both have labels.
+    """The source of the rows' labels in words, the observed labels and the simulated ones.
 
-    Labels are an index, or a column of dates or text. If no one column tells the rows apart, all do together.
+    Labels are an index, or a column of dates or text. If no single column tells the rows apart, each label is
+    a tuple of all the shared columns. The result is None if no source of labels is common to both.
     """
     ours, theirs = _label_columns(observed), _label_columns(simulated)
     pairs = [(name, name) for name in ours if name in theirs] or [
@@ -55,7 +57,10 @@ def row_labels(observed: Any, simulated: Any) -> tuple[str, list[Any], list[Any]
 
 
 def row_order(observed: Any, simulated: Any) -> tuple[list[int], int] | None:
-    """The simulated row for each observed one, and how many were simulated. None: they pair by position."""
+    """The position of the simulated row for each observed one, and the number of simulated rows.
+
+    The result is None if the rows pair by position.
+    """
     found = row_labels(observed, simulated)
     if found is None or found[1] == found[2]:
         return None
@@ -63,7 +68,7 @@ def row_order(observed: Any, simulated: Any) -> tuple[list[int], int] | None:
     places = places_of(ours, theirs)
     counts, own = Counter(map(_loose, theirs)), Counter(map(_loose, ours))
     if len(ours) != len(theirs) and any(0 < counts[label] != count for label, count in own.items()):
-        return None  # A label with other rows than it was observed with is reported as a wrong shape.
+        return None  # A label has too many or too few rows, which is reported later as a wrong shape.
     if None in places:
         raise ValueError(
             f"The observed data have {ours[places.index(None)]!r}, but the simulator returns only "
@@ -94,7 +99,9 @@ def in_observed_order(inputs: Any, observed: Any, name: str) -> Any:
 def stored_order(labels: Sequence[str], columns: Sequence[str], source: str) -> list[int] | None:
     """The stored column for each of the observed numbers, or None if they pair by position.
 
-    `labels` are as `Form.labels` gives them. An empty one takes the next column that no other has taken.
+    `labels` are as `Form.labels` gives them. A field is matched by its full labels, such as `y[3]`. Failing
+    that, a field whose rows count from 0 takes the numbered columns of its name in their stored order, and
+    any other field is matched by its rows' labels alone. An empty label takes the next unused column.
     """
     if not are_names(columns):
         return None
@@ -131,7 +138,7 @@ def stored_order(labels: Sequence[str], columns: Sequence[str], source: str) -> 
 
 
 def _label_columns(data: Any) -> dict[str, list[Any]]:
-    """The columns of dates or text by name, and then any labelled index under its own name and under ""."""
+    """The columns of dates or text by name, and any labelled index under both its own name and `""`."""
     found: dict[str, list[Any]] = {}
     if isinstance(data, Mapping) or hasattr(data, "columns"):
         for name, part in data.items():
@@ -153,6 +160,7 @@ def _numbered(labels: Iterable[Any]) -> list[tuple[Any, int]]:
 
 
 def _loose(label: Any) -> Any:
+    """A label as text that ignores letter case, digits beyond single precision, and a time of midnight."""
     if isinstance(label, tuple):
         return tuple(map(_loose, label))
     if isinstance(label, float | np.floating):
@@ -163,5 +171,5 @@ def _loose(label: Any) -> Any:
 
 
 def _words(name: Any) -> str:
-    """A name without its punctuation, so that `y[0]`, `Y_0` and `y.0` are one."""
+    """A name in lower case without its punctuation, so that `y[0]`, `Y_0` and `y.0` are equal."""
     return " ".join(re.sub(r"[\s_.,:/\[\]()]+", " ", str(name).casefold()).split())

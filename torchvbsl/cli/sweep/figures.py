@@ -101,6 +101,7 @@ def comparison_figures(records: list[JobRecord]) -> Iterator[tuple[str, Figure]]
 def _marginal_figures(
     records: list[JobRecord], settings: Settings, styles: Styles, title: str
 ) -> Iterator[tuple[str, Figure]]:
+    """The figures of marginal densities, with a panel for each parameter, and their files' names."""
     samples = {record.job.number: _draws(record, "samples.csv") for record in records}
     with_reference = {r.model: r for r in records if (r.folder / REFERENCE_FILE).exists()}
     references = {model: _draws(record, REFERENCE_FILE) for model, record in with_reference.items()}
@@ -126,7 +127,7 @@ def _marginal_figures(
 
 
 def _settings(records: list[JobRecord]) -> tuple[str, Settings]:
-    """The legend's title, which names the keys that vary here, and the jobs by their values of those."""
+    """The legend's title, which names the keys that vary, and the jobs grouped by those keys' values."""
     keys = dict.fromkeys(key for record in records for key in record.job.title)
     values = {key: {record.job.title.get(key) for record in records} for key in keys}
     varied = [key for key in keys if len(values[key]) > 1 and key != "seed"]

@@ -1,4 +1,4 @@
-"""Running a sweep's jobs through Hydra's launcher. One that fails or is killed does not stop the others."""
+"""Running a sweep's jobs through Hydra's launcher. A job that fails or is killed does not stop the others."""
 
 import secrets
 import sys
@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
-from hydra._internal.callbacks import Callbacks  # a launcher needs them, and no public name gives them
+from hydra._internal.callbacks import Callbacks  # A launcher needs this class, which is not public.
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
 from hydra.plugins.launcher import Launcher
@@ -37,10 +37,12 @@ class Launch(NamedTuple):
 
 
 def run_sweep(compose: Composer, shared: DictConfig, overrides: list[str], folder: Path) -> int:
+    """Runs the jobs that have not yet finished, reports on all jobs, and returns the exit status."""
     refuse_used_folder(shared, folder)
     jobs, saved = plan_jobs(compose, shared, overrides), SavedJobs(folder)
     changes: dict[str, Any] = {"sweep": {"dir": escaped(str(folder.absolute()))}}
-    requeues = shared.resume is True and shared.hydra.launcher.get("max_num_timeout") == 0  # on SLURM
+    # On SLURM, a job that can resume is queued again when its time runs out.
+    requeues = shared.resume is True and shared.hydra.launcher.get("max_num_timeout") == 0
     shared = with_values(shared, {"hydra": changes | ({"launcher": _REQUEUING} if requeues else {})})
     seed = next(iter(saved.seeds), secrets.randbelow(2**31))
     folders, waves, refused = _prepare(compose, shared, jobs, folder, saved, seed)
@@ -59,7 +61,7 @@ def run_sweep(compose: Composer, shared: DictConfig, overrides: list[str], folde
         _launch(compose, shared, waves, {str(folders[job.number].absolute()): job for job in jobs})
     except KeyboardInterrupt:
         status, unfinished = 130, "The sweep was interrupted."
-    except Exception as error:  # the cluster refused the jobs
+    except Exception as error:  # The cluster may have refused the jobs.
         unfinished = f"The launcher stopped before this job ended: {one_line(error)[:300]}"
     records = [
         JobRecord(job, folders[job.number], error=refused[job.number])
@@ -78,9 +80,10 @@ def _prepare(
     saved: SavedJobs,
     seed: int | None,
 ) -> tuple[dict[int, Path], list[list[Launch]], dict[int, str]]:
-    """Each job's folder, the launches of those that must run, and the reasons of those that cannot.
+    """Each job's folder, the launches of the jobs that must run, and the errors of the jobs that cannot.
 
-    The launches come in waves: a job is in the wave after that of the job it starts from.
+    The launches come in waves that run in turn. A job that starts from another's posterior is in the wave
+    after that job's.
     """
     folders = {job.number: folder / job.folder_name for job in jobs}
     launches: list[list[Launch]] = [[] for _ in jobs]
@@ -134,11 +137,15 @@ def _launch(
 
 
 def _launch_wave(launcher: Launcher, wave: list[Launch], first_number: int) -> None:
-    """Runs a wave's jobs. A death breaks a pool of processes, so those then running go on one by one."""
+    """Runs a wave's jobs.
+
+    One killed process breaks the whole pool, so the jobs that were running then are resumed one at a time.
+    """
     while wave:
         try:
             for returned in launcher.launch([launch.overrides for launch in wave], first_number):
-                _ = returned and returned.return_value  # raises what a job could not record, as a full disk
+                # Reading the value raises any error that the job could not record, such as a full disk.
+                _ = returned and returned.return_value
             return
         except Exception:
             running = [launch for launch in wave if is_running(launch.folder)]

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from torchvbsl.posterior.figures.densities import HUGE, limits, smooth_density, spans_decades
 
 Styles = dict[str, dict[str, Any]]
-"""Line properties by a setting's label."""
+"""Line properties by the label of a setting, which is a set of jobs that differ only in their seed."""
 REFERENCE_STYLE: dict[str, Any] = {"color": "0.85", "linewidth": 0}
 
 
@@ -24,7 +24,11 @@ def draw_densities(
     converged: set[str],
     reference: NDArray[np.float64] | None = None,
 ) -> None:
-    """A density for each setting's draws, over the reference's. Those that diverged do not set the scale."""
+    """Draws each setting's marginal density over the reference's.
+
+    The reference and the settings that converged set the scale, so that a diverged fit cannot hide the
+    others.
+    """
     given = samples | ({} if reference is None else {"": [reference]})
     given = {label: [own[np.abs(own) < HUGE] for own in seeds] for label, seeds in given.items()}
     given = {label: kept for label, seeds in given.items() if (kept := [own for own in seeds if len(own)])}
@@ -65,7 +69,7 @@ def draw_densities(
 
 
 def _draw_band(panel: Axes, places: Any, curves: NDArray[np.float64], centre: Any, style: Any) -> None:
-    """A line at the `centre` of the seeds' curves, and a band over their range."""
+    """Draws a line at the `centre` of the seeds' curves, and a band over their range."""
     panel.plot(places, centre, linewidth=1.3, marker="o" if len(places) == 1 else None, **style)
     if len(curves) > 1:
         ends = np.nanmin(curves, 0), np.nanmax(curves, 0)
@@ -73,7 +77,7 @@ def _draw_band(panel: Axes, places: Any, curves: NDArray[np.float64], centre: An
 
 
 def draw_exact_densities(panel: Axes, normals: dict[str, tuple[float, float]]) -> None:
-    """A dotted normal density for each label's mean and sd."""
+    """Draws a dotted normal density for each label's mean and sd."""
     points = np.linspace(*panel.get_xlim(), 300)
     for (label, (mean, sd)), grey in zip(normals.items(), cycle(("0", "0.55")), strict=False):
         density = np.exp(-(((points - mean) / sd) ** 2) / 2) / (sd * math.sqrt(2 * math.pi))
@@ -100,7 +104,7 @@ def _label_off_scale(panel: Axes, labels: list[str]) -> None:
 def draw_curves(
     panel: Axes, histories: dict[str, list[pd.DataFrame]], x: str, y: str, styles: Styles
 ) -> None:
-    """For each setting, the median of its seeds' curves, as far as any of them goes."""
+    """Draws column `y` against `x` for each setting: the median over seeds, to the end of the longest run."""
     lengths, curves = [], {}
     for label, tables in histories.items():
         lines = []
@@ -130,7 +134,10 @@ def draw_curves(
 
 
 def _block_medians(values: NDArray[np.float64]) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
-    """Medians over blocks that grow along the run. A long run's noise would paint over the other curves."""
+    """The middle index and the median of each block of `values`, for blocks that grow along the run.
+
+    Unsmoothed, a long run's noise would paint over the other curves.
+    """
     edges = [0]
     while edges[-1] < len(values):
         edges.append(min(len(values), edges[-1] + 1 + edges[-1] // 50))
@@ -139,7 +146,7 @@ def _block_medians(values: NDArray[np.float64]) -> tuple[NDArray[np.intp], NDArr
 
 
 def _set_bound_scale(panel: Axes, bounds: dict[str, NDArray[np.float64]]) -> None:
-    """Sets a scale that is linear near the best bound and logarithmic below, where the first ones lie."""
+    """Sets a scale that is linear near the best lower bound and logarithmic below, where runs begin."""
     ends = {job: float(np.median(values[-max(1, len(values) // 5) :])) for job, values in bounds.items()}
     top = max(ends.values())
     knee = max(3.0, 1e-6 * abs(top))

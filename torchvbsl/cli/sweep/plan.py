@@ -1,6 +1,6 @@
-"""Which jobs a sweep has: each case of an experiment, times every combination of the swept values.
+"""Planning a sweep's jobs: each case of an experiment, times every combination of the swept values.
 
-Hydra's own sweeper forms only the product. It has no cases, which 5 of the 7 shipped experiments need.
+A case is a named list of overrides that belong together. Hydra's own sweeper forms only the combinations.
 """
 
 import re
@@ -28,7 +28,7 @@ class PlannedJob:
     swept: dict[str, Any]
     """Every key that differs between the sweep's jobs, with None where this job leaves it alone."""
     title: dict[str, Any]
-    """The swept keys that name the job: those that its case sets go without saying."""
+    """The swept values that name the job. Values that its case implies are left out."""
 
     @property
     def label(self) -> str:
@@ -43,7 +43,7 @@ class PlannedJob:
 
 
 def compose_sweep(compose: Composer, overrides: list[str]) -> DictConfig:
-    """What all jobs share. Other overrides wait, since they may suit only a job's own choice of groups."""
+    """The config that all jobs share. Other overrides wait, since they may suit only some jobs' groups."""
     shared = re.compile(r"[+~]*(hydra[./]|(experiment|run_dir|resume|full_size|figures_by|objective)=)")
     chosen = [override for override in overrides if shared.match(override)]
     for override in OverridesParser.create().parse_overrides(chosen):
@@ -91,7 +91,7 @@ def plan_jobs(compose: Composer, shared: DictConfig, overrides: list[str]) -> li
     replaced = {"case"}  # A case's name may mislead where the command line replaces one of its values.
     for name in asked or list(cases) or [None]:  # type: ignore[list-item]
         own = {} if name is None else {"case": [f"case={quoted(name)}"], **cases[name]}
-        axes = own | params | own | given  # the first `own` puts the case's keys in front
+        axes = own | params | own | given  # The first `own` puts the case's keys in front.
         replaced |= {key for key in own if axes[key] != own[key]}
         implied = {key for key in own if key != "case" and len(axes[key]) == 1 and axes[key] == own[key]}
         planned += [(dict(zip(axes, chosen, strict=True)), implied) for chosen in product(*axes.values())]
@@ -144,6 +144,7 @@ def _choices(override: Override) -> list[str]:
 
 
 def plain_value(override: Override) -> Any:
+    """An override's value as a number, a truth value or text, for labels and tables."""
     value = override.value()
     if isinstance(value, list):
         return "[" + ",".join(map(str, value)) + "]"

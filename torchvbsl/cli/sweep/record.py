@@ -1,4 +1,4 @@
-"""What a job of a sweep left in its folder."""
+"""The record that each job of a sweep leaves in its folder."""
 
 import json
 import sys
@@ -18,7 +18,7 @@ JOB_FILE = "job.json"
 
 @dataclass
 class JobRecord:
-    """A job as its folder tells it: the error, or the content of `summary.json`."""
+    """A job's outcome, read from its folder: an error, or the content of `summary.json`."""
 
     job: PlannedJob
     folder: Path
@@ -36,7 +36,7 @@ class JobRecord:
 
     @property
     def grade(self) -> str:
-        """Empty for a job that failed. One that an earlier release ran is graded by its `converged`."""
+        """The job's grade, or "" if it failed. Earlier releases saved none, so `converged` stands in."""
         if self.error is not None:
             return ""
         return self.summary.get("grade", "converged" if self.summary["converged"] else "none")
@@ -48,7 +48,7 @@ class JobRecord:
 
 def run_and_record(job: PlannedJob, folder: Path, fit: Callable[[], JobResult]) -> dict[str, Any]:
     """Runs the job, and returns what it writes to `job.json`, which outlives the job's process."""
-    escape_unencodable_output()  # a launcher's process has not been through `main`
+    escape_unencodable_output()  # A launcher's process has not been through `main`.
     print(f"Job {job.number}: {job.label}", flush=True)
     record: dict[str, Any] = {"running": True}
     write_atomically(folder / JOB_FILE, json.dumps(record | {"overrides": job.overrides}).encode())
@@ -73,7 +73,7 @@ def is_running(folder: Path) -> bool:
 
 
 def read_record(job: PlannedJob, folder: Path, unfinished: str) -> JobRecord:
-    """What `folder` tells of the job. `unfinished` is the error of one that never ended."""
+    """Reads the job's record from `folder`. `unfinished` is the error to give if the job never ended."""
     if not (folder / JOB_FILE).exists() or is_running(folder):
         return JobRecord(job, folder, unfinished)
     record = json.loads((folder / JOB_FILE).read_text("utf-8"))

@@ -1,4 +1,4 @@
-"""What a sweep leaves in its folder, and prints."""
+"""Saving and printing a sweep's results."""
 
 import sys
 from pathlib import Path

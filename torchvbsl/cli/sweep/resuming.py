@@ -1,4 +1,4 @@
-"""Which of an earlier sweep's folders belongs to a job. Its settings tell, whatever its number was."""
+"""Matching jobs to the folders of an earlier sweep, by their settings and not by their numbers."""
 
 import json
 from collections.abc import Collection
@@ -17,7 +17,7 @@ _NO_PART_OF_THE_RESULT = {"run_dir", "resume", "progress", "workers", "objective
 _LEFT_TO_THE_CHECKPOINT = {
     *("max_simulations", "max_time", "timeout", "device", "reference", "propose", "trainer", "method"),
 }
-"""A job goes on in its folder when these change, and its checkpoint refuses what it cannot go on with."""
+"""The keys that may change while a job keeps its folder. Its checkpoint refuses any incompatible change."""
 
 
 class SavedJobs:

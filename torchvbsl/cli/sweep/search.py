@@ -21,6 +21,7 @@ _HIGHER_IS_BETTER = ("lower_bound", "log_evidence", "converged")
 
 
 def run_search(compose: Composer, shared: DictConfig, overrides: list[str], folder: Path) -> int:
+    """Runs the jobs that the sweeper chooses, reports on them, and returns the exit status."""
     parsed = OverridesParser.create().parse_overrides(overrides)
     given = {override.key_or_group for override in parsed}
     if shared.objective is None:
@@ -43,7 +44,7 @@ def run_search(compose: Composer, shared: DictConfig, overrides: list[str], fold
         )
     except KeyboardInterrupt:
         status = 130
-    finally:  # a sweeper raises if no job gave it a figure
+    finally:  # The jobs are reported even if the sweeper raises, as it does when all have failed.
         records = [
             read_record(
                 _job(int(file.parent.name), json.loads(file.read_text("utf-8"))["overrides"], swept),
@@ -75,7 +76,7 @@ def _job(number: int, overrides: list[str], keys: list[str]) -> PlannedJob:
 
 
 def _run_trial(config: DictConfig, keys: list[str]) -> Any:
-    """The objective, or None for a job that failed."""
+    """Runs one job and returns its objective, or None if it failed."""
     hydra = HydraConfig.get()
     job, folder = (
         _job(hydra.job.num, list(hydra.overrides.task), keys),

@@ -1,4 +1,4 @@
-"""A sweep's table, a row a job: saved for spreadsheets, and printed."""
+"""A sweep's table, with a row for each job, saved for spreadsheets and printed."""
 
 import csv
 import io
@@ -58,7 +58,10 @@ def _with_swept(row: dict[str, Any], swept: dict[str, Any]) -> dict[str, Any]:
 
 
 def save_seeds(records: list[JobRecord], path: Path) -> str | None:
-    """A row for the jobs that differ only in their seed, with each figure's mean and sd. Also as text."""
+    """Saves each figure's mean and sd over the jobs that differ only in their seed.
+
+    Returns the same table as text, or None if the sweep has only one seed.
+    """
     if len({record.job.swept.get("seed") for record in records}) < 2:
         return None
     settings: dict[tuple[Any, ...], list[dict[str, Any]]] = {}
@@ -99,7 +102,7 @@ def _save_rows(rows: list[dict[str, Any]], path: Path) -> None:
     csv.writer(text).writerows(
         [map(spreadsheet_text, rows[0]), *(map(spreadsheet_text, row.values()) for row in rows)]
     )
-    # Excel takes a file for UTF-8 only if it starts with the mark.
+    # Excel takes a file for UTF-8 only if it starts with a byte order mark.
     write_atomically(
         path,
         text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig", "replace"),
@@ -107,6 +110,7 @@ def _save_rows(rows: list[dict[str, Any]], path: Path) -> None:
 
 
 def printed_table(records: list[JobRecord]) -> str:
+    """The sweep as text: an overview, the parameters' means and sds in blocks that fit a line, and errors."""
     numbers = ["job", *(str(record.job.number) for record in records)]
     keys = dict.fromkeys(key for record in records for key in record.job.title)
     overview = [[key, *(str(record.job.title.get(key, "")) for record in records)] for key in keys]

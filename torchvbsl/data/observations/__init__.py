@@ -1,1 +1,1 @@
-"""From a file, as people save it, to the arrays that a model takes."""
+"""Reading a data file, as people save it, into the arrays that a model takes."""

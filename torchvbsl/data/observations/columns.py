@@ -29,6 +29,8 @@ def choose_columns(table: Table, wanted: list[str]) -> dict[int, str]:
 
 
 def _by_levels(table: Table, name: str) -> dict[int, str]:
+    """The positions and names of the columns that `name` selects under a header of several rows."""
+
     def spellings(index: int, levels: Row) -> set[str]:
         return {
             _words(text)
@@ -51,7 +53,7 @@ def _words(name: str) -> str:
 
 
 def positions(names: list[str], wanted: list[str]) -> list[int]:
-    """Where each wanted name is: as it is spelled, or else in any letter case and spacing."""
+    """The position of each wanted name: as it is spelled, or else in any letter case and spacing."""
     places: list[int] = []
     for name in wanted:
         found = [index for index, present in enumerate(names) if present == name]
@@ -69,7 +71,7 @@ def positions(names: list[str], wanted: list[str]) -> list[int]:
 def value_columns(
     table: Table, clock: int | None, gaps: frozenset[str], keep_gaps: bool, notes: list[str]
 ) -> list[int]:
-    """Every column of numbers but the time and the row numbers."""
+    """The positions of all columns of numbers, except the time column `clock` and the row numbers."""
     chosen = []
     for index, kind in enumerate(table.looks):
         if index == clock or kind in ("date", "text") or (index == 0 and _numbers_the_rows(table)):
@@ -96,7 +98,7 @@ def value_columns(
 
 
 def _numbers_the_rows(table: Table) -> bool:
-    """True for the first column that R and pandas write unasked."""
+    """Whether the first column holds row numbers, such as R and pandas write by default."""
     named_so = re.fullmatch(r"|#|id|index|row|obs|no\.?|unnamed: 0", table.names[0], re.I)
     has_others = any(table.names[1:]) and "number" in table.looks[1:]
     return bool(named_so and has_others and all(cell.strip().isdigit() for cell in table.column(0)))

@@ -16,8 +16,8 @@ DATE_NAME = re.compile(r"(.*[ _])?(dates?|datum|fecha|datetime|timestamp)([ _].*
 _CLOCK_NAME = re.compile(r"t|time|day|week|month|quarter|year|period|time[ _]period|step", re.I)
 _NO_ORDER = "Or set data.order=file if the oldest row is first, or data.order=reversed if it is last."
 
-# The formats are listed because pandas.to_datetime, left to infer them, failed on 3 of 22 spellings that
-# these read, and cannot say that the day and the month may be swapped.
+# The formats are listed because pandas.to_datetime, left to infer them, misses some common spellings and
+# cannot say that the day and the month may be swapped.
 _DAY_FIRST = [f"%d{s}%m{s}{year}" for s in ("/", ".", "-", ". ") for year in ("%Y", "%y")]
 _MONTH_FIRST = [f"%m{s}%d{s}{year}" for s in "/.-" for year in ("%Y", "%y")]
 _PLAIN = ["%Y/%m/%d", "%Y.%m.%d", "%Y-%m-%d", "%Y年%m月%d日", "%Y/%m", "%m/%Y", "%YM%m"] + [
@@ -40,7 +40,7 @@ _TIMES = [" %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p"]
 
 
 def find_date_column(table: Table, wanted: list[int]) -> int | None:
-    """A column of dates, or one that is named like a time and counts steadily up or down."""
+    """The position of a column of dates, or of one that is named like a time and only rises or only falls."""
     if "date" in table.looks:
         return table.looks.index("date")
     for index, name in enumerate(table.names):
@@ -111,7 +111,10 @@ def _fits(cell: str, pattern: str) -> bool:
 def _choose_reading(
     readings: list[NDArray[np.float64]], cells: list[str], lines: list[int]
 ) -> NDArray[np.float64]:
-    """Only the order of the rows matters, so readings that agree on it are as good as one."""
+    """The times under the one reading of the dates that fits every cell, with a monotonic one preferred.
+
+    Only the order of the rows matters, so several readings are refused only if they disagree on it.
+    """
     complete = [times for times in readings if not np.isnan(times).any()]
     if not complete:
         row = np.flatnonzero(np.isnan(min(readings, key=lambda times: np.isnan(times).sum())))[0]
@@ -130,7 +133,7 @@ def _choose_reading(
 
 
 def _oldest_first(times: NDArray[np.float64]) -> NDArray[np.intp]:
-    if times[0] > times[-1]:  # rows of the same date are then newest first as well
+    if times[0] > times[-1]:  # Rows of the same date are then newest first as well.
         return len(times) - 1 - np.argsort(times[::-1], kind="stable")
     return np.argsort(times, kind="stable")
 

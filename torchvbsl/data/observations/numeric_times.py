@@ -8,33 +8,37 @@ import pandas as pd
 from numpy.typing import NDArray
 
 _FEWEST = 4
-"""Distinct values, below which even steps say nothing. A steady rise takes twice as many."""
+"""The fewest distinct values whose even steps count as evidence. Their range alone takes twice as many."""
 _COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S", 6: "%Y%m"}
-"""By the number of digits."""
+"""The formats of dates written without separators, by their number of digits."""
 _UNIX_UNITS = {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
 _YEARS, _EXCEL_DAYS, _UNIX_SECONDS = (1700, 2200), (1e4, 73_050), (1e8, 4.1e9)
-"""Excel's run from 1927 and Unix's from 1973, both to 2099."""
+"""The plausible ranges of times. Excel's days run from 1927 and Unix seconds from 1973, both to 2099."""
 
 
 class Evidence(IntEnum):
+    """How strongly a column's numbers suggest times, from weakest to strongest."""
+
     RANGE = 1
-    """In the range of such times, as a population or a running total may be."""
+    """The numbers lie in the range of such times, as a population or a running total also may."""
     EVEN_STEPS = 2
-    """Also evenly spaced, as no price is, but a dose or a wavelength may be."""
+    """The numbers are also evenly spaced, as no price is, but a dose or a wavelength may be."""
     CALENDAR = 3
-    """All valid dates, or on the ticks of a clock."""
+    """The numbers are all valid dates, or fall on the ticks of a clock."""
 
 
 class Verdict(NamedTuple):
+    """The kind of time that a column may hold, and the evidence for it."""
+
     what: str
     """The kind of time, for a message."""
     evidence: Evidence
     is_counter: bool = False
-    """A counter does not say which way time runs."""
+    """Whether the numbers merely count the rows, which does not say which way time runs."""
 
 
 def judge_times(values: NDArray[np.float64]) -> Verdict | None:
-    """What `[n]` numbers, with NaN for a gap, would be as times. None if nothing suggests that they are."""
+    """The kind of time that `[n]` numbers, with NaN for a gap, may be. None if nothing suggests times."""
     times = values[np.isfinite(values)]
     distinct, in_order = np.unique(times), is_monotonic(times)
     if len(distinct) < (2 if in_order else _FEWEST):
@@ -59,7 +63,7 @@ def is_monotonic(times: NDArray[np.float64]) -> bool:
 
 
 def _compact_dates(distinct: NDArray[np.float64]) -> Verdict | None:
-    """Numbers such as 20230105, of which each is a valid date."""
+    """The verdict on numbers such as 20230105, if each is a valid date."""
     digits = len(f"{distinct[0]:.0f}")
     if digits not in _COMPACT or (distinct % 1).any() or not _within(distinct // 10 ** (digits - 4), _YEARS):
         return None
@@ -76,7 +80,7 @@ def _unix_time(distinct: NDArray[np.float64]) -> Verdict | None:
     for unit, size in _UNIX_UNITS.items():
         if _within(distinct / size, _UNIX_SECONDS):
             seconds = np.diff(distinct) / size
-            if not (distinct / size % 1e5).any():  # amounts in round millions
+            if not (distinct / size % 1e5).any():  # Such round numbers are amounts, and not times.
                 return None
             # A volume that is rounded to thousands has a third of its steps in whole minutes.
             on_ticks = not (seconds % (60 if len(seconds) >= 10 else 3600)).any()
@@ -87,7 +91,7 @@ def _unix_time(distinct: NDArray[np.float64]) -> Verdict | None:
 
 
 def _small_scale(distinct: NDArray[np.float64], rows: int) -> Verdict | None:
-    """Excel's days, years or a counter, whose ranges are those of many a measurement."""
+    """The verdict on Excel's day numbers, years or a counter, whose ranges many measurements share."""
     if len(distinct) < _FEWEST:
         return None
     steps, whole = np.diff(distinct), not (distinct % 1).any()

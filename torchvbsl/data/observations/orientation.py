@@ -1,4 +1,4 @@
-"""Tables that have their dates across the header, and a series a row."""
+"""Transposing tables that have their dates across the header and a series in each row."""
 
 from collections import Counter
 from typing import NamedTuple
@@ -12,19 +12,22 @@ from torchvbsl.data.tables.table import Table, find_table
 
 
 class _TimeHeader(NamedTuple):
+    """A header that holds times, at this `line` of the file."""
+
     line: int
     columns: list[int]
-    """Those that are headed by a time."""
+    """The positions of the columns that are headed by a time."""
     has_labels: bool
-    """Whether the rows beneath it have names."""
+    """Whether the rows beneath the header have names."""
 
 
 def read_across(
     rows: TextRows, settings: DataSettings, gaps: frozenset[str], needs_series: bool, notes: list[str]
 ) -> Table | None:
-    """The table with a series a column, if the file has a series a row. Otherwise None.
+    """The transposed table, if the file has a series in each row. Otherwise None.
 
-    Unless `settings.transpose` says so, that takes times in the header and a model that `needs_series`.
+    Unless `settings.transpose` decides, a table is transposed only if its header holds times and the model
+    `needs_series`.
     """
     found = None if settings.transpose is False else _find_time_header(rows, settings.header, gaps)
     if found is None and not settings.transpose:
@@ -82,6 +85,7 @@ def _first_series(below: list[list[Look]], columns: list[int]) -> list[Look] | N
 
 
 def _time_cells(row: Row) -> list[int]:
+    """The positions of the row's dates, or of its numbers if they look like times. Otherwise empty."""
     looks = [look(cell) for cell in row]
     dates, numbers = ([i for i, found in enumerate(looks) if found == kind] for kind in ("date", "number"))
     if not numbers:
@@ -91,9 +95,9 @@ def _time_cells(row: Row) -> list[int]:
 
 
 def _transposed(table: Table, columns: list[int], times: list[str] | None, notes: list[str]) -> Table:
-    """A row for each of the `columns`, with its time last, and a column for each row.
+    """The table with a row for each of the `columns`, its time last, and a column for each original row.
 
-    Of the columns before them, the first whose cells all differ names the series.
+    The series are named by the first column before the `columns` whose cells all differ.
     """
     before = map(table.column, range(columns[0]))
     labels = next((cells for cells in before if len(set(cells)) == len(cells)), [""] * len(table.rows))

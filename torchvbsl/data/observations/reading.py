@@ -21,7 +21,7 @@ from torchvbsl.data.tables.table import Table, find_table
 
 
 class Sheet(NamedTuple):
-    """A file's table, still as text, with its separator, its spellings of a gap and its warnings."""
+    """A file's table as text, with its separator, its spellings of a gap (a missing value) and warnings."""
 
     table: Table
     separator: str | None
@@ -31,8 +31,10 @@ class Sheet(NamedTuple):
 
 @dataclass
 class _Columns:
+    """The chosen columns as numbers. `lines` holds each row's place in the file, for messages."""
+
     names: list[str]
-    values: NDArray[np.float64]  # [rows, columns], oldest row first, NaN for a gap
+    values: NDArray[np.float64]  # The shape is [rows, columns], oldest row first, with NaN for a gap.
     lines: NDArray[np.intp]
     unit: str = "line"
 
@@ -116,7 +118,7 @@ def _read(
 def _observations(
     columns: _Columns, settings: DataSettings, prices: bool, keep_gaps: bool, notes: list[str]
 ) -> Data:
-    """The columns by name, with their gaps settled, as values or as log returns."""
+    """The columns by name, as values or as log returns, with the rows that have gaps kept or skipped."""
     step = -1 if settings.order == "reversed" else 1
     columns = replace(columns, values=columns.values[::step], lines=columns.lines[::step])
     _check_values(columns, prices)
@@ -140,7 +142,7 @@ def _read_sheet(path: Path, settings: DataSettings, model: DataNeeds) -> Sheet:
         sheet=settings.sheet,
     )
     wanted, notes = [*(settings.columns or []), *filter(None, [settings.group])], list[str]()
-    # A model of your own may well take a matrix with a subject a row.
+    # A user's own model may well take a matrix with a row for each subject.
     needs_series = _takes_prices(settings, model) or model.data_format != "arrays"
     table = read_across(rows, settings, gaps, needs_series, notes)
     table = table or find_table(
@@ -178,6 +180,7 @@ def _chosen_group(sheet: Sheet, settings: DataSettings) -> Sheet:
 def _table_columns(
     sheet: Sheet, settings: DataSettings, prices: bool, keep_gaps: bool, notes: list[str]
 ) -> _Columns:
+    """Chooses the sheet's columns of values, parses them, and puts their rows in order of time."""
     table, gaps = sheet.table, sheet.gaps
     notes += sheet.notes
     asked = choose_columns(table, settings.columns or [])
@@ -192,7 +195,7 @@ def _table_columns(
         raise ValueError(f"Columns share a name: {listing(names)}. Rename them, or set data.header.")
     values = np.column_stack([parse_column(table, index, mark, gaps) for index in chosen])
     for gap in gaps - GAPS:
-        values[values == _as_number(gap)] = np.nan  # -999 stands for -999.0 too
+        values[values == _as_number(gap)] = np.nan  # A gap spelled -999 also matches -999.0.
     order = np.arange(len(values))
     if settings.order == "dates" and len(values) and clock is not None:
         order = time_order(table, clock, settings.day_first, prices, notes)
@@ -240,6 +243,7 @@ def _check_values(columns: _Columns, prices: bool) -> None:
 
 
 def _settle_gaps(columns: _Columns, keep_gaps: bool, notes: list[str]) -> NDArray[np.float64]:
+    """The values, without the rows that have gaps unless `keep_gaps` is set. Any gaps get a note."""
     missing = np.isnan(columns.values)
     has_gap = missing.any(axis=1)
     if not has_gap.any():

@@ -1,4 +1,4 @@
-"""The keys under `data`. Kept apart from the readers, which load pandas."""
+"""The keys under `data`. They are kept apart from the readers, which load pandas."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,22 +21,24 @@ class DataNeeds(Protocol):
 
 @dataclass
 class DataSettings:
+    """Which data file to read, and how. Most keys that are None are worked out from the file."""
+
     path: str | None = None
-    columns: Any = None  # a list of names, or one name
+    columns: Any = None  # This is a list of names, or one name.
     kind: str | None = None
     decimal: str | None = None
     separator: str | None = None
     encoding: str | None = None
     sheet: str | None = None
     header: int | None = None
-    footer: int | None = None  # how many closing lines are no data
-    transpose: bool | None = None  # whether each row is a series
+    footer: int | None = None  # This many closing lines are left out.
+    transpose: bool | None = None  # True means that each row is a series.
     day_first: bool | None = None
     order: str = "dates"
-    gaps: Any = None  # a list of further spellings of a missing value, or one
+    gaps: Any = None  # These are further spellings of a missing value: a list, or just one.
     keep_gaps: bool = False
-    group: str | None = None  # the column that splits the table into data sets
-    only: str | None = None  # one of its values
+    group: str | None = None  # This column's values split the table into data sets.
+    only: str | None = None  # Only the rows with this value of `group` are read.
 
     def __post_init__(self) -> None:
         self.columns, self.gaps = _as_words(self.columns), _as_words(self.gaps)

@@ -1,4 +1,4 @@
-"""What to do with columns of numbers that look like times: leave them out, order by them, or warn."""
+"""Handling columns of numbers that look like times: leaving them out, ordering by them, or warning."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,10 +14,12 @@ from torchvbsl.data.tables.table import Table
 
 _SAMPLE = 500
 _LONG = 12
-"""Rows in which no price keeps an even step. Fewer suffice in the first column, where times are usual."""
+"""The number of rows over which no price keeps an even step. A first column, often the time, needs fewer."""
 
 
 class TimeColumn(NamedTuple):
+    """A column that may hold times. It is `certain` if the evidence suffices to treat it as the time."""
+
     position: int
     name: str
     values: NDArray[np.float64]
@@ -28,7 +30,7 @@ class TimeColumn(NamedTuple):
 def find_time_columns(
     table: Table, candidates: list[int], mark: str, gaps: frozenset[str], prices: bool
 ) -> list[TimeColumn]:
-    """Those of the candidates that may be times. Even steps settle it only in a table of prices."""
+    """The candidate columns that may hold times. Even steps make that certain only in a table of prices."""
     found, head = [], replace(table, rows=table.rows[:_SAMPLE], lines=table.lines[:_SAMPLE])
     for index in candidates:
         try:
@@ -36,7 +38,7 @@ def find_time_columns(
             if not (is_monotonic(first[~np.isnan(first)]) or judge_times(first)):
                 continue
             values = parse_column(table, index, mark, gaps)
-        except ValueError:  # it is refused later, if it is needed
+        except ValueError:  # The column is refused later, if it is needed.
             continue
         if verdict := judge_times(values):
             needed = (

@@ -1,1 +1,1 @@
-"""Tables as people save them: from a file to rows of text, to a header and a body, to numbers."""
+"""Reading tables as people save them: first rows of text, then a header and a body, then numbers."""

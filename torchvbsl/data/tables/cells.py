@@ -47,6 +47,7 @@ _DECORATED = re.compile(
 
 
 def look(cell: str, gaps: frozenset[str] = GAPS) -> Look:
+    """The kind of thing that the cell's text spells. A gap is a missing value."""
     cell = cell.strip()
     if cell.casefold() in gaps:
         return "gap"
@@ -56,7 +57,10 @@ def look(cell: str, gaps: frozenset[str] = GAPS) -> Look:
 
 
 def holds_number(cell: str, gaps: frozenset[str] = GAPS) -> bool:
-    """True also for `$1.20`, `about 0.8` or `#DIV/0!`, which must be refused, never skipped as labels."""
+    """Whether the cell is meant as a number.
+
+    That includes `$1.20`, `about 0.8` and `#DIV/0!`, which must be refused and never skipped as labels.
+    """
     kind = look(cell, gaps)
     if kind != "text":
         return kind == "number"

@@ -2,7 +2,7 @@
 
 
 class TableError(ValueError):
-    """`cause` holds wherever the table is read, and `advice` where there are keys under `data`."""
+    """An unreadable table. `cause` says why, and `advice` is for callers who have the keys under `data`."""
 
     def __init__(self, cause: str, advice: str) -> None:
         super().__init__(cause, advice)

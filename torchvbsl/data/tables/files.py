@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 from torchvbsl.data.tables.cells import shown
 
 MAX_BYTES = 256 * 10**6
-"""The largest file that is read. It applies to the unpacked contents too."""
+"""The size of the largest file that is read. The limit applies to the unpacked contents too."""
 ZIP = b"PK\x03\x04"
 _GZIP = b"\x1f\x8b"
 _TABLES = (".csv", ".tsv", ".xlsx")
@@ -24,11 +24,11 @@ def check_size(path: Path) -> None:
 
 
 def read_content(path: Path) -> bytes:
-    """The bytes of a table or a workbook: the file's own, or those of the one that it has packed."""
+    """The bytes of a table or a workbook, unpacked if the file is a zip or gzip archive."""
     try:
         check_size(path)
         content = path.read_bytes()
-        if content.startswith(_GZIP):  # its stated size wraps round at 4 GB, and so is no guide
+        if content.startswith(_GZIP):  # Its stated size wraps round at 4 GB, and so is no guide.
             content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_BYTES + 1)
             _refuse_over_limit(len(content), " or more unpacked")
         elif content.startswith(ZIP):
@@ -45,12 +45,12 @@ def read_content(path: Path) -> bytes:
 
 
 def _is_workbook(archive: zipfile.ZipFile) -> bool:
-    """By the member that every Office or OpenDocument file has."""
+    """Whether the archive has the member that marks an Office or OpenDocument file."""
     return bool({"[Content_Types].xml", "mimetype"} & set(archive.namelist()))
 
 
 def _only_table(archive: zipfile.ZipFile) -> str:
-    """The name of its one file, or of the one table beside a README. macOS adds hidden files."""
+    """The name of the archive's only table, or of its only file. The hidden files of macOS are ignored."""
     names = [name for name in archive.namelist() if name[-1:] != "/" and PurePosixPath(name).name[:1] != "."]
     tables = [name for name in names if name.lower().endswith(_TABLES)] or names
     if len(tables) != 1:

@@ -20,7 +20,7 @@ _TRUTH = {"true": 1.0, "false": 0.0}
 
 
 def read_frame(path: Path, names: Sequence[str]) -> pd.DataFrame:
-    """Parquet, or whatever `read_rows` reads, with the first row that has all the `names` as its header.
+    """Reads Parquet, or a text table or workbook whose header is the first row that has all the `names`.
 
     Columns of numbers are float64 with NaN for a gap, and others stay text. The row labels that pandas and
     R write are dropped. A name that is missing is looked for in any letter case.
@@ -48,7 +48,7 @@ def read_frame(path: Path, names: Sequence[str]) -> pd.DataFrame:
 
 
 def _read_parquet(path: Path) -> pd.DataFrame:
-    """A file or a folder of parts, with any index of pandas as ordinary columns."""
+    """Reads a Parquet file or a folder of parts, with any pandas index as ordinary columns."""
     schema = pq.ParquetDataset(path).schema
     # Arrow cannot read a null into a list of fixed size, which is how Polars writes a failed row.
     fields = [field.with_type(_of_any_size(field.type)) for field in schema]
@@ -75,7 +75,7 @@ def _frame(rows: TextRows, names: Sequence[str], notes: list[str]) -> pd.DataFra
 
 
 def _is_unasked(table: Table, index: int) -> bool:
-    """Whether a column without a name is the row labels, or empty."""
+    """Whether a column without a name holds the row labels or is empty."""
     return (index == 0 and any(table.names)) or not "".join(table.column(index)).strip()
 
 

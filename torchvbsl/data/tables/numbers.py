@@ -1,4 +1,4 @@
-"""From the text of a column to numbers, with either decimal mark."""
+"""Parsing a column's text as numbers, with either decimal mark."""
 
 import math
 import re
@@ -19,7 +19,7 @@ _GROUPED = {
 
 
 def find_decimal_mark(table: Table, chosen: list[int], separator: str | None) -> str:
-    """The mark that the table's numbers show. `1,234` alone shows neither."""
+    """The decimal mark that the table's numbers show. `1,234` alone does not show which it is."""
     ambiguous = None
     for cell, line in _number_cells(table, chosen):
         if ("." in cell or "," in cell) and look(cell) == "number":
@@ -65,7 +65,7 @@ def parse_column(
 
 
 def _parse_plain(cells: list[str], mark: str) -> NDArray[np.float64] | None:
-    """The quick way, for a column of nothing but plain finite numbers."""
+    """Parses a column of plain finite numbers quickly. None if the column holds anything else."""
     text = "\0".join(cells)
     if "_" in text or ("." if mark == "," else ",") in text:
         return None
@@ -77,7 +77,7 @@ def _parse_plain(cells: list[str], mark: str) -> NDArray[np.float64] | None:
 
 
 def _parse(cell: str, mark: str) -> float | None:
-    if "_" in cell:  # Python alone reads 1_0 as ten
+    if "_" in cell:  # Python's `float` would read 1_0 as ten.
         return None
     try:
         if mark == ".":

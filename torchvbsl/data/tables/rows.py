@@ -19,8 +19,8 @@ from torchvbsl.data.tables.files import ZIP, read_content
 
 Row = tuple[str, ...]
 _ENCODINGS = ["utf-8", "windows-1252", "latin-1"]
-"""The last reads any bytes, and digits are the same in every such code page."""
-_ONE_COLUMN = "\x1f"  # a separator that no table holds
+"""The encodings to try, in order. The last reads any bytes, and digits are the same in such code pages."""
+_ONE_COLUMN = "\x1f"  # No table holds this separator, so each line stays one cell.
 
 
 @dataclass
@@ -40,7 +40,7 @@ def read_rows(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> TextRows:
-    """The rows of a text table or an `.xlsx` workbook, packed or not. What is None is found from the file."""
+    """The rows of a text table or an `.xlsx` workbook, packed or not. Options left at None are inferred."""
     content = read_content(path)
     if content.startswith(ZIP):
         return _read_workbook(content, sheet)
@@ -52,7 +52,7 @@ def read_rows(
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
-    """The text in that encoding, or else by its byte order mark, as UTF-8, or as Windows-1252."""
+    """Decodes the bytes in `encoding`, or else by their byte order mark, as UTF-8, or as Windows-1252."""
     try:
         text = (
             content.decode(encoding)
@@ -73,7 +73,7 @@ def _split(text: str, separator: str | None, decimal: str | None) -> TextRows:
     rows, line = TextRows([], [], separator), 1
     try:
         for cells in reader:
-            rows.cells.append(tuple(cells))  # unlike lists, the garbage collector soon stops visiting these
+            rows.cells.append(tuple(cells))  # The garbage collector soon stops visiting tuples, unlike lists.
             rows.lines.append(line)
             line = reader.line_num + 1
     except csv.Error as error:
@@ -90,8 +90,8 @@ def _reader(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
 
 
 def _find_separator(text: str, decimal: str | None) -> str:
-    """Of the separators in most lines, the one that leaves the most text in numbers and dates."""
-    # csv.Sniffer chose another in 12 of 362 files as people save them.
+    """The separator that splits most lines and leaves the most text in cells that are numbers or dates."""
+    # csv.Sniffer is not used, since it sometimes picks the wrong separator for files as people save them.
     lines = list(islice(filter(str.strip, io.StringIO(text[:500_000], newline=None)), 200))
     body = [line[:20_000] for line in lines[len(lines) // 2 :]]
 
@@ -101,7 +101,7 @@ def _find_separator(text: str, decimal: str | None) -> str:
             return -1
         found = sum(len(cell.strip()) for row in rows for cell in row if look(cell) in ("number", "date"))
         if separator == " " and any(look(cell) == "text" for row in rows for cell in row[1:]):
-            return -1  # "0.5 kg" is one cell
+            return -1  # Text such as "0.5 kg" is one cell.
         return found
 
     best = max("\t;|, ", key=score)
@@ -113,7 +113,7 @@ def _find_separator(text: str, decimal: str | None) -> str:
 
 
 def _one_column_or_two(lines: list[str], separator: str, decimal: str | None) -> str:
-    """Lines such as `12,5` are one number or two. The header tells which."""
+    """The separator for lines such as `12,5`, which are one number or two. Any header tells which."""
     first = next(index for index, line in enumerate(lines) if holds_number(line) or index == len(lines) - 1)
     if first > 0:
         return separator if len(next(_reader([lines[first - 1]], separator))) > 1 else _ONE_COLUMN
@@ -131,7 +131,9 @@ def _read_workbook(content: bytes, name: str | None) -> TextRows:
     import openpyxl
 
     try:
-        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read
+        with warnings.catch_warnings(
+            action="ignore"
+        ):  # They concern styles and extensions, which are not read.
             workbook = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             cells = list(_sheet_rows(_choose_sheet(workbook.worksheets, name)))
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
@@ -157,12 +159,12 @@ def _choose_sheet(sheets: list[Any], name: str | None) -> Any:
 
 
 def _sheet_rows(sheet: Any) -> Iterator[Row]:
-    sheet.reset_dimensions()  # some writers state a wrong size, which would cut the table short
+    sheet.reset_dimensions()  # Some writers state a wrong size, which would cut the table short.
     for values in sheet.iter_rows(values_only=True):
         yield tuple(map(_cell_text, values)) or ("", "")
 
 
 def _cell_text(value: Any) -> str:
     text = "" if value is None else str(value)
-    # A stored 1.234 must never pass for a thousand and more.
+    # A stored 1.234 becomes 1.2340, so that its point cannot be taken to group thousands.
     return text + "0" if isinstance(value, float) and text[-4:-3] == "." and "e" not in text else text

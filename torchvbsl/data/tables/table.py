@@ -1,7 +1,7 @@
 """Finding the table among a file's rows: its header, its body and what each column holds."""
 
-# pandas.read_csv, even when told the encoding and the separator, refused or misread 55 of 362 files as people
-# save them: with titles, totals, rows of units, decimal commas or grouped thousands.
+# pandas.read_csv is not used, since it refuses or misreads files with titles, totals, rows of units, decimal
+# commas or grouped thousands.
 
 import re
 from collections import Counter
@@ -23,14 +23,15 @@ class Table:
     """A header, and the rows of text beneath it with their lines."""
 
     names: list[str]
-    """As in the header; empty for a column without a name."""
+    """The columns' names as in the header, with "" for a column without one."""
     looks: list[Look]
+    """The kind of cell that each column mostly holds."""
     rows: list[Row]
     lines: list[int]
     levels: list[Row] = field(default_factory=list)
-    """Of a header of several rows, each column's names from the top, such as `("Close", "AAPL")`."""
+    """Each column's names from the top, such as `("Close", "AAPL")`, if the header has several rows."""
     transposed: bool = False
-    """Whether its rows are the file's columns. `lines` then counts those."""
+    """Whether the table's rows are the file's columns, which `lines` then counts."""
 
     def column(self, index: int) -> list[str]:
         return [row[index] if index < len(row) else "" for row in self.rows]
@@ -39,7 +40,7 @@ class Table:
         return self.names[index] or f"column_{index + 1}"
 
     def part(self, places: list[int], without: int) -> "Table":
-        """The rows at those places, without one column."""
+        """A table of the rows at `places`, without the column at position `without`."""
         before, after = slice(without), slice(without + 1, None)
         rows = [self.rows[place][before] + self.rows[place][after] for place in places]
         names, looks = self.names[before] + self.names[after], self.looks[before] + self.looks[after]
@@ -97,9 +98,9 @@ def find_table(
         advice = " To keep the closing lines, set data.footer=0." * (skipped[-1] > last)
         notes.append(f"Left out {', '.join(lines)}{others}, as not part of the table.{advice}")
 
-    if len(shape.looks) == 1:  # here a blank line is an empty cell
+    if len(shape.looks) == 1:  # In a single column, a blank line is an empty cell.
         body = list(range(next((index for index in filled if index >= start), start), last + 1))
-    elif keep_empty:  # a row of bare separators is a row of gaps, and a blank line is nothing
+    elif keep_empty:  # A row of bare separators is a row of gaps, but a blank line is skipped.
         body = sorted({*filled, *(index for index, row in enumerate(rows.cells) if len(row) > 1)})
     else:
         body = filled
@@ -116,7 +117,7 @@ def find_table(
 
 
 class _Shape:
-    """What the columns hold, judged from a sample of the rows, and so which rows are data."""
+    """The kind of cell in each column, judged from a sample of rows, which tells data from other rows."""
 
     def __init__(self, rows: list[Row], gaps: frozenset[str]) -> None:
         self.gaps = gaps
@@ -149,11 +150,11 @@ class _Shape:
         return values.count("number") > values.count("text") and len(row) * 2 > len(self.looks)
 
     def is_remark(self, row: Row) -> bool:
-        """Words with no measurement among them, such as units or a source."""
+        """Whether the row has words and no measurement, as a row of units or a source has."""
         if any(look(cell) == "date" for cell in self.cells(row, "date")):
             return False
         values = self.cells(row, "number") + self.cells(row, "date")
-        if all(set(cell.strip()) == {"-"} for cell in row):  # a rule, or "no unit"
+        if all(set(cell.strip()) == {"-"} for cell in row):  # Dashes draw a rule, or mean "no unit".
             return len(row) > 0
         has_words = any(look(cell, self.gaps) in ("text", "date") for cell in values)
         return has_words and not any(holds_number(cell, self.gaps) for cell in values)
@@ -178,13 +179,13 @@ class _Shape:
 def _find_header(
     rows: TextRows, above: list[int], first: int, shape: _Shape, wanted: list[str], notes: list[str]
 ) -> int | None:
-    """Among the rows above the first row of data, the one that looks most like names."""
+    """The index of the row above the data that looks most like names, or None if there is no header."""
     numbered = [cell.strip() for cell in rows.cells[first]]
     numbered = numbered[1:] if numbered[0] == "" else numbered
     if not above and numbered == [str(position) for position in range(len(numbered))]:
         has_fractions = any("." in cell for row in rows.cells[:50] for cell in row)
         if has_fractions and len(rows.cells[first]) > 1:
-            return first  # the names that pandas gives
+            return first  # pandas names columns 0, 1, 2, ... by default.
         if has_fractions:
             raise TableError(
                 f"The 0 on line {rows.lines[first]} may be a name or a value.",
@@ -200,7 +201,7 @@ def _find_header(
 
     best = max(above, key=score, default=None)
     if best is None or (len(rows.cells[best]) == 1 and len(shape.looks) > 2):
-        return None  # at most a title
+        return None  # There is at most a title.
     if best - 1 in above and score(best - 1)[:3] == score(best)[:3]:
         text = shown(" ".join(rows.cells[best]))
         notes.append(f"Took line {rows.lines[best]} ({text}) as the header. If it is not, set data.header.")
@@ -216,7 +217,7 @@ def _header_stack(rows: TextRows, above: list[int], shape: _Shape) -> list[int]:
         # The lowest row names every column, and a title only one.
         if named == count or (stack and named > 1):
             stack.insert(0, index)
-        elif stack or named:  # pandas ends the header with a row that names the dates' column alone
+        elif stack or named:  # pandas ends the header with a row that names only the dates' column.
             break
     own = [level for level in _levels([rows.cells[index] for index in stack], shape) if level]
     if len(stack) < 2 or stack[-1] - stack[0] >= len(stack) or len(set(own)) < len(own):
@@ -238,7 +239,7 @@ def _levels(header: list[Row], shape: _Shape) -> list[Row]:
 
 
 def _stacked_names(header: Row, depth: int, levels: list[Row], shape: _Shape) -> list[str]:
-    """The names in one row of a stack. One that several columns share gives way to all its levels."""
+    """The names in one row of a header that has several. A name that columns share becomes all its levels."""
     names = _names(header + ("",) * (len(levels) - len(header)), shape)
     counts = Counter(level[depth] for level in levels if level)
     for index, level in enumerate(levels):
@@ -259,7 +260,7 @@ def _names(header: Row, shape: _Shape) -> list[str]:
 
 
 def _check_widths(table: Table, separator: str | None, notes: list[str]) -> None:
-    """A cell too many or too few shifts the values after it into the wrong columns."""
+    """Refuses rows that are too long and notes short ones, since either may shift values between columns."""
     used = [i for i, kind in enumerate(table.looks) if kind != "gap" or table.names[i]]
     width = max(used, default=0) + 1
     needed = max((i + 1 for i, kind in enumerate(table.looks) if kind == "number"), default=0)
