@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-# Loaded on first use, so that `import torchvbsl.optim` costs no more than torch.
+# Each name is loaded on first use, so that `import torchvbsl.optim` costs no more than torch.
 _HOMES = {
     "ABC": "baselines",
     "Auto": "auto",

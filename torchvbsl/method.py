@@ -1,4 +1,4 @@
-"""The seam between `fit` and a method of inference."""
+"""The interface between `fit` and a method of inference: `Method`, and the `Estimate` that it returns."""
 
 import math
 from abc import ABC, abstractmethod
@@ -19,37 +19,38 @@ from torchvbsl.run.run import Run
 
 @dataclass(frozen=True)
 class Estimate:
-    """What a method hands back."""
+    """A method's result, which `fit` checks, grades and turns into a `Posterior`."""
 
     approximation: Approximation
     converged: bool
     unfinished: str | None = None
     """Why the method stopped early, as the start of a sentence."""
     remedy: str | None = None
-    """For that, where a larger budget is none."""
+    """Advice for an unfinished fit that a larger budget would not help."""
     mc_error: Tensor | None = None
     """The error of each mean, in posterior sds."""
     predictive: Tensor | None = None
     """`[n, d]` summaries simulated under the posterior, if the method has them."""
     residuals: Tensor | None = None
+    """`[n, d]` simulated summaries, each standardised by the mean and sd at its own θ."""
     observed_residual: Tensor | None = None
-    """Both as in `Likelihood`."""
+    """`[d]`: the observed summaries, standardised likewise."""
     concerns: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
     proposal: Approximation | None = None
     """Where the method would simulate next, if not at the posterior's own draws."""
     evidence: dict[str, Any] | Callable[[], dict[str, Any] | None] | None = None
-    """As in `Posterior`, or a function that computes it when it is asked for."""
+    """The log evidence, as in `Posterior`, or a function that computes it on demand."""
     mc_error_sd: Tensor | None = None
     """The relative error of each sd. None: as for independent normal draws with that `mc_error`."""
     ceiling: str = "converged"
-    """The best grade that its checks allow, whatever its errors."""
+    """The best grade that the method's checks allow, however small the errors."""
     obstacle: str | None = None
-    """A sentence on the check that keeps it from converging, if that is not the size of its errors."""
+    """A sentence on what keeps the fit from converging, if that is not the size of its errors."""
     simulations_needed: int | None = None
     kept_rows: dict[str, Any] | None = None
     likelihood: KeptLikelihood | None = None
-    """Both as in `Posterior`."""
+    """This field and the two before it pass unchanged to the `Posterior`, which describes them."""
 
     @property
     def error(self) -> Tensor | None:
@@ -61,11 +62,12 @@ class Estimate:
         return torch.cat([self.mc_error, self.mc_error_sd]).cpu()
 
     def with_error(self, error: Tensor | None) -> "Estimate":
+        """A copy of the estimate with this `[2p]` error, laid out as in `error`."""
         of_means, of_sds = (None, None) if error is None else error.chunk(2)
         return replace(self, mc_error=of_means, mc_error_sd=of_sds)
 
     def doubted(self, sentence: str | None, ceiling: str = "none") -> "Estimate":
-        """The estimate with this concern, if any. It is then unconverged, and graded `ceiling` at best."""
+        """Adds a concern, unless it is None. The copy is unconverged, and graded `ceiling` at best."""
         if sentence is None:
             return self
         concerns, ceiling = [*self.concerns, sentence], lowest(self.ceiling, ceiling)
@@ -73,7 +75,7 @@ class Estimate:
 
     @property
     def settled(self) -> bool:
-        """Whether it is near enough to the posterior that a poor fit says something about the model."""
+        """Whether the estimate is near enough to the posterior for a poor fit to be the model's fault."""
         return self.converged or self.mc_error is not None
 
 
@@ -86,22 +88,23 @@ class Method(ABC):
 
     @abstractmethod
     def complete(self, parts: Any) -> Any:
-        """Fill in the default parts, and refuse those that make no sense, before anything is simulated."""
+        """Fills in the default parts, and refuses any that make no sense, before anything is simulated."""
 
     @property
     def is_strict(self) -> bool:
-        """Whether its tolerance is the default or smaller, so that converging earns the best grade."""
+        """Whether the tolerance is the default or smaller, so that converging earns the best grade."""
         return getattr(self, "tolerance", 0) <= getattr(type(self), "tolerance", math.inf)
 
     def takes_trials(self, parts: Any) -> bool:
+        """Whether the method can learn the likelihood of one row, as trials and groups need."""
         return False
 
     def takes_whole_numbers(self, parts: Any) -> bool:
-        """Whether it gets discrete parameters right. A smooth fit gives them the wrong chances."""
+        """Whether the method gets discrete parameters right. A smooth fit distorts their probabilities."""
         return False
 
     def most_screened(self, parts: Any) -> float:
-        """The number of summaries beyond which the pilot need not look for mixes of others."""
+        """The most summaries among which the pilot looks for linear combinations of the others."""
         return math.inf
 
     def when_pooled(self) -> tuple[float, int | None]:
@@ -112,5 +115,6 @@ class Method(ABC):
     def run(self, problem: Problem, parts: Any, run: Run) -> Estimate | Pooled:
         """Returns the best estimate so far when the budget ends or the user interrupts.
 
-        If the user's own factory turns out to build the pooled likelihood, it may return those settings.
+        If the user's factory turns out to build the pooled likelihood, the method may return that
+        likelihood's settings instead, and `fit` then runs the default method with them.
         """

@@ -1,4 +1,4 @@
-"""Every part that has a name, the same in Python and on the command line. Light to import."""
+"""The methods and their parts by name, the same in Python and on the command line. It imports quickly."""
 
 from torchvbsl.auto import Auto
 from torchvbsl.baselines import ABC, BSLMCMC

@@ -6,7 +6,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 
 class StepSizeMonitor(Callback):
-    """Logs `step_size-NAME` for each of these optimizers. `LearningRateMonitor` sees only their `lr`."""
+    """Logs each optimizer's `step_size` as `step_size-NAME`, since `LearningRateMonitor` sees only `lr`."""
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         names = [type(optimizer).__name__ for optimizer in trainer.optimizers]

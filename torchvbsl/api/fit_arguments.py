@@ -12,7 +12,7 @@ from torchvbsl.variational.trainer import TrainerSettings
 
 @dataclass(frozen=True)
 class FitArguments:
-    """Each is documented under the same name in `fit`."""
+    """A problem and its method. Each field is documented under the same name in `fit`."""
 
     simulator: Callable[..., Any] | None = None
     prior: Any = None
@@ -44,5 +44,5 @@ class FitArguments:
 
     @classmethod
     def among(cls, keywords: Mapping[str, Any]) -> "FitArguments":
-        """From keywords for `fit`, of which those about the run's folder and display are left out."""
+        """Picks the fields out of keywords for `fit`, and ignores the rest, such as `run_dir`."""
         return cls(**{field.name: keywords[field.name] for field in fields(cls) if field.name in keywords})

@@ -60,15 +60,15 @@ def fit(
     """The posterior of a model that can be simulated, given its summaries of `observed`.
 
     Args:
-        simulator: `[B, p]` parameters to `B` data sets. Wrap a function of one draw in `per_draw`.
+        simulator: Maps `[B, p]` parameters to `B` data sets. Wrap a function of one draw in `per_draw`.
             None fits the rows of `simulations` alone, as does `max_simulations=0`.
         prior: A distribution, or a dict from names to distributions, functions of earlier names or values.
         observed: One data set, in the simulator's form. Labels are matched by name, and NaN is a gap.
-        summary: `[B, ...]` data sets to `[B, d]`, or a `per_dataset`. None: the flattened data.
+        summary: A function from `[B, ...]` data sets to `[B, d]`, or a `per_dataset`. None flattens the data.
         method: A name, or a method's settings such as `VBSL(draws=200)`.
         likelihood, gradient, family, optimizer: A name, settings, your own object or a factory.
         start: A `Posterior`, or `{name: (mean, sd)}`, for some or all parameters. None: the prior.
-        max_simulations, max_time: Hard budgets, the second in seconds.
+        max_simulations, max_time: Hard budgets, in simulations and in seconds.
         seed: Any integer. None draws one, and records it in the posterior.
         workers: A number of processes, a `concurrent.futures.Executor` or a Dask `Client`.
         chunk_size: The most rows in one call of the simulator.
@@ -134,10 +134,10 @@ def fit(
             settings = ready.settings | ready.parts.recorded_names() | dict(hyperparameters or {})
             complete_logs(ready.parts.trainer, settings, [] if ready.parts.optimizer else posterior.history)
             if folder is not None:
-                from torchvbsl.posterior.report import write_report  # matplotlib is slow to import
+                from torchvbsl.posterior.report import write_report  # Importing matplotlib is slow.
 
                 write_report(posterior, run, settings)
-    if run.budget.interruption.requested:  # It may have come while the report was written.
+    if run.budget.interruption.requested:  # The interruption may have come while the report was written.
         posterior = dataclasses.replace(posterior, details=posterior.details | {"interrupted": True})
     for sentence in posterior.warnings:
         warnings.warn(sentence, InferenceWarning, stacklevel=2)
@@ -145,7 +145,7 @@ def fit(
 
 
 def _run(method: Method, problem: Problem, parts: Parts, run: Run) -> Estimate:
-    """The method's estimate. One that asks for the pooled likelihood gets the default loop for it."""
+    """Runs the method. Groups have a loop of their own, and the pooled likelihood uses that of `Auto`."""
     if problem.hierarchy is not None:
         return fit_groups(problem, parts, run, method.when_pooled()[0])
     is_pooled = getattr(parts.likelihood, "pooled", False) and not isinstance(method, Auto)

@@ -28,10 +28,10 @@ _KEY = "torchvbsl"
 
 
 class VariationalBayes(Iterations):
-    """VBSL or VBIL, with the arguments of `fit` but for those that are the Trainer's business.
+    """VBSL or VBIL. It takes the arguments of `fit`, except those for the run's folder, display and Trainer.
 
-    A step is one iteration, and so is an epoch. It logs the tags of `fit`, and stops the Trainer when it has
-    converged or its budget ends. To load a checkpoint, pass the model again:
+    A step is one iteration, and so is an epoch. The module logs the same tags as `fit`, and stops the
+    Trainer when the fit has converged or the budget ends. To load a checkpoint, pass the model again:
     `VariationalBayes.load_from_checkpoint(path, simulator=..., prior=..., observed=...)`.
     """
 
@@ -61,7 +61,7 @@ class VariationalBayes(Iterations):
         self._ending: str | None = None
 
     def posterior(self) -> Posterior:
-        """As it stands."""
+        """The posterior after the iterations so far, with its grade and warnings."""
         is_idle = self._open is None
         problem, optimization = self._started or self._start()
         with globals_preserved(problem.prior.device):
@@ -109,10 +109,10 @@ class VariationalBayes(Iterations):
 
     def teardown(self, stage: str) -> None:
         self._close()
-        self.to(self._preparation.prior.device)  # Lightning has moved it to the CPU
+        self.to(self._preparation.prior.device)  # Lightning has moved the module to the CPU.
 
     def _start(self) -> tuple[Problem, Optimization]:
-        """Opens the workers, and goes on from the state that it has or was given."""
+        """Starts the workers and the optimization, from the current or the loaded state if there is one."""
         ready, restored = self._preparation, copy.deepcopy(self._snapshot())
         self._close()
         budget = Budget(ready.budget.max_simulations, ready.budget.max_time)
@@ -136,7 +136,7 @@ class VariationalBayes(Iterations):
 
 
 def _nested(arguments: dict[str, Any]) -> dict[str, Any]:
-    """From saved hyperparameters, such as `method="vbsl"` and `method.draws=50`, back to settings."""
+    """Rebuilds settings objects from saved hyperparameters such as `method="vbsl"` and `method.draws=50`."""
     tables: dict[str, Any] = {"method": METHODS, **TABLES}
     plain = {"method": "vbsl"} | {key: value for key, value in arguments.items() if "." not in key}
     for group, table in tables.items():

@@ -9,12 +9,12 @@ from torchvbsl.storage.versioned import kind_of
 
 
 def load(path: str | PathLike[str]) -> Any:
-    """Open a saved `Posterior` or `Estimator`, from its file or its run's folder. No pickled code runs."""
+    """Opens a saved `Posterior` or `Estimator`, from its file or its run's folder. No pickled code runs."""
     file = Path(path)
     if file.is_dir() and not (file / "posterior.pt").exists() and (file / "estimator.pt").exists():
         file = file / "estimator.pt"
     if file.is_file() and kind_of(file) == "estimator":
-        from torchvbsl.api.amortized import Estimator  # it imports the whole default method
+        from torchvbsl.api.amortized import Estimator  # This imports the whole default method.
 
         return Estimator.load(file)
     return posterior.load(file)

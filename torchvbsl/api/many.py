@@ -60,12 +60,12 @@ def fit_many(
 ) -> list[Posterior]:
     """A posterior for each data set, in order. Each fit reuses the simulations of those before it.
 
-    With ten or more data sets, one estimator is trained for all, and only those for which it falls short
-    get a fit of their own.
+    With ten or more data sets, one estimator is trained for all, and a data set gets a fit of its own only
+    if the estimator is not precise enough for it.
 
     The other arguments are those of `fit`, and a budget holds for each data set. A data set whose fit raises
     gets the prior, with the grade "none" and the error as its warning. `run_dir` gets a folder for each.
-    `conditions` are those of all data sets, or a list with an array for each.
+    `conditions` is one array for all the data sets, or a list with an array for each.
     """
     pairs = with_conditions(data_sets, conditions)
     seed = int(torch.randint(2**31, (), device="cpu")) if seed is None and run_dir is None else seed
@@ -101,7 +101,7 @@ def fit_many(
 
 
 def _can_share(cases: list[dict[str, Any]]) -> bool:
-    """Whether one estimator may serve these fits. It knows none of their own settings, folders or clocks."""
+    """Whether one estimator may serve these fits. It cannot honour the arguments in `_OF_SEPARATE_FITS`."""
     if len(cases) < _FEWEST_TO_SHARE or any(cases[0].get(key) is not None for key in _OF_SEPARATE_FITS):
         return False
     try:
@@ -112,12 +112,15 @@ def _can_share(cases: list[dict[str, Any]]) -> bool:
             and given.simulator is not None
             and not why_not_amortized(chosen_method(given)[1], has_whole_numbers)
         )
-    except (TypeError, ValueError):  # `fit` will say what is wrong
+    except (TypeError, ValueError):  # `fit` will say what is wrong.
         return False
 
 
 def _trained_once(cases: list[dict[str, Any]]) -> Iterator[Posterior]:
-    """The first data set is fitted alone. The shared simulations count evenly towards the others' budgets."""
+    """Yields the posteriors: the first from its own fit, the rest from one estimator where that suffices.
+
+    The estimator's simulations count evenly towards the budgets of all data sets but the first.
+    """
     fits = fit_each(cases)
     first, given = next(fits), FitArguments.among(cases[0])
     yield first
@@ -144,14 +147,15 @@ def _trained_once(cases: list[dict[str, Any]]) -> Iterator[Posterior]:
 
 
 def shared_store(folder: Path, observed: Any, conditions: Any, settings: Mapping[str, Any]) -> Any:
-    """Of summaries, or of clean runs under stated noise, on disk so that memory does not grow.
+    """Opens the store that this data set shares with others. It is on disk, so that memory does not grow.
 
-    Only data sets whose simulations would be alike share one: the same labels, gaps or set of conditions.
+    It holds summaries, or noise-free output if `noise` is given. Data sets share a store only if their
+    simulations would be alike: with the same labels, gaps or set of conditions.
     """
     from torchvbsl.simulation.stores.simulations import SharedSimulations, Simulations
 
     kind: Any = None
-    with suppress(TypeError, ValueError):  # `fit` will say what is wrong
+    with suppress(TypeError, ValueError):  # `fit` will say what is wrong.
         if conditions is not None:
             kind = as_numbers(conditions, "conditions").double().unique(dim=0).tolist()
         elif not settings.get("trials") and (
@@ -165,7 +169,10 @@ def shared_store(folder: Path, observed: Any, conditions: Any, settings: Mapping
 
 
 def fit_each(cases: list[dict[str, Any]], are_all: bool = True) -> Iterator[Posterior]:
-    """From the arguments of each `fit`. If they `are_all` and all raise, the first error is raised."""
+    """Yields a posterior for each dict of arguments for `fit`. A fit that raises yields the prior.
+
+    `are_all` says that `cases` covers every data set. If every fit then raises, the first error is raised.
+    """
     errors: list[Exception] = []
     interrupted = False
     for case in cases:
@@ -192,6 +199,7 @@ def fit_each(cases: list[dict[str, Any]], are_all: bool = True) -> Iterator[Post
 
 
 def unfitted(prior: Any, sentence: str, **details: Any) -> Posterior:
+    """The prior as a `Posterior`, with `sentence` as its warning, for a data set that was not fitted."""
     known = Prior(prior)
     draws = Draws(known.map.to_user(known.sample(_PRIOR_DRAWS, 0))[None], known.map.names)
     return Posterior(draws, converged=False, warnings=[sentence], details=details)

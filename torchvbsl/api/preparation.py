@@ -1,4 +1,4 @@
-"""From the arguments of `fit` to a problem that a method can run, and from its estimate to a posterior."""
+"""Turns the arguments of `fit` into a problem for a method, and the method's estimate into a posterior."""
 
 import dataclasses
 import warnings
@@ -51,7 +51,7 @@ _PARTS = ("likelihood", "gradient", "family", "optimizer")
 
 
 class Preparation:
-    """The arguments of `fit` are checked here, before anything is simulated."""
+    """Checks the arguments of `fit` before anything is simulated, and builds the problem from them."""
 
     def __init__(self, given: FitArguments) -> None:
         conditions = in_observed_order(given.conditions, given.observed, "conditions")
@@ -82,7 +82,7 @@ class Preparation:
         self._noise = None if given.noise is None else Noise(given.noise, self.prior.layout, given.observed)
         taker = self._noise or hierarchy
         self._columns = None if taker is None else taker.columns
-        """The parameters that the simulator gets, unless it gets all."""
+        """The indices of the parameters that the simulator gets, or None if it gets all."""
         layout = (self.prior.layout if taker is None else taker.simulator_layout) if given.named else None
         self._plain: ArrayModel | None = None
         self._trials, self.inputs = None, Inputs(layout, device=str(self.prior.device))
@@ -102,10 +102,13 @@ class Preparation:
         if self._noise is not None:
             self.inputs = self.inputs._replace(noise=NoiseRecord.of(self._noise, self.prior.layout))
         self.settings = {"method": self.name, **self.parts.names(), **_settings_of(self.method, self.parts)}
-        """The plain ones of the method and its parts, under their command-line keys."""
+        """The scalar settings of the method and its parts, under their command-line keys."""
 
     def open(self, run: Run, stack: ExitStack) -> tuple[Problem, Estimate | None]:
-        """Starts the workers and runs the pilot. If that is cut short, the estimate is the best so far."""
+        """Starts the workers, runs the pilot (the first simulations), and returns the problem.
+
+        The estimate is None, unless the budget or the user cut the pilot short. It is then the start.
+        """
         given, plain, prior = self._given, self._plain, self.prior
         self._introduce(run)
         calling: dict[str, Any] = {"chunk_size": given.chunk_size, "timeout": given.timeout}
@@ -185,6 +188,7 @@ class Preparation:
         return dataclasses.replace(estimate, approximation=approximation, obstacle=sentence.format("prior"))
 
     def _introduce(self, run: Run) -> None:
+        """Tells the checkpoint which fit it belongs to, and records the warnings that need no simulations."""
         plain = self._plain
         facts = {
             "the parameters' names": self.prior.map.names,
@@ -218,7 +222,8 @@ class Preparation:
             run.warn(sentence)
 
     def _reuse(self, plain: ArrayModel, run: Run) -> "Reuse":
-        from torchvbsl.problem.stored.opening import open_store  # pandas and pyarrow are slow to import
+        """Opens the store of simulations, so that the fit can take rows from it."""
+        from torchvbsl.problem.stored.opening import open_store  # Importing pandas and pyarrow is slow.
         from torchvbsl.problem.stored.reuse import Reuse
 
         run.enter("reading the store")
@@ -282,7 +287,7 @@ def _hierarchy_of(given: FitArguments) -> Hierarchy:
 
 
 def chosen_method(given: FitArguments) -> tuple[str, Method, Parts]:
-    """Its name, its settings, and all its parts."""
+    """The method's name, its settings, and its parts with the defaults filled in."""
     method: Any = given.method
     trainer = given.trainer
     if isinstance(method, str):
@@ -342,13 +347,14 @@ def _check_plain_arguments(given: FitArguments, needs_simulator: bool) -> None:
 
 def _checked_budget(max_simulations: Any, max_time: float | None, recorded: bool) -> Budget:
     if isinstance(max_simulations, float) and max_simulations.is_integer():
-        max_simulations = int(max_simulations)  # people write 1e5
+        max_simulations = int(max_simulations)  # People write budgets such as 1e5.
     check_count("max_simulations", max_simulations, _SMALLEST_BUDGET)
     check_positive("max_time", max_time)
     return Budget(0 if recorded else max_simulations and int(max_simulations), max_time)
 
 
 def _settings_of(method: Method, parts: Parts) -> dict[str, Any]:
+    """The scalar settings of the method and its parts, under keys such as `method.draws`."""
     groups = {"method": method, "emulator": getattr(method, "emulator", None)}
     groups |= {kind: getattr(parts, kind) for kind in parts.chosen()}
     values = {

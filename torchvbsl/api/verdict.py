@@ -1,4 +1,4 @@
-"""From a method's estimate to a `Posterior`, with its grade and every warning that costs no simulations."""
+"""Turns a method's estimate into a `Posterior`, with its grade and the warnings that need no simulations."""
 
 import dataclasses
 
@@ -20,8 +20,9 @@ _FEW_EVALUATIONS = 10_000
 def conclude(
     estimate: Estimate, problem: Problem, run: Run, method: str, parts: dict[str, str], is_strict: bool
 ) -> Posterior:
-    """The posterior. Its last warnings stay out of the checkpoint, since a resumed fit may outgrow them.
+    """Checks and grades the estimate, and returns it as a `Posterior`.
 
+    The warnings added here stay out of the checkpoint, since they may not hold after a resumed fit.
     `is_strict` says that the method's tolerance is one at which converging earns the best grade.
     """
     mismatch, non_gaussian = _mismatch(estimate, problem), _non_gaussian(estimate, problem)
@@ -68,6 +69,7 @@ def conclude(
 
 
 def _unfinished(estimate: Estimate, run: Run, grade: str, largest_error: str | None) -> str | None:
+    """The warning for a fit that stopped early: why it stopped, how good it is, and what to do."""
     if estimate.unfinished is None:
         return None
     needed = estimate.simulations_needed
@@ -149,6 +151,7 @@ def _non_gaussian(estimate: Estimate, problem: Problem) -> str | None:
 
 
 def _too_coarse(posterior: Posterior) -> str | None:
+    """A warning if a parameter's posterior is narrower than its dtype can resolve."""
     dtype = posterior.approximation.dtype
     sd, mean = torch.std_mean(posterior.reference_draws, 0)
     exact = (sd == 0) & (mean == mean.round()) & (mean.abs() < 2**20)

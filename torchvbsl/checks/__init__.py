@@ -1,4 +1,4 @@
-"""Checks that need no simulations of their own: pure functions, in pairs that measure and then judge."""
+"""Checks that need no simulations of their own. Each has a function that measures and one that judges."""
 
 from torchvbsl.checks.importance import Reweighting, importance_warning, reweight
 from torchvbsl.checks.normality import Normality, measure_normality, normality_warning

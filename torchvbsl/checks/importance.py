@@ -1,4 +1,8 @@
-"""How far `q` is from the posterior that it stands for, by importance sampling."""
+"""How far the fitted density `q` is from the posterior, by importance sampling.
+
+Each draw from `q` gets the Pareto-smoothed weight `p(θ) p(s | θ) / q(θ)`. If `q` is right, the weights have a
+light tail and move no mean or sd (Yao, Vehtari, Simpson and Gelman, 2018).
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +17,7 @@ LARGEST_K = 0.7
 
 
 class Limits(NamedTuple):
-    """How far reweighting may move a mean, in sds, and an sd, beyond `errors` times its own error."""
+    """How far reweighting may move a mean (in sds) or an sd (as a ratio), beyond `errors` standard errors."""
 
     shift: float = 0.25
     sd_ratio: float = 1.15
@@ -24,15 +28,15 @@ ACCURATE = Limits()
 
 
 class Reweighting(NamedTuple):
-    """What weighting draws from `q` does to each parameter. The tensors but `weights` are `[p]`."""
+    """How importance weights change each parameter's mean and sd. `weights` is `[n]`, the rest `[p]`."""
 
     weights: Tensor
     k: float
-    """Pareto's k of the weights, without the part of their spread that is noise."""
+    """The Pareto tail shape of the weights, without the part of their spread that is noise."""
     efficiency: float
-    """The effective share of the draws, likewise without the noise."""
+    """The effective sample size as a share of the draws, likewise without the noise."""
     shift: Tensor
-    """Of each mean, in sds of `q`."""
+    """The change in each mean, in sds of `q`."""
     shift_error: Tensor
     log_sd_ratio: Tensor
     log_sd_error: Tensor
@@ -41,13 +45,14 @@ class Reweighting(NamedTuple):
 def reweight(
     draws: Tensor, log_weights: Tensor, noise: float = 0.0, baseline: Tensor | None = None
 ) -> Reweighting:
-    """`draws` is `[n, p]`, and `log_weights` is log joint minus log `q`, with errors of sd `noise`.
+    """Measures how importance weights change the means and sds of `[n, p]` draws from `q`.
 
-    Noise leaves weighted averages right, and shows in their errors. But it thickens the weights' tail,
-    so the tail is judged after scaling the log weights down to the spread that noise does not explain.
+    `log_weights` is the log joint density minus log `q`, estimated with errors of sd `noise`. Noise does not
+    bias the weighted averages, and shows in their errors. But it thickens the weights' tail, so the tail is
+    judged after scaling the log weights down to the spread that noise does not explain.
 
-    For draws from another density than `q`, `log_weights` is taken against that one, and `baseline` holds the
-    weights that turn them into draws from `q`.
+    For draws from another density than `q`, `log_weights` is taken against that density, and `baseline` holds
+    the weights that turn the draws into a sample from `q`.
     """
     weights, k = signal = pareto_smooth(log_weights)
     if noise > 0:
@@ -75,7 +80,7 @@ def importance_warning(
     """A sentence if the weights are heavy-tailed, or move a mean or an sd by more than their error."""
     r = reweighting
     advice = "use method='auto' with its own family. If you did, give it a smaller tolerance."
-    # k ignores the weights' scale, so it can be large although they are all but equal.
+    # Pareto k ignores the weights' scale, so it can be large although they are all but equal.
     if r.k > LARGEST_K and r.efficiency < 0.5:
         return (
             f"The fitted distribution misses part of the posterior (Pareto k is {r.k:.2f}, "

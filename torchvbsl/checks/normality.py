@@ -15,14 +15,17 @@ from torchvbsl.problem.observation import listing
 
 FEWEST_ROWS = 50
 LARGEST_DISTANCE = 0.2
-"""About a skewness of 0.85. A summary so skewed tells a third more of its location than a Gaussian does."""
+"""The limit on `Normality.distance`, which a skewness of about 0.85 reaches.
+
+A summary so skewed holds a third more information on its location than a Gaussian one does.
+"""
 _LARGEST_MISPLACEMENT = 0.5
 _ADVICE = "use method='auto' with its own likelihood, which assumes no shape."
 _LARGEST_PULL = 0.35
 
 
 class Normality(NamedTuple):
-    """Each tensor is `[d]`."""
+    """Measures of how far the summaries are from Gaussian. Each tensor is `[d]`."""
 
     rows: int
     skewness: Tensor
@@ -30,13 +33,16 @@ class Normality(NamedTuple):
     distance: Tensor
     """The root mean square gap, in sds, between a summary's quantiles and the Gaussian's."""
     misplacement: Tensor
-    """The same gap where the observed value lies, less three standard errors. 0 outside the simulations."""
+    """The quantile gap at the observed value, less three standard errors. 0 beyond the simulations' range."""
     pull: float
     """How far joint skew would move a posterior, in sds, in a typical direction. 0 if it may be chance."""
 
 
 def measure_normality(residuals: Tensor, observed_residual: Tensor | None = None) -> Normality:
-    """From `[n, d]` summaries, at one theta or standardised at each, and the `[d]` observed ones likewise."""
+    """Measures how Gaussian `[n, d]` summaries are. They come from one θ, or are standardised at each θ.
+
+    `observed_residual` holds the `[d]` observed summaries on the same scale.
+    """
     residuals = residuals[residuals.isfinite().all(1)].double()
     rows = len(residuals)
     if rows < FEWEST_ROWS:
@@ -53,7 +59,7 @@ def measure_normality(residuals: Tensor, observed_residual: Tensor | None = None
 
 
 def far_from_gaussian(normality: Normality) -> list[int]:
-    """The summaries at fault, worst first."""
+    """The indices of the summaries that are too far from Gaussian, worst first."""
     # For Gaussian rows, `rows * distance ** 2` is about 2, with an exponential tail.
     chance = (7 + 1.5 * math.log(len(normality.distance))) / normality.rows
     squared = normality.distance.square()
@@ -83,26 +89,29 @@ def normality_sentence(normality: Normality, labels: Sequence[str]) -> str | Non
 def normality_warning(
     residuals: Tensor | None, observed_residual: Tensor | None, labels: Sequence[str]
 ) -> str | None:
-    """The check that every fit runs. It is silent when there are too few residuals to judge."""
+    """The warning, if any, of the normality check that every fit runs. Too few residuals give None."""
     if residuals is None or int(residuals.isfinite().all(1).sum()) < FEWEST_ROWS:
         return None
     return normality_sentence(measure_normality(residuals, observed_residual), labels)
 
 
 def normal_quantiles(count: int) -> Tensor:
-    """Close to the means of the order statistics of `count` standard normals (Blom)."""
+    """Blom's approximation to the means of the order statistics of `count` standard normals."""
     return ndtri((torch.arange(count, dtype=torch.float64) + 0.625) / (count + 0.25))
 
 
 def _quantile_gaps(ordered: Tensor) -> Tensor:
-    """`[d, n]`. Tied values meet the mean of their quantiles, since mere steps do no harm."""
+    """The gaps between `[d, n]` sorted, standardised values and the normal quantiles.
+
+    Tied values are compared with the mean of their quantiles, since discreteness alone does no harm.
+    """
     sums = torch.nn.functional.pad(normal_quantiles(ordered.shape[1]).to(ordered).cumsum(0), (1, 0))
     first, last = (torch.searchsorted(ordered, ordered, right=right) for right in (False, True))
     return ordered - (sums[last] - sums[first]) / (last - first)
 
 
 def _misplacement(z: Tensor, observed: Tensor) -> Tensor:
-    """A mild skew still matters when the observation lies in the tail that it distorts."""
+    """`Normality.misplacement`. A mild skew matters if the observation lies in the tail that it distorts."""
     rows = len(z)
     level = ((z < observed).sum(0) + (z <= observed).sum(0)).to(z) / (2 * rows)
     score = ndtri(level)
@@ -112,7 +121,7 @@ def _misplacement(z: Tensor, observed: Tensor) -> Tensor:
 
 
 def _pull(z: Tensor, observed: Tensor) -> float:
-    """The first Edgeworth correction to the Gaussian's score at the observation, from the third moments."""
+    """`Normality.pull`, from the first Edgeworth correction to the Gaussian score at the observation."""
     rows = len(z)
     if rows < 20 * z.shape[1]:
         return 0.0
@@ -120,10 +129,11 @@ def _pull(z: Tensor, observed: Tensor) -> float:
     whitening = (axes / variances.sqrt())[:, variances > 1e-10]
     z, observed, dim = z @ whitening, observed @ whitening, whitening.shape[1]
     distance = observed.square().sum()
-    if not distance < dim + 6 * math.sqrt(2 * dim):  # the expansion fails out there, and misfit is the fault
+    # The expansion fails far from the mean, and there the fault is the model's misfit.
+    if not distance < dim + 6 * math.sqrt(2 * dim):
         return 0.0
     along, excess = z @ observed, (z @ observed).square() - z.square().sum(1)
-    # Hermite polynomials, which add nothing to the mean of whitened rows but take out much of the noise.
+    # Hermite polynomials have the same mean over whitened rows as plain third powers, and much less noise.
     terms = z * ((excess - distance + dim + 2) / 2)[:, None] - along[:, None] * observed
     noise = terms.T.cov().reshape(dim, dim) / rows
     squared = float(terms.mean(0).square().sum() - noise.trace())

@@ -1,4 +1,8 @@
-"""Pareto-smoothed importance sampling (Vehtari, Simpson, Gelman, Yao and Gabry, 2024)."""
+"""Pareto-smoothed importance sampling (Vehtari, Simpson, Gelman, Yao and Gabry, 2024).
+
+The largest `min(n / 5, 3 √n)` of `n` weights are fitted by a generalised Pareto distribution, in which the
+excess over the threshold has `P(X > x) = (1 + k x / σ)^(-1/k)`.
+"""
 
 import math
 from typing import NamedTuple
@@ -10,8 +14,10 @@ FEWEST_WEIGHTS = 25
 
 
 class SmoothedWeights(NamedTuple):
+    """Importance weights after smoothing, and the shape of their tail."""
+
     weights: Tensor
-    """`[n]`, summing to 1."""
+    """`[n]` weights that sum to 1."""
     k: float
     """The shape of the weights' tail. Above 0.7, averages under them are unreliable."""
 
@@ -22,7 +28,7 @@ def pareto_k(log_weights: Tensor) -> float:
 
 
 def pareto_smooth(log_weights: Tensor) -> SmoothedWeights:
-    """Replace the largest weights by the quantiles of a generalised Pareto distribution fitted to them."""
+    """Replaces the largest weights by the quantiles of a generalised Pareto distribution fitted to them."""
     if log_weights.ndim != 1 or len(log_weights) < FEWEST_WEIGHTS:
         raise ValueError(
             f"log_weights must be a vector of at least {FEWEST_WEIGHTS} numbers, "
@@ -36,7 +42,7 @@ def pareto_smooth(log_weights: Tensor) -> SmoothedWeights:
     above = largest > largest[-1] + 1e-12 * largest
     excess, places = (largest[above] - largest[-1]).flip(0), places[above].flip(0)
     if len(excess) < 5 or excess[len(excess) // 4] < 1e-200:
-        # Too little to fit: the tail is either flat, or so steep that the rest underflows beside it.
+        # There is too little to fit: the tail is flat, or so steep that the rest underflows beside it.
         return SmoothedWeights(weights / weights.sum(), -math.inf if largest[-1] > 0.1 else math.inf)
     k, scale = _fit_tail(excess)
     levels = (torch.arange(len(excess)).to(excess) + 0.5) / len(excess)
@@ -46,7 +52,7 @@ def pareto_smooth(log_weights: Tensor) -> SmoothedWeights:
 
 
 def _fit_tail(excess: Tensor) -> tuple[float, float]:
-    """Shape and scale from ascending excesses, by Zhang and Stephens's average over a profile likelihood."""
+    """The generalised Pareto shape and scale of ascending excesses, by Zhang and Stephens (2009)."""
     count = len(excess)
     points = 30 + math.isqrt(count)
     ladder = 1 - (points / (torch.arange(points).to(excess) + 0.5)).sqrt()
@@ -55,5 +61,5 @@ def _fit_tail(excess: Tensor) -> tuple[float, float]:
     profile = count * ((-rates / shapes).log() - shapes - 1)
     rate = profile.nan_to_num(-math.inf).softmax(0) @ rates
     shape = float((-rate * excess).log1p().mean())
-    # Ten imagined weights of shape 0.5 steady the estimate from a short tail.
+    # A prior worth ten weights, centred on a shape of 0.5, steadies the estimate from a short tail.
     return (count * shape + 5) / (count + 10), -shape / float(rate)

@@ -20,7 +20,10 @@ _BATCH = 256
 
 
 class Reference:
-    """From draws, a table of them, a `Posterior`, its file or a run's folder. Columns go by their names."""
+    """Reference draws, read from an array, a table, a `Posterior`, a file or a run's folder.
+
+    Columns are matched to the parameters by name, or by position if no name matches.
+    """
 
     def __init__(self, given: Any, names: list[str]) -> None:
         given = _read(Path(given).expanduser(), names) if isinstance(given, str | PathLike) else given
@@ -45,7 +48,7 @@ class Reference:
         self._sd, self._mean = torch.std_mean(draws, 0)
 
     def errors(self, figures: dict[str, float]) -> dict[str, float]:
-        """From the tags `mean/NAME` and `sd/NAME`: the worst error of a mean in sds, and of an sd."""
+        """The worst error of a mean (in sds) and of an sd (relative), given `mean/NAME` and `sd/NAME`."""
         if any(f"mean/{name}" not in figures for name in self.names):
             return {}
         mean, sd = (
@@ -55,7 +58,7 @@ class Reference:
         return {tag: float(values.abs().nan_to_num(0.0, math.inf).max()) for tag, values in errors.items()}
 
     def judge(self, posterior: Posterior) -> dict[str, float]:
-        """Also how long that took, which is no part of the fit."""
+        """The posterior's `errors` and C2ST, and the time that they took, which is no part of the fit."""
         rows, started = posterior.statistics().items(), (time.perf_counter(), time.process_time())
         figures = {f"{kind}/{name}": row[kind] for name, row in rows for kind in ("mean", "sd")}
         errors = self.errors(figures) | {"c2st": c2st(self.draws, posterior.reference_draws)}
@@ -63,12 +66,15 @@ class Reference:
         return errors | {"reference_seconds": seconds, "reference_cpu_seconds": cpu_seconds}
 
     def own_c2st(self) -> float:
-        """The C2ST of its first half against its second: the score that a perfect fit can expect."""
+        """The C2ST between the two halves of the reference: the score that a perfect fit can expect."""
         return c2st(*self.draws.chunk(2))
 
 
 def c2st(reference: Tensor, draws: Tensor) -> float:
-    """The held-out accuracy of a network that tells `[n, p]` draws from the reference's. 0.5 is a guess's."""
+    """The classifier two-sample test (C2ST) of `[n, p]` draws against the reference's.
+
+    The score is the held-out accuracy of a network trained to tell the two apart: 0.5 if it cannot, up to 1.
+    """
     cpu, count = torch.device("cpu"), min(len(reference), len(draws), _MOST_DRAWS)
     with cpu, globals_preserved(cpu), torch.inference_mode(False), torch.enable_grad():
         seed_globals(0, cpu)
@@ -98,8 +104,8 @@ def c2st(reference: Tensor, draws: Tensor) -> float:
 
 
 def _read(path: Path, names: list[str]) -> Any:
-    """A posterior, an array or a pandas table."""
-    from torchvbsl.data.tables.frame import read_frame  # pandas is slow to import
+    """Reads a posterior, an array or a pandas table from `path`."""
+    from torchvbsl.data.tables.frame import read_frame  # Importing pandas is slow.
 
     if not path.exists():
         raise ValueError(

@@ -30,28 +30,30 @@ _POINTS_IN_A_CELL = 128
 
 
 class Approximation(ABC):
+    """The distribution inside a `Posterior`, in the user's units."""
+
     names: list[str]
     dtype: torch.dtype
 
     @abstractmethod
     def sample(self, count: int) -> Tensor:
-        """`[count, p]` in `dtype`, from torch's global generator."""
+        """`[count, p]` draws in `dtype`, from torch's global generator."""
 
     @abstractmethod
     def reference_draws(self) -> Tensor:
-        """`[n, p]` in float64, equally weighted, and the same on every call."""
+        """`[n, p]` equally weighted float64 draws, the same on every call."""
 
     @abstractmethod
     def log_prob(self, theta: Tensor) -> Tensor:
-        """`[B, p]` to `[B]`."""
+        """The log density, `[B, p]` to `[B]`."""
 
     @abstractmethod
     def encode(self) -> dict[str, Any]:
-        """Tensors and plain values. May raise `NotStorable`."""
+        """The approximation as tensors and plain values, for a file. May raise `NotStorable`."""
 
 
 class Density(Approximation):
-    """A distribution over unconstrained coordinates, seen through the parameter map."""
+    """A distribution over unconstrained coordinates, carried to the user's units by the parameter map."""
 
     def __init__(self, distribution: Distribution, mapping: ParameterMap) -> None:
         if isinstance(distribution, LowRankMultivariateNormal):
@@ -69,6 +71,7 @@ class Density(Approximation):
         return self.map.to_parameters(self._fixed_free())
 
     def _fixed_free(self) -> Tensor:
+        """Draws in unconstrained coordinates, the same on every call."""
         q = self.distribution
         if isinstance(q, MultivariateNormal | SkewedNormal | MixtureNormal):
             columns = q.event_shape[0] + isinstance(q, MixtureNormal)
@@ -85,7 +88,7 @@ class Density(Approximation):
         return values.where(~theta.isnan().any(1), math.nan)
 
     def _log_prob(self, theta: Tensor) -> Tensor:
-        """`[B, p]` within the support to `[B]`. The density of a whole number is averaged over its cell."""
+        """The `[B]` log density at `[B, p]` points in the support, averaged over a whole number's cell."""
         count, means = 1 if self.map.whole is None else _POINTS_IN_A_CELL, []
         for part in theta.split(2**16 // count):
             unconstrained = self.map.spread(part.repeat_interleave(count, 0))
@@ -98,9 +101,10 @@ class Density(Approximation):
 
 
 class Truncated(Density):
-    """A density without the places where the prior is zero. `allows` maps unconstrained coordinates to `[B]`.
+    """A density cut to where the prior is positive. `allows` tests `[B, p]` unconstrained points for that.
 
-    A file holds no code, and so no prior. It holds `probes`: fixed draws, and whether each is allowed.
+    A file holds no code, and so no `allows`. It holds `probes`: fixed draws, and whether each is allowed.
+    After loading, a point is allowed if its nearest probe is.
     """
 
     def __init__(
@@ -158,7 +162,7 @@ class Truncated(Density):
 
 
 def within_prior(distribution: Distribution, prior: Prior) -> Density:
-    """The posterior that a distribution over `prior`'s unconstrained coordinates stands for."""
+    """Wraps a distribution over `prior`'s unconstrained coordinates, truncated if the prior has holes."""
     if prior.has_holes:
         truncated = Truncated(distribution, prior.map, prior.allows)
         if truncated.probes[1].sum() > 1:
@@ -175,7 +179,7 @@ class Draws(Approximation):
 
     def sample(self, count: int) -> Tensor:
         draws = self.chains.flatten(0, 1)
-        # Whole shuffles, so that no draw repeats before all have been used.
+        # With whole shuffles, no draw repeats before all have been used.
         rounds = [torch.randperm(len(draws), device="cpu") for _ in range(count // len(draws) + 1)]
         return draws[torch.cat(rounds)[:count]]
 

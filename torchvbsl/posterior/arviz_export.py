@@ -16,9 +16,9 @@ def to_arviz(
     attributes: dict[str, str | int],
     record: GroupRecord | None = None,
 ) -> Any:
-    """An `InferenceData` under ArviZ 0.x, and an `xarray.DataTree` from 1.0 on.
+    """Returns an `InferenceData` under ArviZ 0.x, and an `xarray.DataTree` from 1.0 on.
 
-    `chains` is `[chains, n, p]`. `data` may hold a simulation for each of its draws, in order.
+    `chains` is `[chains, n, p]`. `data` may hold a simulation for each of those draws, in order.
     With a `record` of groups, each `per_group` name is one variable with a labelled dimension `group`.
     """
     try:

@@ -14,9 +14,9 @@ if TYPE_CHECKING:
 
 
 def compare(posteriors: Mapping[str, Posterior]) -> "DataFrame":
-    """A row a model: `log_evidence`, `log_evidence_error`, and `probability` under even prior odds.
+    """A table of each model's `log_evidence`, `log_evidence_error`, and `probability` at even prior odds.
 
-    The evidence is of the summaries, so all fits must have used the same ones.
+    The evidence is that of the summaries, so all fits must have used the same summaries.
     """
     import pandas as pd
 

@@ -1,4 +1,4 @@
-"""The likelihood that a posterior keeps, from which it can be had under another prior."""
+"""The emulated likelihood that a posterior keeps, so that it can be recomputed under another prior."""
 
 import copy
 import math
@@ -23,7 +23,7 @@ _PAIRS_A_STEP, _POINTS = 2**17, (384, 2048)
 
 
 class FittedSurface(EmulatorModule):
-    """A polynomial through one data set's log-likelihoods. It stands in for an emulator that holds code."""
+    """A polynomial fitted to one data set's log-likelihoods, in place of an emulator that cannot be saved."""
 
     def __init__(self, unconstrained: Tensor, heights: Tensor) -> None:
         super().__init__()
@@ -39,7 +39,7 @@ class FittedSurface(EmulatorModule):
 
 
 class Observed:
-    """An emulator module at `[n, d]` independent rows: one data set, or its trials."""
+    """An emulator's likelihood of θ, given `[n, d]` independent rows: one data set, or its trials."""
 
     def __init__(self, module: EmulatorModule, data: Tensor, mapping: ParameterMap) -> None:
         self.module, self.data, self.map = module, data, mapping
@@ -52,19 +52,21 @@ class Observed:
         """How many points a step of a sampler can afford."""
 
     def theta(self, unconstrained: Tensor) -> Tensor:
+        """The emulator's input: the unconstrained coordinates together with the user's units."""
         return in_both_coordinates(unconstrained, self.map.to_parameters)
 
     def log_likelihood(self, unconstrained: Tensor) -> Tensor:
         return self._members(unconstrained).mean(0).nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def own_error(self, unconstrained: Tensor) -> Tensor:
-        """`[2p]`: what the emulator's uncertainty leaves in the posterior of these draws."""
+        """`[2p]`: the errors that the emulator's uncertainty causes in these draws' means and log sds."""
         some = unconstrained[:_DEVIATION_POINTS]
         if len(self.data) > 1:
             return error_from_deviations(deviations_among(self._members(some)), unconstrained)
         return error_from_deviations(self.module.deviations(self.data[0], self.theta(some)), unconstrained)
 
     def _members(self, unconstrained: Tensor) -> Tensor:
+        """`[M, B]`: the log-likelihood of all the rows at each point, by each member of the ensemble."""
         parts = self.theta(unconstrained).split(max(64, _PAIRS_A_BLOCK // max(self.factors, 16)))
         return torch.cat(
             [self._repeats @ self.module.members(self._encoded, part[None])[:, 0].double() for part in parts],
@@ -79,9 +81,9 @@ class KeptLikelihood(NamedTuple):
     data: Tensor
     map: ParameterMap
     rows: Mixture
-    """Where the simulations lie."""
+    """A mixture that covers the simulated θ."""
     misfit: Tensor
-    """`[2p]`: the errors that the module adds, if it only stands in for the fit's emulator."""
+    """`[2p]`: the errors that `module` adds if it is a `FittedSurface`, and not the fit's own emulator."""
 
     @classmethod
     def of(

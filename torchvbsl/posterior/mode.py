@@ -10,7 +10,7 @@ _ROUNDS = 30
 
 
 def find_mode(approximation: Approximation, draws: Tensor) -> Tensor:
-    """The mode, `[p]`, by differential evolution from `draws`, `[n, p]`. `Draws` get a kernel density."""
+    """The `[p]` mode, by differential evolution from `[n, p]` draws, or by a kernel density for `Draws`."""
     generator, sd = torch.Generator().manual_seed(0), draws.std(0).clamp_min(1e-300)
     points = draws[:: 1 + len(draws) // _CANDIDATES]
     if isinstance(approximation, Draws):

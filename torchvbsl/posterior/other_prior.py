@@ -1,4 +1,4 @@
-"""A posterior under another prior, from the likelihood that it kept."""
+"""A posterior under another prior, by importance sampling of the new prior times the kept likelihood."""
 
 import math
 from typing import Any
@@ -16,7 +16,7 @@ from torchvbsl.run.grades import for_parameters, grade_of, promise_sentence
 
 _PRIOR_DRAWS = 1000
 _WIDENING = 1.3
-"""The likelihood is read so many times as far as the simulations lie, to see a posterior leave them."""
+"""The likelihood is used over the simulations' region times this, to detect a posterior that leaves it."""
 _COVERED_SHARE, _SHARE_BEYOND, _NEW_SHARE = 0.97, 0.02, 0.05
 _FIT_AGAIN = "Fit again with this prior. If the first fit had a store, pass it as simulations=."
 _NO_ROWS = f"The new prior leads where the fit made few simulations. {promise_sentence('none')} {_FIT_AGAIN}"
@@ -25,7 +25,7 @@ _UNGRADED = {"grade": "none", "mc_error": None, "mc_error_sd": None}
 
 @torch.no_grad()
 def under_prior(kept: KeptLikelihood, prior: Prior, error: Tensor, ceiling: str) -> dict[str, Any]:
-    """The fields of a `Posterior` that change. `error` and `ceiling` are those of the first fit."""
+    """The `Posterior` fields that change under `prior`. `error` and `ceiling` (a grade) are the old fit's."""
     observed, old, covered = (
         Observed(kept.module, kept.data, kept.map),
         kept.map,
@@ -93,6 +93,7 @@ def _is_cut_off(draws: Tensor, prior: Prior, kept: KeptLikelihood) -> bool:
 
 
 def refuse_other_model(prior: Prior, names: list[str], inputs: Inputs) -> None:
+    """Refuses a prior with other names or fixed values than the fit's, or with a discrete parameter."""
     if prior.map.names != names:
         raise ValueError(
             f"The posterior is over {names}, but the new prior is over {prior.map.names}. "

@@ -1,4 +1,4 @@
-"""What `fit` returns."""
+"""`Posterior`, the result of `fit`, and the function that loads a saved one."""
 
 import math
 import re
@@ -60,32 +60,33 @@ class Posterior:
     details: dict[str, Any] = field(default_factory=dict)
     """What the method chose and found, as plain values."""
     history: list[dict[str, float]] = field(default_factory=list)
-    """One row of figures an iteration."""
+    """One row of figures for each iteration."""
     num_reused: int = 0
-    """The stored rows that the fit used, beside the `num_simulations` that it paid for."""
+    """The number of stored simulations that the fit used, beside the `num_simulations` that it ran."""
     proposal: Approximation | None = None
+    """The distribution that `propose` draws from. None: the posterior itself."""
     notices: list[str] = field(default_factory=list)
     """Sentences that, unlike `warnings`, ask nothing of the user."""
     evidence: dict[str, Any] | None = None
-    """The log evidence's `value` and `error`, and the observed `summaries` that it is of."""
+    """The log evidence's `value` and `error`, and the observed `summaries` that it refers to."""
     prior_draws: Tensor | None = None
     angles: list[str] = field(default_factory=list)
-    """The names of the parameters that wrap."""
+    """The names of the parameters that are angles, and so wrap around."""
     inputs: Inputs = field(default_factory=Inputs)
     observed: Any = None
-    """As it was given. It is not saved."""
+    """The observed data, as they were given. They are not saved."""
     pending_evidence: Callable[[], dict[str, Any] | None] | None = None
-    """Computes an `evidence` that is dear, when it is first asked for or the posterior is saved."""
+    """Computes a costly `evidence` when it is first asked for, or when the posterior is saved."""
     grade: str = ""
-    """The promise that it makes: "converged", "good", "rough" or "none". If empty, `converged` decides."""
+    """The accuracy promised: "converged", "good", "rough" or "none". If empty, it follows `converged`."""
     mc_error_sd: Tensor | None = None
     """`[p]`: the relative error of each sd."""
     simulations_needed: int | None = None
-    """An estimate of the further simulations to converge. None if more cannot help, or it cannot tell."""
+    """About how many more simulations the fit needs to converge. None if more cannot help, or if unknown."""
     kept_rows: dict[str, Any] | None = None
     """Some of the fit's own simulations and checks, which `diagnose` uses before it simulates."""
     likelihood: KeptLikelihood | None = None
-    """The fitted emulator at the data, for `with_prior`."""
+    """The fitted emulator and the observed summaries, which `with_prior` uses."""
 
     def __post_init__(self) -> None:
         self.grade = self.grade or ("converged" if self.converged else "none")
@@ -125,7 +126,7 @@ class Posterior:
 
     @property
     def log_evidence(self) -> float | None:
-        """The log density of the observed summaries, in the user's units. None where it cannot be had."""
+        """The log marginal density of the observed summaries, in the user's units. None if unavailable."""
         return (self.settled_evidence() or {}).get("value")
 
     @property
@@ -146,8 +147,8 @@ class Posterior:
 
         Arrays come as one tensor `[count, ...]`, a batched simulator's fields as it returned them, and
         anything else as a list. The simulator gets θ on the fit's device, and the result is on the CPU.
-        Stated noise is added. A saved posterior needs its `noise` function again, and `observed` if that
-        had labels.
+        The fit's `noise` is added. For that, a saved posterior needs the `noise` function again, and also
+        `observed` if the data had labels.
         """
         check_count("The number of data sets", count)
         observed = self.observed if observed is None else observed
@@ -162,7 +163,7 @@ class Posterior:
         summary: Callable[..., Any] | None = None,
         summary_names: Sequence[str] | None = None,
     ) -> "Figure":
-        """`count` simulated data sets over the observed one, with panels for each of its parts.
+        """Plots `count` simulated data sets over the observed one, with panels for each of its parts.
 
         With a `summary`, which need not be the fit's, each panel shows one of the summaries instead.
         """
@@ -182,17 +183,17 @@ class Posterior:
         return self.observed if observed is None else observed
 
     def sample(self, sample_shape: Sequence[int] | int = ()) -> Tensor:
-        """`sample((n,))` gives `[n, p]`, from torch's global generator."""
+        """Draws from torch's global generator. `sample((n,))` gives `[n, p]`."""
         shape = (sample_shape,) if isinstance(sample_shape, int) else tuple(sample_shape)
         return self.approximation.sample(math.prod(shape)).reshape(*shape, len(self.names))
 
     @property
     def simulator_names(self) -> list[str]:
-        """The parameters that the simulator gets: all but those of stated noise."""
+        """The parameters that the simulator gets: all but those that the `noise` function takes."""
         return self.names if self.inputs.noise is None else [self.names[i] for i in self.inputs.noise.columns]
 
     def propose(self, count: int) -> Tensor:
-        """Where to simulate next, wider than the posterior, with a column for each of `simulator_names`.
+        """Points to simulate next, wider than the posterior, with a column for each of `simulator_names`.
 
         The `count` rows come from torch's global generator.
         """
@@ -201,9 +202,9 @@ class Posterior:
         return theta if self.inputs.noise is None else theta[:, self.inputs.noise.columns]
 
     def with_prior(self, prior: Any) -> "Posterior":
-        """The posterior under another prior over the same parameters, for no simulations.
+        """The posterior under another prior over the same parameters, without simulating.
 
-        Its grade is "none" if that prior leads where the fit made few simulations.
+        Its grade is "none" if the new posterior lies where the fit made few simulations.
         """
         if self.likelihood is None or self.mc_error is None or self.mc_error_sd is None:
             raise ValueError(
@@ -238,7 +239,10 @@ class Posterior:
         )
 
     def log_prob(self, theta: Any) -> Tensor:
-        """`[..., p]` to `[...]`, and minus infinity outside the prior's support. For variational methods."""
+        """The log density, `[..., p]` to `[...]`: minus infinity outside the prior's support.
+
+        A posterior that is only a set of draws has no density, and raises `TypeError`.
+        """
         values = (theta if isinstance(theta, Tensor) else as_numbers(theta, "theta")).cpu()
         size = len(self.names)
         if values.shape[-1:] != (size,):
@@ -264,7 +268,7 @@ class Posterior:
         return rows
 
     def summary(self, interval: float = 0.9) -> "DataFrame":
-        """A row a parameter: its mean, sd, median and central `interval`, their errors, and `contraction`.
+        """A table of each parameter's mean, sd, median, central `interval`, errors and `contraction`.
 
         The contraction is one minus the ratio of the posterior's variance to the prior's.
         """
@@ -287,7 +291,7 @@ class Posterior:
         observed: Any = None,
         noise: Any = None,
     ) -> "DataFrame":
-        """A table of how much each summary, a row, tells of each parameter, a column.
+        """A table of how much each summary (a row) says about each parameter (a column).
 
         An entry is how far the parameter's mean moves, in posterior sds, when that summary alone changes by
         one sd of its own noise: from 0 to about 1. `signed` keeps the direction. The default method needs
@@ -322,7 +326,7 @@ class Posterior:
         pairs: bool | None = None,
         axes: Any = None,
     ) -> "Figure":
-        """Each parameter's density with its central 90% shaded, and each pair's 50% and 90% regions.
+        """Plots each parameter's density with its central 90% shaded, and each pair's 50% and 90% regions.
 
         Args:
             names: The parameters to show. None: all that belong to no group.
@@ -330,7 +334,7 @@ class Posterior:
             prior: True overlays the fit's prior. The prior itself may be given too, and is drawn more finely.
             others: Posteriors, tables or arrays of draws to overlay: one, a list, or a dict by label.
             label: What the legend calls this posterior.
-            log: The names that get a log axis, or True or False for all. None: those that span decades.
+            log: The names that get a log axis, or True or False for all. None: any that spans decades.
             pairs: Whether to draw the pairs. None: for up to 12 parameters, which fit a page.
             axes: Your own axes to draw in: `[p, p]` for pairs, or `p` of them for the marginals alone.
         """
@@ -383,7 +387,7 @@ class Posterior:
         """The draws, the prior and the data in ArviZ's format, the same on every call. Needs ArviZ.
 
         That format is `InferenceData` under ArviZ 0.x, and `xarray.DataTree` from 1.0 on.
-        A sampler's chains keep their order, and `draws` keeps the last so many of each. A density gives four
+        A sampler's chains keep their order, and only the last `draws` of each are kept. A density gives four
         chains of `draws` independent draws. With a `simulator`, each draw gets a simulated data set.
         """
         check_count("draws", draws)
@@ -405,7 +409,7 @@ class Posterior:
                     self.inputs.with_noise(noise),
                     self._observed_or(observed),
                 )
-        # Text and whole numbers only, which netCDF can store.
+        # The attributes are only text and whole numbers, so that netCDF can store them.
         attributes: dict[str, str | int] = {
             "inference_library": "torchvbsl",
             "method": self.method,
@@ -417,7 +421,7 @@ class Posterior:
         return to_arviz(self.names, chains, self.prior_draws, data, attributes, self.inputs.groups)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write a file that `torchvbsl.load` opens without the simulator or the prior."""
+        """Writes a file that `torchvbsl.load` opens without the simulator or the prior."""
         try:
             approximation, proposal = self.approximation.encode(), self.proposal and self.proposal.encode()
             likelihood = self.likelihood and self.likelihood.encode()
@@ -447,7 +451,7 @@ class Posterior:
 
 
 def load(path: str | PathLike[str]) -> Posterior:
-    """Open a saved posterior: its file, or the run folder that holds it. No pickled code runs."""
+    """Opens a saved posterior from its file, or from the run folder that holds it. No pickled code runs."""
     file = Path(path) / "posterior.pt" if Path(path).is_dir() else Path(path)
     content = load_versioned(file, "posterior", VERSION)["posterior"]
     seed = None if content["seed"] is None else int(content["seed"])

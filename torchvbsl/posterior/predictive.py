@@ -23,15 +23,15 @@ from torchvbsl.simulation.seeds import globals_preserved
 
 
 class NoiseRecord(NamedTuple):
-    """What a posterior keeps of its stated noise."""
+    """What a posterior keeps of the `noise` argument of its fit."""
 
     given: Any
-    """The sds, or the user's function, which is None once it has been saved."""
+    """The sds, or the user's function. A function becomes None when the posterior is saved."""
     layout: Layout
     columns: list[int]
-    """The parameters that the simulator gets."""
+    """The indices of the parameters that the simulator gets."""
     shape: tuple[int, ...] | None
-    """That of the observed data, unless they have labels."""
+    """The shape of the observed data, or None if they have labels."""
 
     @classmethod
     def of(cls, noise: Noise, layout: Layout) -> "NoiseRecord":
@@ -59,6 +59,7 @@ class GroupRecord(NamedTuple):
 
     labels: list[str]
     of_rows: Tensor
+    """The number of each observed row's group."""
     columns: Tensor
     """`[G, p]`: for each group, the posterior's columns that the simulator gets."""
     effects: dict[str, Tensor]
@@ -76,7 +77,7 @@ class GroupRecord(NamedTuple):
         return cls(*hierarchy.groups, hierarchy.places[:, hierarchy.columns], effects)
 
     def upper_columns(self, count: int) -> list[int]:
-        """Of `count` columns, those that belong to no group."""
+        """The columns, out of `count`, of the parameters that belong to no group."""
         return sorted(
             set(range(count)).difference(*(part.flatten().tolist() for part in self.effects.values()))
         )
@@ -93,7 +94,7 @@ class Inputs(NamedTuple):
     groups: GroupRecord | None = None
 
     def with_noise(self, given: Any) -> "Inputs":
-        """With this noise in place of the fit's, unless it is None."""
+        """These inputs with `given` in place of the fit's noise. None keeps the fit's noise."""
         if given is not None and self.noise is None:
             raise ValueError(
                 "This posterior was fitted without `noise`, so its simulator adds the noise itself."
@@ -134,12 +135,12 @@ class Inputs(NamedTuple):
 
 
 class Field(NamedTuple):
-    """One named part of the data."""
+    """One named part of the data: its observed values, and its values in each simulated data set."""
 
     observed: NDArray[np.float64]
     simulated: list[NDArray[np.float64]]
     index: Any = None
-    """The labels of a Series."""
+    """The index, if the part is a pandas Series."""
 
 
 def predict(simulator: Callable[..., Any], theta: Tensor, inputs: Inputs, observed: Any = None) -> Any:
@@ -151,7 +152,7 @@ def predict(simulator: Callable[..., Any], theta: Tensor, inputs: Inputs, observ
 
 
 def simulated_rows(simulator: Callable[..., Any], theta: Tensor, inputs: Inputs, form: Form) -> Tensor:
-    """`[B, rows, ...]` on the CPU: the trials or groups' rows, in that `form`, for each row of `theta`."""
+    """A simulated table of trials or groups for each θ: `[B, rows, ...]` on the CPU, read by `form`."""
     numbers = form.numbers(_simulate(simulator, theta, inputs), len(theta) * (inputs.trials or 1))
     return numbers.cpu().double().unflatten(0, (len(theta), -1))
 
@@ -241,7 +242,7 @@ def _with_no_tuple_of_numbers(observed: Any) -> Any:
 
 
 def _observe(simulator: Callable[..., Any], theta: Tensor, inputs: Inputs, observed: Any) -> Any:
-    """As `_simulate`, with any stated noise added."""
+    """The output of `_simulate`, with the fit's `noise` added if it had any."""
     if inputs.noise is None:
         return _simulate(simulator, theta, inputs)
     noise = inputs.noise.rebuilt(observed)
@@ -288,6 +289,7 @@ def _stacked(data_sets: list[Any]) -> Any:
 
 
 def _by_data_set(output: Any, count: int, trials: int | None) -> Any:
+    """Regroups the simulator's output from a row for each trial to an entry for each of `count` data sets."""
     if isinstance(output, Mapping):
         return {key: _by_data_set(part, count, trials) for key, part in output.items()}
     if isinstance(output, tuple):

@@ -1,4 +1,4 @@
-"""How much each summary tells of each parameter, from a linear model of the summaries over the posterior."""
+"""How much each summary says about each parameter, by a linear model of the summaries over the posterior."""
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ _ROWS_A_SUMMARY = 4
 
 
 def sensitivities(theta: Tensor, summaries: Tensor) -> Tensor:
-    """`[d, p]`, from `[n, p]` posterior draws and the `[n, d]` summaries that were simulated at them.
+    """The `[d, p]` sensitivities, from `[n, p]` posterior draws and the `[n, d]` summaries simulated there.
 
     Write `s = Bθ + ε`, with noise of precision `Ω`, and `C` for the posterior's covariance. A change `δ` in
     the observed summaries moves the posterior mean by `C Bᵀ Ω δ` (Andrews, Gentzkow and Shapiro, 2017). Each

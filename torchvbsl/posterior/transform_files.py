@@ -28,7 +28,7 @@ _STORABLE = {
 
 
 class NotStorable(Exception):
-    """A transform that exists only as the user's code. The text is its name."""
+    """A transform or distribution exists only as code, so it cannot be saved. The message is its name."""
 
 
 def on_cpu(mapping: ParameterMap) -> ParameterMap:
@@ -51,7 +51,7 @@ def decode_map(content: dict[str, Any]) -> ParameterMap:
     blocks = [
         Block(b["free_size"], b["size"], [_decode(t) for t in b["transforms"]]) for b in content["blocks"]
     ]
-    warp = content.get("warp")  # version 1 has none
+    warp = content.get("warp")  # Files of version 1 have no warp.
     return ParameterMap(**{**content, "blocks": blocks, "warp": warp and Warp(*warp)})
 
 

@@ -1,4 +1,8 @@
-"""What `amortize` returns."""
+"""`Estimator`, which `amortize` returns.
+
+A data set's posterior is the stored prior times the emulated likelihood. It is sampled by adaptive importance
+sampling, and a density is fitted to the draws.
+"""
 
 import math
 import warnings
@@ -37,24 +41,24 @@ VERSION = 1
 _MODULES = ("emulator", "network", "examples")
 _ROUGH_TRIALS = 32
 _TRIALS_WORTH = 8
-"""The simulated trials that count are those whose θ so many of the observed ones would allow."""
+"""A simulated trial counts towards the precision if its θ is plausible given this many observed trials."""
 _OF_TRIALS = 1.2
 _COVERED_SHARE = 0.9
 
 
 @dataclass(eq=False, repr=False)
 class Estimator:
-    """The posterior of any data set from one simulator and prior, with no more simulations."""
+    """Gives the posterior of any data set from one simulator and prior, with no more simulations."""
 
     prior: StoredPrior
     reader: Reader
     emulator: EmulatorModule
     network: PosteriorNetwork | None
     rows: Mixture
-    """Where its simulations lie."""
+    """A mixture that covers the simulated θ."""
     examples: Examples
     bias: Tensor
-    """`[2p]`: the errors that all its posteriors of held-out simulations showed."""
+    """`[2p]`: the bias of the means and log sds, measured over the posteriors of held-out simulations."""
     inputs: Inputs
     tolerance: float
     num_simulations: int
@@ -62,7 +66,7 @@ class Estimator:
     details: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     summary: Summary = None
-    """The function that it was trained with. It is not saved."""
+    """The summary function that the estimator was trained with. It is not saved."""
 
     @property
     def names(self) -> list[str]:
@@ -80,7 +84,7 @@ class Estimator:
     def posteriors(
         self, data_sets: Iterable[Any], summary: Summary = None, conditions: Any = None
     ) -> list[Posterior]:
-        """One for each data set. `conditions` are those of all, or a list with an array for each."""
+        """A posterior for each data set. `conditions` is one array for all, or a list with one for each."""
         if summary is not None or self.summary is None:
             self.reader.check_summary(summary)
         found = []
@@ -95,7 +99,7 @@ class Estimator:
         return found
 
     def quietly(self, observed: Any, summary: Summary, conditions: Any) -> Posterior:
-        """As `posterior`, with the warnings in the result alone."""
+        """The posterior of one data set, with its warnings recorded in the result and not issued."""
         with torch.device("cpu"), torch.no_grad():
             conditions = in_observed_order(conditions, observed, "conditions")
             data, oddity = self.reader.read(observed, summary, conditions)
@@ -138,7 +142,7 @@ class Estimator:
         )
 
     def rough_draws(self, data: Tensor, count: int) -> Tensor:
-        """`[count, p]` unconstrained draws near the posterior of rows that its reader gave."""
+        """`[count, p]` unconstrained draws near the posterior of `data`, the rows from `Reader.read`."""
         with torch.device("cpu"), torch.no_grad():
             if self.network is not None:
                 return self.network.proposals(data, count, torch.Generator().manual_seed(0))[0]
@@ -148,7 +152,7 @@ class Estimator:
             return draws[torch.arange(count) % len(draws)]
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write a file that `torchvbsl.load` opens without the simulator or the prior."""
+        """Writes a file that `torchvbsl.load` opens without the simulator or the prior."""
         try:
             prior = self.prior.encode()
         except NotStorable as code:
@@ -183,7 +187,7 @@ class Estimator:
         return f"Estimator(names={self.names}, num_simulations={self.num_simulations})"
 
     def _without_gaps(self, trials: Tensor) -> Tensor:
-        """Where the simulator never fails, a trial with a NaN is a gap."""
+        """Drops the trials with a NaN as gaps, unless the simulator can fail, when they count as failures."""
         assert self.reader.conditions is not None
         has_failed = trials[:, self.reader.conditions.shape[1]] == 1
         kept = trials if self.emulator.encoder.structure.can_fail else trials[~has_failed]
@@ -194,7 +198,7 @@ class Estimator:
     def _weighted(self, at: Observed) -> Weighted:
         """A weighted sample of the posterior, which starts from the network's draws if there is a network.
 
-        With many trials, it first adapts to a few of them, which costs less.
+        With many trials, the sampler first adapts to a few of them, which costs less.
         """
         generator, start = torch.Generator().manual_seed(0), at
         if len(at.data) > 2 * _ROUGH_TRIALS:
@@ -215,11 +219,12 @@ class Estimator:
         return found
 
     def _log_density(self, at: Observed, unconstrained: Tensor) -> Tensor:
-        """An emulator invents modes where it has no rows, so the likelihood is zero far from them."""
+        """The unnormalised log posterior. It is -∞ far from the simulated θ, where emulators invent modes."""
         heights = self.prior.log_prob(unconstrained) + at.log_likelihood(unconstrained)
         return heights.where(self.examples.surround(unconstrained), -math.inf)
 
     def _error(self, at: Observed, found: Weighted, draws: Tensor) -> Tensor:
+        """The `[2p]` error: from the emulator, its bias, the sampler, the stored prior and any trials."""
         variance = (
             at.own_error(draws).square()
             + self.bias.square()
@@ -246,7 +251,7 @@ class Estimator:
 
 
 def with_conditions(data_sets: Iterable[Any], conditions: Any) -> list[tuple[Any, Any]]:
-    """Each data set with its conditions, which are those of all, or a list with an array for each."""
+    """Pairs each data set with its conditions, given as one array for all or a list with one for each."""
     if isinstance(data_sets, Mapping | str) or hasattr(data_sets, "columns"):
         raise TypeError(f"data_sets must be a list of data sets, not a {type(data_sets).__name__}.")
     data_sets = list(data_sets)
@@ -256,6 +261,7 @@ def with_conditions(data_sets: Iterable[Any], conditions: Any) -> list[tuple[Any
 
 
 def _shortfall(grade: str, oddity: str | None) -> str:
+    """The warning for an unconverged posterior. `oddity` says how the data differ from the simulations."""
     if oddity is not None:
         return f"These data are unlike the estimator's simulations. {oddity} {promise_sentence(grade)}"
     advice = "Use fit for these data, or amortize with a larger max_simulations."

@@ -1,4 +1,4 @@
-"""From simulations to an estimator: its emulators, their weights, and the bias that held-out rows show."""
+"""Trains an estimator on simulations: its emulators, their weights, and its bias on held-out simulations."""
 
 import copy
 import dataclasses
@@ -32,13 +32,13 @@ from torchvbsl.simulation.store import Store
 FEWEST_ROWS = 200
 _MOST_HELD_OUT, _RIVALS = 600, 64
 _MOST_FACTORS = 1.5e6
-"""Of one emulator's evaluations on the held-out rows."""
+"""The most likelihood factors that one emulator may evaluate on the held-out rows."""
 _FITTED_POINTS = 4096
 _BEYOND_CHANCE = 2.0
 
 
 class Learning:
-    """It gathers simulations, and makes an estimator of them as often as it is asked."""
+    """Gathers simulations, and trains an estimator on those gathered so far whenever asked."""
 
     def __init__(self, problem: Problem, run: Run, method: Any, reader: Reader, inputs: Inputs) -> None:
         """`method` is an `Auto`. The rows that the problem's store already holds are all taken."""
@@ -61,7 +61,7 @@ class Learning:
         self._is_from_prior = source.reuse is None or not len(source.reuse.unconstrained)
 
     def simulate(self, unconstrained: Tensor, is_from_prior: bool) -> None:
-        """Adds rows. If they are not from the prior, the next estimator holds where they lie."""
+        """Simulates at these points. If they are not from the prior, the next estimator focuses on them."""
         self._run.enter("simulating")
         if not is_from_prior:
             self._is_from_prior, self._focus = False, len(self.store)
@@ -70,7 +70,11 @@ class Learning:
 
     @torch.no_grad()
     def estimator(self, proven: str | None = None) -> Estimator:
-        """No network is trained if `proven` names a regression that its own rows bear out."""
+        """Trains an estimator on the simulations so far.
+
+        `proven` names an emulator that suited an earlier fit. If it is a regression that shows no lack of fit
+        here, no posterior network is trained.
+        """
         run, trials = self._run, self._problem.source.trials
         run.enter("training")
         design = fit_mixture(
@@ -96,7 +100,7 @@ class Learning:
             densities = [name for name in modules if not modules[name].learns_summaries]
             density = modules[max(densities, key=scores.__getitem__)] if densities else None
         examples = Examples(rows, density)
-        if not rows.near.is_cpu:  # the next round trains on from the originals
+        if not rows.near.is_cpu:  # The originals stay on their device for the next round.
             emulator, network, examples = copy.deepcopy((emulator, network, examples))
         best = max(weights, key=weights.__getitem__)
         return Estimator(
@@ -116,7 +120,7 @@ class Learning:
         )
 
     def _rows(self, design: Mixture, count: int) -> Rows:
-        """A typical simulation takes the place of the observation, in whose units emulators work."""
+        """The first `count` simulations as `Rows`. Except for trials, a typical one is the observation."""
         source, unconstrained, summaries = (
             self._problem.source,
             self.store.unconstrained[:count],
@@ -143,7 +147,7 @@ class Learning:
         )
 
     def _modules(self, rows: Rows, proven: str | None) -> dict[str, EmulatorModule]:
-        """Each candidate that suits the rows. A network of whole data sets is trained twice over."""
+        """Trains each candidate emulator that suits the rows, and a new network of whole data sets twice."""
         method, modules = self._method, dict[str, EmulatorModule]()
         candidates = Candidates.of(
             method.chosen_emulator(), method.learn_summaries, None, self._count, rows.places
@@ -159,7 +163,7 @@ class Learning:
             if not (is_short_series or is_needless) and (settings.suits(rows) or name == "chosen"):
                 try:
                     module = settings.train(dataclasses.replace(rows, earlier=self._earlier.get(name)))
-                except torch.linalg.LinAlgError:  # over a whole prior, a regression of counts can overflow
+                except torch.linalg.LinAlgError:  # Over a whole prior, a regression of counts can overflow.
                     if name == "chosen":
                         raise
                     continue
@@ -183,7 +187,8 @@ class Learning:
     ) -> tuple[Tensor, dict[str, float], Tensor]:
         """The emulators' weights and scores, and the `[2p]` bias of their stack, from the last `count` rows.
 
-        Each row's true θ stands first among draws from the network, and the emulators must pick it out.
+        Given each held-out row's data, an emulator is scored on picking the true θ out from rivals. The
+        rivals are draws from the network or, without a network, the other rows' θ.
         """
         count = min(
             count, max(40, int(_MOST_FACTORS / _RIVALS / max(module.factors for module in modules.values())))
@@ -215,4 +220,5 @@ class Learning:
 
 
 def _is_borne_out(module: EmulatorModule) -> bool:
+    """Whether the emulator is a regression, and its own rows show no lack of fit."""
     return module.local and not module.lacks_fit

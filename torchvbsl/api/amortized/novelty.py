@@ -1,4 +1,4 @@
-"""Whether a data set is unlike an estimator's simulations, so that its emulators say nothing of it."""
+"""Whether a data set is so unlike an estimator's simulations that its emulators cannot be trusted there."""
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from torchvbsl.problem.observation import listing
 
 _PREDICTIONS = 400
 _TAIL = 50
-"""A value is novel if it lies beyond the simulations by as much as their last one in so many spans."""
+"""A value is novel if it lies beyond the simulations by more than the span of their outermost `1 / _TAIL`."""
 
 
 class Examples(TensorModule):
@@ -31,12 +31,12 @@ class Examples(TensorModule):
         self._lowest, self._highest = low_high.min - rows.region.sd, low_high.max + rows.region.sd
 
     def surround(self, unconstrained: Tensor) -> Tensor:
-        """`[B, p]` to `[B]`: whether each point is within about the box of the simulated θ."""
+        """`[B, p]` to `[B]`: whether each point lies in the box of the simulated θ, widened by one sd."""
         return ((unconstrained > self._lowest) & (unconstrained < self._highest)).all(1)
 
 
 def novelty(at: Observed, draws: Tensor, examples: Examples, labels: list[str]) -> str | None:
-    """A sentence on how the data differ, from the simulations' range and from predictions at these draws."""
+    """A sentence if the data lie beyond the simulations, or are unlike the predictions at `draws`."""
     density, generator = examples.density, torch.Generator().manual_seed(0)
     beyond = ((at.data < examples.low) | (at.data > examples.high)).any(0)
     if beyond.any():

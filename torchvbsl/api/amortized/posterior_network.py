@@ -20,7 +20,11 @@ _COMPONENTS, _WIDTH = 6, 48
 
 
 class PosteriorNetwork(EmulatorModule):
-    """Over the prior's `tables` it is also a likelihood, if its rows were drawn from that prior."""
+    """An ensemble of mixture density networks for `q(θ | x)`.
+
+    If its rows were drawn from the prior whose `tables` it is given, it is also an emulator, since `log q(θ |
+    x) - log p(θ)` is then the log-likelihood up to a constant.
+    """
 
     learns_summaries = True
 
@@ -55,13 +59,13 @@ class PosteriorNetwork(EmulatorModule):
         return self._log_densities(encoded, unconstrained) - prior[:, None]
 
     def proposals(self, data: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        """`[n, d]` to `[n, count, p]`, evenly from its members. `count` is a multiple of their number."""
+        """`[n, count, p]` draws for `[n, d]` data sets. `count` must divide evenly among the members."""
         x = self.encode(data).repeat_interleave(count // MEMBERS, 0)
         y = self._mixture.sample(for_members(x), generator).unflatten(2, (len(data), -1))
         return self._loc + self._sd * y.permute(2, 3, 0, 1).flatten(1, 2).nan_to_num().clamp(-50, 50)
 
     def log_proposal(self, data: Tensor, unconstrained: Tensor) -> Tensor:
-        """`[n, d]` and `[n, B, p]` to the `[n, B]` log density of its `proposals`."""
+        """The `[n, B]` log density of `proposals`, for `[n, d]` data sets and `[n, B, p]` points."""
         return self._log_densities(self.encode(data)[:, None], unconstrained)[:, :, 0].logsumexp(
             0
         ) - math.log(MEMBERS)

@@ -1,4 +1,4 @@
-"""From a new data set, as its user has it, to the numbers that an estimator was trained on."""
+"""Turns a new data set, in the user's form, into the numbers that an estimator was trained on."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -22,14 +22,16 @@ Summary = Callable[..., Any] | None
 
 @dataclass
 class Reader:
+    """Reads data sets in the form of an estimator's example, and refuses any that do not match it."""
+
     example: Any
     """The example, or its first trial, as plain data. None if only its `per_dataset` summary can read it."""
     summaries: Tensor
-    """All of the example's."""
+    """All the summaries of the example."""
     columns: Tensor
-    """Those of them that the emulators see."""
+    """The indices of the summaries that the emulators see."""
     constants: Tensor
-    """Those that every simulation had the example's value of."""
+    """The indices of the summaries that had the example's value in every pilot simulation."""
     labels: list[str]
     row_shape: tuple[int, ...]
     dtype: torch.dtype
@@ -74,7 +76,7 @@ class Reader:
             )
 
     def read(self, observed: Any, summary: Summary, conditions: Any) -> tuple[Tensor, str | None]:
-        """The `[n, d]` rows, and how they differ from every simulation if that shows already."""
+        """The data as `[n, d]` rows, and a sentence if they plainly differ from every simulation."""
         if self.conditions is not None:
             return self._trials(observed, summary, conditions)
         if conditions is not None:
@@ -125,6 +127,7 @@ class Reader:
 
 
 def _matched(form: Form, observed: Any, count: int | None) -> Tensor:
+    """The numbers of `observed`, in the order of the example's `form`. Refuses data of another form."""
     try:
         return form.numbers(observed, count).double()
     except ValueError as error:
@@ -160,9 +163,10 @@ def _plain(value: Any) -> dict[str, Any]:
 
 
 def _rebuilt(content: dict[str, Any]) -> Any:
+    """The data set that `_plain` encoded."""
     if content["kind"] == "array":
         return content["values"]
-    import pandas as pd  # it is slow to import
+    import pandas as pd  # Importing pandas is slow.
 
     if content["kind"] == "series":
         return pd.Series(content["values"].numpy(), content["index"], name=content["name"])

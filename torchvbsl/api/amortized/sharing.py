@@ -19,9 +19,9 @@ from torchvbsl.priors.prior import Prior
 from torchvbsl.run.budget import BudgetExhausted
 
 _FIRST_SHARE, _MOST_SHARE = 0.05, 0.5
-"""The shares of what separate fits would cost that the first batch takes, and that all may take."""
+"""The shares of the cost of separate fits that the first batch takes, and that all batches may take."""
 _NEAR = 6.0
-"""In sds of the first fit's predictions. Data sets within that need no simulations from the prior."""
+"""Data sets within this many sds of the first fit's predictions need no simulations from the prior."""
 _WIDENING, _DRAWS = 1.5, 256
 _MOST_ROWS, _HOPELESS = 400_000, 1e6
 
@@ -31,8 +31,8 @@ def shared_posteriors(
 ) -> tuple[list[Posterior | None], int]:
     """A posterior for each pair of data and conditions, or None where the estimator's is not good enough.
 
-    `first` is a separate fit of `given.observed`, which shows what one costs and how precise it is.
-    Also returns the number of simulations that were paid for.
+    `first` is a separate fit of `given.observed`, which shows the cost and precision of such a fit.
+    The second result is the number of new simulations.
     """
     cost, found = first.num_simulations + first.num_reused, dict[int, Posterior]()
     most = min(int(_MOST_SHARE * cost * len(data_sets)), _MOST_ROWS)
@@ -78,7 +78,7 @@ def shared_posteriors(
 
 
 def _excess(posterior: Posterior, estimator: Estimator) -> float:
-    """How many times its rows the tolerance asks for. Odd data need a fit of their own."""
+    """The factor by which the simulations must grow to meet the tolerance, or `_HOPELESS` if none helps."""
     if posterior.mc_error is None or posterior.mc_error_sd is None or posterior.simulations_needed is None:
         return _HOPELESS
     return min(
@@ -87,7 +87,7 @@ def _excess(posterior: Posterior, estimator: Estimator) -> float:
 
 
 def _read(learning: Learning, given: FitArguments, observed: Any, conditions: Any) -> Tensor | None:
-    """None for data that an estimator cannot read."""
+    """The data as the estimator's rows, or None if it cannot read them."""
     try:
         return learning.reader.read(observed, given.summary, conditions)[0]
     except (TypeError, ValueError):
@@ -95,7 +95,7 @@ def _read(learning: Learning, given: FitArguments, observed: Any, conditions: An
 
 
 def _around_the_first(first: Posterior, each: list[Tensor], prior: Prior) -> Tensor | None:
-    """The first posterior's draws, spread as the data sets are. None if those are far from its own."""
+    """The first posterior's draws, widened to cover the other data sets. None if those are not `_NEAR`."""
     made = (first.kept_rows or {}).get("posterior_predictive")
     if made is None or not each or made.shape[1] != each[0].shape[1] or len(made) < _DRAWS // 8:
         return None
@@ -107,7 +107,7 @@ def _around_the_first(first: Posterior, each: list[Tensor], prior: Prior) -> Ten
 
 
 def _around(each: list[Tensor], count: int, prior: Prior, generator: torch.Generator) -> Tensor:
-    """So many points around these `[n, p]` draws of each posterior, and somewhat wider."""
+    """Up to `count` points from a widened, jittered pool of each posterior's `[n, p]` draws."""
     draws = torch.stack(each).to(prior.device)
     centres = draws.median(1, True).values
     points = (centres + _WIDENING * (draws - centres)).flatten(0, 1)

@@ -1,4 +1,4 @@
-"""Several emulators as one, with the weights that held-out rows give them."""
+"""Several emulators combined into one, with weights that are fitted on held-out simulations."""
 
 import torch
 from torch import Tensor
@@ -10,11 +10,11 @@ from torchvbsl.emulators.tensors import module_list
 
 _LEAST_WEIGHT = 0.12
 _OF_NETWORKS, _OF_REGRESSIONS, _OF_RIVALS = 3.0, 1.5, 0.25
-"""The weights in its error of the variance of an ensemble, of a regression, and between emulators."""
+"""Weights of three variances in a stack's error: within an ensemble, of a regression, between emulators."""
 
 
 class Stack(EmulatorModule):
-    """Its log-likelihood is a weighted mean of theirs. It takes one data set at a time."""
+    """An emulator whose log-likelihood is a weighted mean of its parts'. It takes one data set at a time."""
 
     def __init__(self, parts: list[EmulatorModule], weights: Tensor) -> None:
         super().__init__()
@@ -25,7 +25,7 @@ class Stack(EmulatorModule):
         return (self.weights @ self._each(encoded[0, 0], theta[0]))[None, None, None]
 
     def deviations(self, data: Tensor, theta: Tensor) -> Tensor:
-        """The draws of all its parts, scaled so that their mean square is the sum of its variances."""
+        """All the parts' draws of their errors, scaled so that the mean square is the stack's variance."""
         sources = [
             (part.deviations(data, theta), float(weight) * (_OF_REGRESSIONS if part.local else _OF_NETWORKS))
             for part, weight in zip(self.parts, self.weights, strict=True)
@@ -42,9 +42,10 @@ class Stack(EmulatorModule):
 
 
 def stacking_weights(logits: Tensor) -> Tensor:
-    """From each emulator's `[C, n, B]` logits for the first of `B` choices, to `[C]` weights that sum to one.
+    """The `[C]` weights, summing to one, with which `C` emulators together best pick out the true θ.
 
-    An emulator that would get little weight gets none, since it would cost time at every posterior.
+    `logits` is `[C, n, B]`: for each of `n` data sets, `B` candidates with the true θ first. An emulator that
+    would get little weight gets none, since it would cost time at every posterior.
     """
     logits = (logits - logits.amax(2, True)).clamp_min(-1e3)
     scores = first_choice(logits).mean(1)

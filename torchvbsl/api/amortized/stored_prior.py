@@ -1,4 +1,4 @@
-"""A prior without its code."""
+"""A prior as tensors and plain values, so that an estimator can be saved without the prior's code."""
 
 import math
 from typing import Any
@@ -17,14 +17,14 @@ _KNOTS, _REACH = 4001, 7.0
 """The knots are evenly spaced in the inverse hyperbolic sine of a coordinate, up to this value."""
 _LOWEST = -1e6
 _EXACT = 0.01
-"""In nats."""
+"""The tables count as exact if the sd of their error in the log density is below this, in nats."""
 _DRAWS, _FITTED_DRAWS = 2048, 2**15
 
 
 class Tables(TensorModule):
-    """A curve in each unconstrained coordinate, and a product of each pair.
+    """A log prior as a tabulated curve in each unconstrained coordinate, plus a product term for each pair.
 
-    That is exact for independent parameters and for a multivariate normal.
+    This form is exact for independent parameters and for a multivariate normal.
     """
 
     def __init__(self, prior: Prior) -> None:
@@ -38,7 +38,7 @@ class Tables(TensorModule):
         self._pairs = (pairs - each - each[:, None]).triu(1).nan_to_num(0.0, 0.0, 0.0)
 
     def forward(self, unconstrained: Tensor) -> Tensor:
-        """`[B, dim]` to `[B]`."""
+        """The log prior density, `[B, dim]` to `[B]`."""
         places = ((unconstrained.nan_to_num().asinh() / _REACH + 1) / 2).clamp(0, 1 - 1e-12) * (_KNOTS - 1)
         below, above = (self._curves.gather(0, places.long() + step) for step in (0, 1))
         return (below.lerp(above, places % 1) + unconstrained @ self._pairs * unconstrained).sum(
@@ -47,16 +47,16 @@ class Tables(TensorModule):
 
 
 class StoredPrior:
-    """Its density is `Tables` where those are exact, and otherwise one that was fitted to its draws."""
+    """A prior that can be saved: as `Tables` if those are exact, or else as a density fitted to its draws."""
 
     def __init__(self, mapping: ParameterMap, density: Tables | Approximation, facts: dict[str, Any]) -> None:
         self.map, self.density, self._facts = mapping, density, facts
         self.has_holes: bool = facts["has_holes"]
         self.draws: Tensor = facts["draws"]
-        """Exact ones, in unconstrained coordinates."""
+        """Exact draws from the prior, in unconstrained coordinates."""
         self.angles: list[str] = facts["angles"]
         self.error: float = facts["error"]
-        """In nats: how much the stored log density differs from the prior's."""
+        """The sd of the difference between the stored log density and the prior's, in nats."""
         self.is_normalised: bool = facts["is_normalised"]
 
     @classmethod

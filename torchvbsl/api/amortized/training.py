@@ -60,8 +60,8 @@ def amortize(
     The arguments that are not listed are as in `fit`.
 
     Args:
-        example: One data set, real or simulated, which shows the form of those to come.
-        max_simulations: How many to make. None: 50,000, or 300,000 trials, less any that are stored.
+        example: One data set, real or simulated, which shows the form that later data sets will have.
+        max_simulations: The number to simulate. None: 50,000, or 300,000 trials, less any that are stored.
         max_time: Seconds, of which simulating takes about half at most. Training always runs to its end.
         run_dir: The folder for the checkpoint and for `estimator.pt`.
     """
@@ -95,7 +95,7 @@ def amortize(
 def learning_from(
     given: FitArguments, folder: Path | None, resume: bool, progress: bool
 ) -> Iterator[tuple[Learning, Problem, Run]]:
-    """Checks the arguments, starts the workers and runs the pilot."""
+    """Checks the arguments, starts the workers, runs the pilot, and yields a `Learning` to train with."""
     with torch.inference_mode(False), torch.enable_grad(), ExitStack() as stack:
         ready = Preparation(given)
         if reason := why_not_amortized(ready.method, bool(ready.prior.layout.whole)):
@@ -114,6 +114,7 @@ def learning_from(
 
 
 def why_not_amortized(method: Method, has_whole_numbers: bool) -> str | None:
+    """Why no estimator can be trained, as a phrase to follow "amortize". None if one can."""
     if not isinstance(method, Auto):
         return "takes the default method alone"
     chosen = method.chosen_emulator()

@@ -1,4 +1,4 @@
-"""Checks that simulate or fit again. In each module one function measures and one judges."""
+"""Checks that simulate or fit again. Each has a function that measures and one that judges."""
 
 from torchvbsl.api.diagnostics.diagnosing import diagnose
 from torchvbsl.api.diagnostics.results import Check, Diagnosis

@@ -29,8 +29,10 @@ _FALSE_ALARMS = 0.01
 
 
 class Calibration(NamedTuple):
+    """The ranks of the true values in the calibration fits, and how many fits did not converge."""
+
     ranks: Tensor
-    """`[fits, p]`, between 0 and 1."""
+    """`[fits, p]`: the share of each posterior that lies below the true value."""
     names: list[str]
     unconverged: int = 0
 
@@ -44,9 +46,10 @@ def measure_calibration(
     gaps: Tensor | None = None,
     noise: Noise | None = None,
 ) -> Calibration:
-    """`settings` go to each `fit`. The fits share their simulations, and what is left of the run's budget.
+    """Simulates `fits` data sets from the prior, fits each with `settings`, and ranks the true values.
 
-    Each data set is made by the job's simulator, and gets any stated `noise` and the observation's `gaps`.
+    The fits share their simulations, and what is left of the run's budget. Each data set is made by the job's
+    simulator, and gets any `noise` and the observation's `gaps`.
     """
     known_prior = Prior(prior, settings.get("device"))
     truths = known_prior.map.to_user(known_prior.sample(fits, run.next_seed()))
@@ -72,7 +75,7 @@ def measure_calibration(
 def ranks_in_fits(
     truths: Sequence[Tensor], data_sets: list[Any], names: list[str], run: Run, settings: Mapping[str, Any]
 ) -> Calibration:
-    """The ranks of the true values of these `names`, in a fit of each data set with these arguments."""
+    """The ranks of the true values of these `names`, in a fit of each data set with `settings`."""
     share = min(run.budget.remaining / max(len(truths), 1), settings.get("max_simulations") or math.inf)
     own = {
         "seed": run.next_seed(),
@@ -103,6 +106,7 @@ def ranks_in_fits(
 
 
 def judge_calibration(found: Calibration) -> Check:
+    """Tests the ranks for bias, for too wide or narrow a posterior, and for any other non-uniformity."""
     from scipy import stats
 
     fits, names = len(found.ranks), found.names

@@ -1,4 +1,4 @@
-"""The front door of the checks. They use a fit's own simulations before they pay for new ones."""
+"""`diagnose`, which runs the checks. They use a fit's own simulations before they run new ones."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -43,7 +43,7 @@ _SHARE_OF_THE_FIT = 0.25
 _FEWEST_TO_SIMULATE = 24
 """With fewer simulations than this, the pilot would leave none for a check."""
 _CHECKS_SHARING = 5
-"""The importance check takes what is left after the others have each had this part of the allowance."""
+"""Each check gets `1 / _CHECKS_SHARING` of the allowance, and the importance check takes what is left."""
 
 
 def diagnose(
@@ -68,7 +68,7 @@ def diagnose(
     named: bool | None = None,
     noise: Any = None,
 ) -> Diagnosis:
-    """Check a model or its fit, from the fit's own simulations where they suffice.
+    """Checks a model or its fit, from the fit's own simulations where they suffice.
 
     The arguments that are not listed are as in `fit`.
 
@@ -77,10 +77,10 @@ def diagnose(
         checks: Some of prior_predictive, normality, noise, posterior_predictive, held_out and importance.
         likelihood, simulations_per_draw: The synthetic likelihood to judge. None: the posterior's own.
         calibration: How many fits to simulated data sets to rank the truth in. 0 skips that check.
-        fit_settings: Arguments of those fits, over the posterior's method and likelihood.
+        fit_settings: Arguments for the calibration fits. They override the posterior's method and likelihood.
         max_simulations: A hard budget. None: a quarter of the fit's simulations, or 100,000 without a fit or
             for `checks` or a likelihood that you name. Either way, the calibration fits take what they need.
-        named, noise: None: as in the posterior's fit.
+        named, noise: As in `fit`. None takes them from the posterior's fit.
     """
     if posterior is not None and not isinstance(posterior, Posterior):
         raise TypeError(f"The first argument must be a Posterior or None, not {type(posterior).__name__}.")
@@ -171,7 +171,7 @@ def diagnose(
             }
             if stated is None:
                 refit |= {"simulator": job.simulator, "summary": job.summary}
-            else:  # the noise knows the data by their labels
+            else:  # The noise finds the data by their labels, so the fits need the user's own functions.
                 refit |= {"simulator": simulator, "summary": summary, "named": named, "noise": noise}
             refit |= dict(fit_settings or {})
             results["calibration"] = judge_calibration(
@@ -181,7 +181,7 @@ def diagnose(
 
 
 def _allowance(budget: Budget, posterior: Posterior | None, is_specific: bool, calibration: int) -> int:
-    """The simulations for all checks but calibration. `is_specific` says that the user chose the checks."""
+    """The number of simulations for all checks but calibration. `is_specific`: the user chose the checks."""
     if budget.max_simulations is not None:
         return budget.max_simulations // (_CHECKS_SHARING if calibration else 1)
     fitted = 0 if posterior is None else posterior.num_simulations + posterior.num_reused
@@ -193,7 +193,7 @@ def _allowance(budget: Budget, posterior: Posterior | None, is_specific: bool, c
 
 
 def _without_simulating(own: FromKeptRows, names: list[str], is_direct: bool) -> dict[str, Check]:
-    """The checks that the kept rows answer. They say nothing of a direct likelihood that the user names."""
+    """The checks that the fit's kept simulations answer. Those say nothing of a direct likelihood."""
     names = [name for name in names if not (is_direct and name in ("normality", "importance"))]
     return {name: check for name in names if (check := getattr(own, name)()) is not None}
 
@@ -223,6 +223,7 @@ def _checked_budget(max_simulations: Any, calibration: int, fit_settings: Mappin
 
 
 def _direct_likelihood(likelihood: Any) -> LikelihoodSettings | None:
+    """The settings of a direct likelihood, which simulates afresh at each θ. None for an emulated one."""
     settings = Parts(likelihood).likelihood
     if settings is None or settings.pooled:
         return None
@@ -237,7 +238,7 @@ def _chosen(
     direct: LikelihoodSettings | None,
     calibration: int,
 ) -> list[str]:
-    """In a fixed order, with the check that spends the rest of the budget last."""
+    """The checks to run, in a fixed order. The one that spends the rest of the budget is last."""
     known = BEFORE_A_FIT + AFTER_A_FIT
     if checks is None:
         if posterior is None:
@@ -269,7 +270,7 @@ def _check_same_prior(posterior: Posterior | None, prior: Prior) -> None:
 
 
 def _as_fitted(posterior: Posterior | None, direct: LikelihoodSettings | None) -> dict[str, Any]:
-    """The posterior's method, and the parts that its user, not `auto`, must have chosen."""
+    """Arguments for a refit: the posterior's method, and any parts that the user must have chosen."""
     if posterior is None:
         return {"likelihood": direct}
     settings: dict[str, Any] = {"method": posterior.method} if posterior.method in METHODS else {}

@@ -44,22 +44,23 @@ def likelihood_of(posterior: Posterior | None) -> LikelihoodSettings | None:
 
 
 def is_beyond_gaussian(posterior: Posterior) -> bool:
-    """Whether its emulator assumed no Gaussian summaries, so that a Gaussian likelihood is no judge of it."""
+    """Whether the fit's emulator assumed no Gaussian summaries, so a Gaussian likelihood cannot judge it."""
     details = posterior.details
     return details.get("emulator", "polynomial") != "polynomial" or details.get("learned_summaries", False)
 
 
 def is_emulated(posterior: Posterior | None) -> bool:
-    """Whether held-out simulations have borne out the fit's likelihood, Gaussian or not."""
+    """Whether the fit used an emulator, and either converged or assumed no Gaussian summaries."""
     if posterior is None or "emulator" not in posterior.details:
         return False
     return posterior.converged or is_beyond_gaussian(posterior)
 
 
 class Examination:
-    """Each check takes its usual number of simulations, or its `share` of `allowance` if that is less.
+    """The checks that run new simulations, one method for each.
 
-    The predictive checks add the fit's `kept` rows to their own.
+    Each takes its usual number of simulations, or its `share` of `allowance` if that is less. The predictive
+    checks add the fit's `kept` rows to their own. `size` is the number of simulations a draw.
     """
 
     def __init__(
@@ -105,7 +106,7 @@ class Examination:
             return Check(
                 None, "No synthetic likelihood suits these summaries to reweight by: use calibration."
             )
-        # The Gaussian likelihoods all stand for one exact likelihood, so this tests their shortcuts too.
+        # The Gaussian likelihoods all estimate the same exact one, so `Unbiased` tests their shortcuts too.
         own = isinstance(self.likelihood, Semiparametric | RobustSettings)
         settings = self.likelihood if own else Unbiased()
         dim = len(self.source.observed)
@@ -144,11 +145,11 @@ class Examination:
         return judge_normality(self._pool, self.source.observed, self.source.labels, True).passed is not False
 
     def _draws(self, count: int) -> tuple[Tensor, Tensor]:
-        """From the posterior: in unconstrained coordinates, and in the user's units."""
+        """`count` posterior draws, in unconstrained coordinates and in the user's units."""
         assert self.posterior is not None
         theta = self.posterior.reference_draws
         unconstrained = self.prior.map.to_unconstrained(theta.to(self.prior.device))
-        usable = unconstrained.isfinite().all(1).cpu().nonzero().flatten()  # a draw can round onto a bound
+        usable = unconstrained.isfinite().all(1).cpu().nonzero().flatten()  # A draw can round onto a bound.
         chosen = usable[torch.randperm(max(count, len(usable)), generator=self.run.generator()) % len(usable)]
         return unconstrained[chosen[:count]], theta[chosen[:count]]
 
@@ -159,7 +160,7 @@ class Examination:
 
     @cached_property
     def _centre(self) -> Tensor:
-        """Always an actual draw, since the mean of several modes may lie where none is."""
+        """A central θ. It is an actual draw, since the mean of several modes may lie between them."""
         if self.posterior is None:
             found = self._from_prior
             return (
@@ -171,11 +172,11 @@ class Examination:
 
     @cached_property
     def _pool(self) -> Tensor:
+        """Summaries simulated at `_centre`, which the normality, noise and importance checks share."""
         share = self.allowance * 4 // 5 if self.posterior is None else self._share
         count = min(share, max(_POOL_ROWS, 2 * POOL_RATIO * self.size))
-        if self.posterior is not None and is_beyond_gaussian(
-            self.posterior
-        ):  # only normality is judged on it
+        if self.posterior is not None and is_beyond_gaussian(self.posterior):
+            # Only normality is judged on this pool, and that takes fewer rows.
             count = min(count, _POOL_ROWS, max(_POOL_ROWS // 8, _MOST_NUMBERS // len(self.source.observed)))
         return self.source.simulate(self._centre.expand(count, -1))
 

@@ -33,7 +33,7 @@ def kept_rows_for(posterior: Posterior | None, job: Job, data: Tensor) -> dict[s
 
 
 class FromKeptRows:
-    """Each check gives None if the rows are too few for it."""
+    """The checks on the simulations that a fit kept. Each returns None if those are too few for it."""
 
     def __init__(self, posterior: Posterior, kept: dict[str, Any]) -> None:
         self._posterior, self._kept = posterior, kept
@@ -47,7 +47,7 @@ class FromKeptRows:
         return found and predictive.judge_posterior_predictive(found)
 
     def normality(self) -> Check | None:
-        """A regression's residuals stand for rows at one θ. Others have only the posterior's rows."""
+        """Judges a regression emulator's draws at a central θ, or else the posterior predictive rows."""
         kept = self._kept
         pools = [
             kept[key]
@@ -59,10 +59,10 @@ class FromKeptRows:
         return judge_normality(pools[0], kept["observed"], kept["labels"], not is_emulated(self._posterior))
 
     def noise(self) -> None:
-        """The noise check needs many rows at one θ, and the default method simulates once at each."""
+        """Returns None: the check needs many rows at one θ, and the default method simulates one at each."""
 
     def importance(self) -> Check | None:
-        """The emulator's likelihood, which has no noise, stands for the synthetic one."""
+        """The importance check, with the emulator's noise-free likelihood in place of the synthetic one."""
         if "log_weights" not in self._kept:
             return None
         theta, log_weights = (

@@ -1,4 +1,4 @@
-"""The fitted distribution against the synthetic posterior, estimated afresh at its draws."""
+"""The importance check: draws from the fit, reweighted by fresh estimates of the synthetic likelihood."""
 
 import math
 from functools import partial
@@ -12,7 +12,7 @@ from torchvbsl.checks.importance import Reweighting, importance_warning, reweigh
 from torchvbsl.likelihoods import Likelihood
 
 REPEATS = 50
-"""Draws that are estimated twice, to measure the noise."""
+"""The number of draws whose likelihood is estimated twice, to measure the noise."""
 FEWEST_DRAWS = 150
 MOST_DRAWS = 1000
 WANTED_NOISE = 0.7
@@ -21,6 +21,8 @@ _LARGEST_ERROR = 0.2
 
 
 class Importance(NamedTuple):
+    """The draws, the sd of the noise in their log-likelihoods, and the effect of reweighting them."""
+
     theta: Tensor
     noise: float
     reweighting: Reweighting | None
@@ -30,14 +32,14 @@ class Importance(NamedTuple):
 def measure_importance(
     likelihood: Likelihood, unconstrained: Tensor, theta: Tensor, log_ratio: Tensor
 ) -> Importance:
-    """`log_ratio` is `[n]`: the log of the prior over the fitted density, at each draw."""
+    """Reweights the draws. `log_ratio` is `[n]`: the log of the prior over the fitted density at each."""
     again, estimates = likelihood(unconstrained[:REPEATS]), likelihood(unconstrained)
     differences = estimates[:REPEATS] - again
     differences = differences[differences.isfinite()]
     if len(differences) < 10:
         return Importance(theta, math.inf, None)
     noise = float(differences.square().mean() / 2) ** 0.5
-    # Two standard errors more, so that an underestimate of the noise does not pass for a fault.
+    # Two standard errors are added, so that an underestimate of the noise does not pass for a fault.
     allowance = noise * (1 + math.sqrt(2 / len(differences)))
     return Importance(theta, noise, reweight(theta, (log_ratio + estimates).cpu(), allowance))
 

@@ -1,4 +1,4 @@
-"""The noise of the log-likelihood estimate against the simulations a draw."""
+"""How the noise of the log-likelihood estimate falls with `N`, the number of simulations a draw."""
 
 import math
 from dataclasses import dataclass
@@ -16,24 +16,26 @@ from torchvbsl.run.run import Run
 
 LARGEST_NOISE = 2.0
 POOL_RATIO = 4
-"""How many times larger than a sample the pool must be."""
+"""How many times larger the pool of simulations must be than a sample from it."""
 _REPEATS = 100
 _RUNGS = 6
 
 
 class Noise(NamedTuple):
+    """The sd of the log-likelihood estimate at each size, that is, each number of simulations a draw."""
+
     sizes: list[int]
     sds: list[float]
 
     def size_for(self, sd: float) -> int:
-        """The smallest size with at most this noise. Past the last one, the variance falls as `1 / N`."""
+        """The smallest size whose noise is at most `sd`. Past the largest, the variance falls as `1 / N`."""
         enough = (size for size, found in zip(self.sizes, self.sds, strict=True) if found <= sd)
         return next(enough, math.ceil(self.sizes[-1] * (min(self.sds[-1], 1e3) / sd) ** 2))
 
 
 @dataclass
 class _Replay:
-    """A source that deals samples from simulations already made."""
+    """A source that returns random subsets of a pool of simulations, and runs no new ones."""
 
     source: Source
     pool: Tensor
@@ -53,7 +55,10 @@ class _Replay:
 def measure_noise(
     source: Source, settings: LikelihoodSettings, centre: Tensor, pool: Tensor, observed: Tensor, size: int
 ) -> Noise:
-    """`pool` is `[M, d]`, simulated at `centre`. `size` is among the sizes tried if the pool allows."""
+    """Measures the noise at several sizes, by resampling the `[M, d]` `pool` that was simulated at `centre`.
+
+    `size` is among the sizes tried if the pool is large enough.
+    """
     smallest, largest = 2 * settings.fewest_simulations(len(observed)) + 4, len(pool) // POOL_RATIO
     top = min(largest, 8 * max(size, smallest))
     ladder = {round(smallest * (top / smallest) ** (rung / (_RUNGS - 1))) for rung in range(_RUNGS)}
@@ -63,7 +68,7 @@ def measure_noise(
         replay: Any = _Replay(source, pool, observed, Run(source.run.next_seed()), n)
         likelihood, unconstrained = settings.build(replay, n), centre.expand(_REPEATS, -1)
         if getattr(settings, "shrinkage", None):
-            likelihood(unconstrained)  # to learn the whitening and the penalty
+            likelihood(unconstrained)  # The first call learns the whitening and the penalty.
         # Samples from one pool overlap, and so vary less than fresh ones.
         sd = float(likelihood(unconstrained).std()) / math.sqrt(1 - n / len(pool))
         sds.append(sd if math.isfinite(sd) else math.inf)

@@ -8,7 +8,7 @@ from torchvbsl.checks.normality import FEWEST_ROWS, measure_normality, normality
 
 
 def judge_normality(summaries: Tensor, observed: Tensor | None, labels: list[str], assumed: bool) -> Check:
-    """`assumed` is False for a likelihood that does not need Gaussian summaries."""
+    """Judges `[n, d]` summaries. If the likelihood has not `assumed` them Gaussian, a departure passes."""
     summaries = summaries[summaries.isfinite().all(1)]
     if len(summaries) < FEWEST_ROWS:
         return too_few(len(summaries), FEWEST_ROWS)

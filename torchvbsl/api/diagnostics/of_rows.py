@@ -26,6 +26,8 @@ _ROWS_A_CALL = 2**16
 
 
 class TableChecks:
+    """The predictive and calibration checks of data with a row for each trial or group."""
+
     def __init__(
         self,
         posterior: Posterior,
@@ -42,7 +44,7 @@ class TableChecks:
             )
 
     def predictive(self, name: str, allowance: int) -> Check:
-        """Whether the observed table's statistics lie among those of simulated ones."""
+        """Checks whether the observed table's statistics lie among those of simulated tables."""
         count, is_prior = min(allowance // len(self._observed), _MOST_TABLES), name == "prior_predictive"
         if count < FEWEST_TABLES:
             return Check(
@@ -59,7 +61,7 @@ class TableChecks:
         )
         labels, observed, made = [labels[i] for i in kept.nonzero()[:, 0]], values[0, kept], values[1:, kept]
         scores = (observed - made.nanmean(0)) / (made - made.nanmean(0)).square().nanmean(0).sqrt()
-        # Each statistic is judged alone, since some are mixes of others.
+        # Each statistic is judged alone, since some are combinations of others.
         faults = [
             label
             for i, label in enumerate(labels)
@@ -78,7 +80,7 @@ class TableChecks:
         return Check(not faults, sentence, {"sds_from_the_mean": by_label(labels, scores)}, draw)
 
     def calibration(self, fits: int, prior: Any, settings: Mapping[str, Any]) -> Check:
-        """Of the parameters that belong to no group, in fits to tables simulated from the prior."""
+        """Checks the calibration of the parameters outside the groups, on tables simulated from the prior."""
         posterior, inputs, truths = self._posterior, self._inputs, self._draws(fits, True)
         names, groups = posterior.upper_names, inputs.groups
         data_sets = [self._form.batch(table) for table in self._tables(truths)]
@@ -112,7 +114,7 @@ class TableChecks:
         return draws[torch.randperm(len(draws), device="cpu")[:count]]
 
     def _tables(self, theta: Tensor) -> Tensor:
-        """`[B, rows, ...]`."""
+        """A simulated table for each row of `theta`, `[B, rows, ...]`, counted against the budget."""
         tables = []
         for part in theta.split(max(1, _ROWS_A_CALL // len(self._observed))):
             self._run.budget.require(len(part) * len(self._observed))
@@ -121,7 +123,7 @@ class TableChecks:
         return torch.cat(tables)
 
     def _statistics(self, tables: Tensor) -> dict[str, Tensor]:
-        """Each number's distribution over the rows, its trend with each condition, and its groups' spread."""
+        """Each column's mean, sd, quantiles, trends with the conditions and spread over groups, by table."""
         rows, (count, size), groups = tables.flatten(0, 1), tables.shape[:2], self._inputs.groups
         if self._summary is not None:
             rows = as_rows_of_summaries(self._summary(self._form.batch(rows)), len(rows))

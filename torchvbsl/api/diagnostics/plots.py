@@ -16,7 +16,7 @@ _BLUE, _PALE, _RED = "#1f6fb2", "#a9c8e4", "#c4342b"
 
 
 def worst(severity: Tensor) -> list[int]:
-    """The indices to show, in their own order."""
+    """The indices of the most severe entries, as many as a figure shows, in ascending order."""
     return sorted(severity.topk(min(len(severity), _MOST_PANELS)).indices.tolist())
 
 
@@ -24,7 +24,7 @@ def histograms(summaries: Tensor, observed: Tensor, labels: list[str], title: st
     figure, panels = _panels(labels, f"{title}; observed in red")
     for axes, column, value in zip(panels, summaries.cpu().numpy().T, observed.tolist(), strict=True):
         low, lower, upper, high = np.quantile(column, [0.002, 0.1, 0.9, 0.998])
-        if upper > lower:  # a heavy tail would squeeze the bulk into one bar
+        if upper > lower:  # A heavy tail would squeeze the bulk into one bar.
             low, high = max(low, lower - 3 * (upper - lower)), min(high, upper + 3 * (upper - lower))
         values, counts = np.unique(column, return_counts=True)
         if len(values) <= 40:
@@ -85,6 +85,7 @@ def reweighted(theta: Tensor, weights: Tensor, names: list[str], k: float) -> Fi
 
 
 def rank_curves(ranks: Tensor, names: list[str]) -> Figure:
+    """Plots the empirical distribution function of each parameter's ranks, less the uniform one."""
     figure, panels = _panels(names, "Calibrated ranks keep near the 95% band")
     levels = np.linspace(0, 1, 201)
     band = 1.96 * np.sqrt(levels * (1 - levels) / len(ranks))

@@ -18,7 +18,7 @@ _FALSE_ALARMS = 0.002
 
 
 class Predictive(NamedTuple):
-    """Valid simulations, one at each draw."""
+    """The valid simulations, one at each draw from the prior or the posterior, and the observed summaries."""
 
     unconstrained: Tensor
     summaries: Tensor
@@ -31,7 +31,7 @@ class Predictive(NamedTuple):
         return ((self.summaries < self.observed).double() + (self.summaries <= self.observed)).mean(0) / 2
 
     def scores(self) -> Tensor:
-        """`[n + 1, d]` normal scores, the observation's last. They bear any units and any tails."""
+        """`[n + 1, d]` normal scores, with the observation's last. Units and tails do not affect them."""
         return normal_scores(order(torch.cat([self.summaries, self.observed[None]])))
 
     def closest(self) -> Tensor:
@@ -53,7 +53,7 @@ def judge_prior_predictive(found: Predictive) -> Check:
     if count < FEWEST_ROWS:
         return too_few(count, FEWEST_ROWS)
     least, low, high, most = found.summaries.quantile(found.observed.new_tensor([0, 0.05, 0.95, 1]), dim=0)
-    # Some one of many summaries often sets a record, so it must do that by the length of its whole tail.
+    # One of many summaries often passes the extreme by chance, so it must pass it by the tail's whole length.
     outside = found.observed > most + (most - high) + found.resolution
     outside |= found.observed < least - (low - least) - found.resolution
     chance, gaps = _isolation(found.scores())
@@ -94,9 +94,10 @@ def judge_posterior_predictive(found: Predictive) -> Check:
 
 
 def _isolation(scores: Tensor) -> tuple[float, Tensor]:
-    """The share of rows as far from their nearest neighbour as the last is, and its gaps, the largest 1.
+    """A p-value for how isolated the last row is, and each summary's part in its gap, scaled to at most 1.
 
-    All rows are treated alike, so the share is an exact p-value.
+    The p-value is the share of rows at least as far from their nearest neighbour as the last row is. All rows
+    are treated alike, so it is exact.
     """
     correlation = scores.T @ scores / len(scores) + 0.01 * torch.eye(scores.shape[1]).to(scores)
     whitened = torch.linalg.solve_triangular(torch.linalg.cholesky(correlation), scores.T, upper=False).T

@@ -1,4 +1,4 @@
-"""What `diagnose` returns."""
+"""The results of `diagnose`: a `Diagnosis`, which holds a `Check` under each name."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -13,6 +13,8 @@ _WORDS = {True: "passed", False: "FAILED", None: "not judged"}
 
 @dataclass(frozen=True)
 class Check:
+    """The outcome of one check."""
+
     passed: bool | None
     """None if the check could not be run, or could not tell."""
     sentence: str

@@ -25,7 +25,7 @@ Draws = dict[str, NDArray[np.float64]]
 
 
 class Overlays(NamedTuple):
-    """What is drawn with a posterior. Each may lack some of its parameters."""
+    """The true values, prior and other posteriors to draw over a posterior. Each may lack some parameters."""
 
     truth: dict[str, float]
     prior: Draws
@@ -144,7 +144,7 @@ def _colours(overlays: Overlays) -> dict[str, str]:
 
 
 def _marginal(axes: Axes, scale: _Scale, draws: Draws, overlays: Overlays) -> None:
-    """Each density. The posterior's central 90% is shaded."""
+    """Draws one parameter's density under each distribution, and shades the posterior's central 90%."""
     name, own = scale.name, scale.forward(draws[scale.name])
     lines = [(overlays.others[label], {"color": colour}) for label, colour in _colours(overlays).items()]
     top = 0.0
@@ -176,8 +176,8 @@ def _marginal(axes: Axes, scale: _Scale, draws: Draws, overlays: Overlays) -> No
 
 
 def _pair(axes: Axes, scales: tuple[_Scale, _Scale], draws: Draws, overlays: Overlays) -> None:
-    """The regions that hold 50% and 90% of each posterior's mass."""
-    rng = np.random.default_rng(0)  # Whole numbers are spread over their cells.
+    """Draws the regions that hold 50% and 90% of each posterior's mass for one pair of parameters."""
+    rng = np.random.default_rng(0)  # Whole numbers are jittered, so that they have contours.
     for label, colour in [(None, COLOUR), *_colours(overlays).items()]:
         columns = draws if label is None else overlays.others[label]
         if not all(scale.name in columns for scale in scales):

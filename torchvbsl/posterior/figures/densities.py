@@ -29,7 +29,7 @@ def spans_decades(column: NDArray[Any]) -> bool:
 
 
 def limits(column: NDArray[Any]) -> tuple[float, float]:
-    """The range that shows the central 99.9% of the draws, short of a very heavy tail."""
+    """The range of the central 99.9% of the draws, or less of a very heavy tail."""
     low, near_low, lower, upper, near_high, high = np.quantile(
         column, [0.0005, 0.02, 0.25, 0.75, 0.98, 0.9995]
     )

@@ -1,4 +1,4 @@
-"""From the `truth`, `prior` and `others` that a user gives to `plot` to values by parameter name."""
+"""Reads the `truth`, `prior` and `others` arguments of `plot` into values by parameter name."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,7 +14,7 @@ _PRIOR_DRAWS = 50_000
 
 
 def true_values(truth: Any, names: list[str], chosen: list[str]) -> dict[str, float]:
-    """From a dict or a Series, or from numbers in the order of all `names` or of the `chosen` ones."""
+    """The true values by name, from a dict, a Series, or numbers in the order of `names` or of `chosen`."""
     if truth is None:
         return {}
     if not hasattr(truth, "keys"):
@@ -35,7 +35,7 @@ def true_values(truth: Any, names: list[str], chosen: list[str]) -> dict[str, fl
 
 
 def prior_columns(prior: Any, kept: Any, names: list[str]) -> dict[str, NDArray[np.float64]]:
-    """Draws from a prior as `fit` takes it, or for True the fit's own, which are `kept`."""
+    """Draws by name from a prior as `fit` takes it. If `prior` is True, they are the fit's own, `kept`."""
     if prior is None or prior is False:
         return {}
     if prior is True and kept is None:

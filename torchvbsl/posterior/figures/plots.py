@@ -18,7 +18,7 @@ _MOST_LABELS = 60
 
 
 class NotebookFigure(Figure):
-    """Shows itself in a notebook even when pyplot was never imported."""
+    """A figure that shows itself in a notebook even when pyplot was never imported."""
 
     def _repr_png_(self) -> bytes:
         return png(self)
@@ -31,7 +31,7 @@ def png(figure: Figure) -> bytes:
 
 
 def forest_figure(panels: dict[str, Tensor], labels: Sequence[str]) -> Figure:
-    """From `[n, G]` draws by name. Groups that are too many to label are sorted in each panel."""
+    """A forest plot of each name's `[n, G]` draws. Groups too many to label are sorted by their medians."""
     is_labelled = len(labels) <= _MOST_LABELS
     figure, every = grid(len(panels), 3.0, 1.0 + 0.17 * min(len(labels), _MOST_LABELS if is_labelled else 20))
     for axes, (name, draws) in zip(every, panels.items(), strict=True):
@@ -50,13 +50,13 @@ def forest_figure(panels: dict[str, Tensor], labels: Sequence[str]) -> Figure:
 
 
 def convergence_figure(history: list[dict[str, float]], names: Sequence[str]) -> Figure:
-    """The error against its target, the run's own curves, and the first parameters' means within two sds."""
+    """Plots by iteration the error and its target, the run's curves, and the first means ± two sds."""
 
     def curve(key: str) -> NDArray[np.float64]:
         return np.array([row.get(key, math.nan) for row in history]).clip(-HUGE, HUGE)
 
     shown = [name for name in names[:18] if np.isfinite(curve(f"mean/{name}")).any()]
-    # Each round's emulator has a bound of its own, so those bounds do not compare.
+    # Each round's emulator has its own lower bound, so the rounds' bounds cannot be compared.
     own = ("simulations",) if "pool/size" in history[0] else ("lower_bound", "step_size", "simulations")
     overall = [key for key in own if np.isfinite(curve(key)).any()]
     has_error, steps = bool(np.isfinite(curve("verdict/error")).any()), curve("iteration")

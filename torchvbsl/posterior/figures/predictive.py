@@ -58,7 +58,7 @@ def predictive_figure(fields: dict[str, Field], unordered: bool) -> Figure:
 
 
 def summaries_figure(names: list[str], observed: Tensor, simulated: Tensor) -> Figure:
-    """A histogram of each summary, `[B, d]`, and its observed value. Of many, it shows the worst fitted."""
+    """Histograms of `[B, d]` summaries, with the observed values. Of many, the worst fitted are shown."""
     rows, values = simulated.numpy(), observed.numpy()
     below = ((rows < values).sum(0) + (rows == values).sum(0) / 2) / np.isfinite(rows).sum(0).clip(1)
     shown = np.sort(np.argsort(-np.abs(below - 0.5), kind="stable")[:_MOST_SUMMARIES])
@@ -79,7 +79,7 @@ def summaries_figure(names: list[str], observed: Tensor, simulated: Tensor) -> F
 
 
 def _is_image(field: Field) -> bool:
-    """Whether its two longest axes are both too long to hold channels, and all simulations have its shape."""
+    """Whether the field's two longest axes are too long for channels, and all simulations share its shape."""
     shape = sorted(field.observed.shape)
     is_wide = len(shape) in (2, 3) and shape[-2] >= 8 and (shape[-2] > 16 or 4 * shape[-2] > shape[-1])
     return is_wide and all(one.shape == field.observed.shape for one in field.simulated)
@@ -96,7 +96,7 @@ def _channels(name: str, field: Field) -> Iterator[tuple[str, Field]]:
 
 
 def _image_figure(images: list[tuple[str, Field]], others: int) -> tuple[Figure, list[Axes]]:
-    """A row for each image, and beneath them so many `others` of empty panels."""
+    """A figure with a row for each image, and the `others` empty panels that it has beneath them."""
     rows = len(images) + math.ceil(others / 5)
     figure = NotebookFigure(figsize=(10.5, 2.1 * rows + 0.2), layout="constrained")
     for row, (name, field) in enumerate(images):
@@ -123,7 +123,7 @@ def _image_figure(images: list[tuple[str, Field]], others: int) -> tuple[Figure,
 
 
 def _panels(name: str, field: Field) -> Iterator[tuple[str, Field]]:
-    """A matrix is cut along its shorter axis, and a Series with words for labels into its entries."""
+    """Splits a field into panels: a matrix along its shorter axis, and a Series with text labels by entry."""
     observed = field.observed
     if field.index is not None and field.index.dtype.kind == "O" and 1 < observed.size <= _MOST_PANELS:
         for place, label in enumerate(field.index):
@@ -177,7 +177,7 @@ def _box(axes: Axes, place: float, simulated: Any, observed: Any, width: float =
 
 
 def _distribution(axes: Axes, field: Field) -> None:
-    """How many values of a data set fall in each bin."""
+    """Draws how many of a data set's values fall in each bin, observed against simulated."""
     pooled = np.concatenate([one.ravel() for one in field.simulated])
     pooled, observed = pooled[np.isfinite(pooled)], field.observed[np.isfinite(field.observed)]
     levels = np.unique(np.concatenate([pooled, observed]))
