@@ -131,9 +131,8 @@ def _read_workbook(content: bytes, name: str | None) -> TextRows:
     import openpyxl
 
     try:
-        with warnings.catch_warnings(
-            action="ignore"
-        ):  # They concern styles and extensions, which are not read.
+        # The warnings concern styles and extensions, which are not read.
+        with warnings.catch_warnings(action="ignore"):
             workbook = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             cells = list(_sheet_rows(_choose_sheet(workbook.worksheets, name)))
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
