@@ -1,11 +1,11 @@
-"""Checks of single settings, with messages that name them."""
+"""Checks of single settings, whose error messages name the setting."""
 
 from collections.abc import Collection
 from numbers import Integral, Real
 
 
 def check_count(name: str, value: object, smallest: int = 1) -> None:
-    """Accept None, or a whole number of at least `smallest`."""
+    """Accepts only None, or a whole number of at least `smallest`."""
     if value is None:
         return
     if isinstance(value, bool) or not isinstance(value, Integral):
@@ -15,7 +15,7 @@ def check_count(name: str, value: object, smallest: int = 1) -> None:
 
 
 def check_positive(name: str, value: object) -> None:
-    """Accept None, or a number above zero."""
+    """Accepts only None, or a number above zero."""
     if value is None:
         return
     if isinstance(value, bool) or not isinstance(value, Real):

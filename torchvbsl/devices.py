@@ -1,7 +1,8 @@
-"""Deciding without a wait: reading a number from a GPU stops the host until the GPU has caught up.
+"""Arithmetic and branching that do not make the host wait for a GPU.
 
-A `Scalar` is a Python number where that is free, as on the CPU, and a 0-d tensor where it is not. Operators
-and the functions here take both, so that one piece of code is quick on the CPU and never waits on a GPU.
+To "wait" is to synchronise: reading a number from a GPU stops the host until the GPU has caught up. A
+`Scalar` is a Python number where reading is free, as on the CPU, and a 0-d tensor elsewhere. Operators and
+the functions here take both, so that one piece of code is quick on the CPU and never waits on a GPU.
 """
 
 import cmath
@@ -17,19 +18,20 @@ Flag: TypeAlias = bool | Tensor
 
 
 def scalar(value: Tensor) -> Scalar:
+    """A 0-d tensor as a `Scalar`: a Python number on the CPU, and unchanged on a GPU."""
     return value.item() if value.is_cpu else value
 
 
 def known(flag: Flag) -> bool:
     """Whether a flag is true and free to read.
 
-    It is for shortcuts: the long way round, which a GPU always takes, must give the same result.
+    Use it to guard a shortcut. The full computation, which a GPU always does, must give the same result.
     """
     return (not isinstance(flag, Tensor) or flag.is_cpu) and bool(flag)
 
 
 def possibly(flags: Tensor) -> bool:
-    """Whether any flag may be set. What it guards must be harmless if none is, since a GPU always runs it."""
+    """Whether any flag may be set. Always true on a GPU, so guarded code must be harmless if none is."""
     return not flags.is_cpu or bool(flags.any())
 
 
@@ -42,17 +44,17 @@ def where(flag: Flag, chosen: Scalar, otherwise: Scalar) -> Scalar:
 
 
 def at_most(value: Scalar, bound: Scalar) -> Scalar:
-    """The smaller. A NaN `value` gives `bound`."""
+    """The smaller of `value` and `bound`. A NaN `value` gives `bound`."""
     return where(value < bound, value, bound)
 
 
 def at_least(value: Scalar, bound: Scalar) -> Scalar:
-    """The larger. A NaN `value` gives `bound`."""
+    """The larger of `value` and `bound`. A NaN `value` gives `bound`."""
     return where(value > bound, value, bound)
 
 
 def divide(numerator: Scalar, denominator: Scalar) -> Scalar:
-    """As tensors divide: by zero, it gives infinity or NaN."""
+    """The quotient. As with tensors, division by zero gives infinity or NaN and does not raise."""
     return numerator * math.inf if known(denominator == 0) else numerator / denominator
 
 
@@ -64,7 +66,7 @@ def add_scaled(value: Tensor, factor: Scalar, change: Tensor) -> Tensor:
 
 
 def all_finite(tensors: Sequence[Tensor]) -> Tensor:
-    """0-d: whether no entry is NaN or infinite. A sum shows either, and is quicker than a mask."""
+    """A 0-d bool: whether every entry is finite. It tests sums, which is quicker than a mask."""
     if all(tensor.is_cpu and cmath.isfinite(tensor.sum().item()) for tensor in tensors):
         return torch.ones((), dtype=torch.bool, device="cpu")
     # The sum of `x - x` cannot overflow.
@@ -77,7 +79,7 @@ def to_device(values: Tensor, device: torch.device) -> Tensor:
 
 
 def to_host(*tensors: Tensor) -> list[Tensor]:
-    """The tensors on the CPU, in float64, in one wait."""
+    """Copies the tensors to the CPU, in float64, with one wait."""
     if all(tensor.is_cpu for tensor in tensors):
         return [tensor.detach().double() for tensor in tensors]
     flat = torch.cat([tensor.detach().double().flatten() for tensor in tensors]).cpu()
@@ -91,7 +93,7 @@ def constant(values: Any, device: torch.device, dtype: torch.dtype | None = None
 
 
 def read(scalars: Sequence[Scalar]) -> list[float]:
-    """The scalars as numbers, in one wait."""
+    """Reads the scalars as Python numbers, with one wait."""
     away = {i: value for i, value in enumerate(scalars) if isinstance(value, Tensor) and not value.is_cpu}
     fetched = {}
     if away:

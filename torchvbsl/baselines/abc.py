@@ -1,4 +1,4 @@
-"""Rejection ABC with the Epanechnikov kernel and local-linear adjustment."""
+"""Rejection ABC with the Epanechnikov kernel and local-linear adjustment (Beaumont and others, 2002)."""
 
 import math
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ _FIRST_BATCH = 256
 _PREDICTIVE_ROWS = 1000
 _RESAMPLED = 20_000
 _LARGEST_ERROR = 0.08
-"""Of a mean, in posterior sds, for a result to count as converged."""
+"""The largest Monte Carlo error of a mean, in posterior sds, at which a result counts as converged."""
 _PROPOSAL_WIDTH = 2.0
 
 
@@ -37,11 +37,11 @@ class ABC(Method):
     """Keeps the simulations nearest to the observation, and regresses out the distance that remains."""
 
     simulations: int | None = None
-    """In all rounds together. None: the budget, or a million without one."""
+    """The number of simulations in all rounds together. None: the budget, or a million without one."""
     accepted: int | None = None
-    """How many are kept. None: one in twenty, and at most 3,000."""
+    """How many simulations are kept. None: one in twenty, and at most 3,000."""
     rounds: int = 5
-    """At most. Each early round narrows where the next one simulates. 1 is plain rejection."""
+    """The most rounds. Each early round narrows where the next one simulates. 1 is plain rejection."""
 
     def __post_init__(self) -> None:
         check_count("simulations", self.simulations, 8)
@@ -71,7 +71,7 @@ class Rejection(Stateful):
 
     def __init__(self, settings: ABC, problem: Problem, run: Run) -> None:
         self.prior, self.source, self.run = problem.prior, problem.source, run
-        # A placeholder capacity: the checkpoint's own replaces it, and else the budget decides below.
+        # The capacity is a placeholder: a checkpoint replaces it, or else the budget sets it below.
         self.nearest = Nearest(0, self.prior.dim, self.source.observed)
         loc, scale_tril = problem.start
         self.proposal = None if problem.starts_at_prior else (loc, _PROPOSAL_WIDTH * scale_tril)
@@ -93,7 +93,7 @@ class Rejection(Stateful):
         self.nearest.grow(settings.accepted or default)
 
     def complete(self) -> str | None:
-        """Simulate to the end. Returns why that came before the simulations asked for, if it did."""
+        """Runs the remaining simulations. Returns the reason if fewer ran than were asked for, else None."""
         while self.simulated < self.total:
             if self.rounds_left and self.nearest.seen >= self._early_round:
                 self._narrow()
@@ -125,17 +125,18 @@ class Rejection(Stateful):
             figures |= {"tolerance": accepted.tolerance, "effective_size": effective_count(accepted.weights)}
             adjusted, error = adjust(*accepted[:3])
             figures |= moment_figures(self.prior.map, adjusted, accepted.weights)
-            # The adjustment is dear to test, so it is tested only at the end.
+            # The adjustment is costly to test, so it is tested only at the end.
             holds = self.simulated == self.total and adjustment_holds(*accepted[:3])
             errors, ceiling = with_errors_of_sds(error), "converged" if holds else "none"
             figures |= verdict_figures(errors, _LARGEST_ERROR, ceiling, self.total - self.simulated)
         self.run.record(figures, self._natural_draws if len(self.nearest.unconstrained) >= 4 else None)
 
     def _natural_draws(self) -> Tensor:
+        """1,000 draws from the present posterior, in the user's units."""
         return self.prior.map.to_parameters(self._resampled(self._accepted(), 1000))
 
     def _narrow(self) -> None:
-        """Begin a round around the adjusted draws, unless that would gain little."""
+        """Begins a round with a proposal around the adjusted draws, unless that would gain little."""
         self.rounds_left -= 1
         if len(self.nearest.unconstrained) < self._fewest:
             self.rounds_left = 0
@@ -161,19 +162,20 @@ class Rejection(Stateful):
         self.nearest = Nearest(self.nearest.capacity, self.prior.dim, self.source.observed)
 
     def _region(self) -> Student:
-        """Where the present round simulates."""
+        """The present round's proposal, or a Student distribution with the prior's spread if it has none."""
         scale_tril = self.prior.scale_tril
         return Student(*(self.proposal or (scale_tril.new_zeros(len(scale_tril)), scale_tril)))
 
     def _accepted(self) -> Accepted:
-        """A round that is still young accepts fewer than it holds."""
+        """The accepted draws. Until the last simulation, only about the nearest tenth of a round count."""
         share = max(self._fewest, self.nearest.seen // 10)
         return self.nearest.accepted(share if self.simulated < self.total else self.nearest.capacity)
 
     def _resampled(self, accepted: Accepted, count: int) -> Tensor:
-        generator = torch.Generator().manual_seed(0)  # no seed of the run, which a resume would then skip
+        """`count` adjusted draws of equal weight, in unconstrained coordinates."""
+        generator = torch.Generator().manual_seed(0)  # Using one of the run's seeds would upset a resume.
         unconstrained = adjust(*accepted[:3])[0]
-        # The adjustment knows nothing of the prior's holes.
+        # A draw that the adjustment moves outside the prior's support keeps its unadjusted value.
         unconstrained = unconstrained.where(self.prior.allows(unconstrained)[:, None], accepted.unconstrained)
         return unconstrained[systematic_sample(accepted.weights, count, generator)]
 

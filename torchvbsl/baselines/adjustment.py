@@ -1,4 +1,8 @@
-"""Local-linear adjustment of accepted draws (Beaumont, Zhang and Balding, 2002), and a test of it."""
+"""Local-linear adjustment of accepted draws (Beaumont, Zhang and Balding, 2002), and a test of it.
+
+Each draw becomes `θᵢ - Bᵀ(sᵢ - s)`, where `B` holds the slopes of a weighted regression of θ on the
+summaries, and `s` is the observation.
+"""
 
 from typing import NamedTuple
 
@@ -11,12 +15,14 @@ _STANDARD_ERRORS = 2.5
 
 
 class Regression(NamedTuple):
+    """A weighted regression's prediction at the observed summaries, and its residuals."""
+
     at_observed: Tensor
     residuals: Tensor
     error: Tensor
     """The standard error of `at_observed`."""
     variance: Tensor
-    """Of the residuals, allowing for the coefficients fitted."""
+    """The variance of the residuals, allowing for the coefficients fitted."""
 
 
 def epanechnikov(distances: Tensor) -> Tensor:
@@ -26,6 +32,7 @@ def epanechnikov(distances: Tensor) -> Tensor:
 
 
 def effective_count(weights: Tensor) -> float:
+    """The effective sample size of these weights, `(Σ w)² / Σ w²`."""
     return float(weights.sum().square() / weights.square().sum())
 
 

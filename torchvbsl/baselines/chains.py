@@ -17,7 +17,10 @@ _NOISE_PAIRS = 16
 
 
 class Chains(Stateful):
-    """The target is `start * (prior * likelihood / start) ** beta`: the start at 0, the posterior at 1."""
+    """Chains whose target is `start * (prior * likelihood / start) ** beta`.
+
+    The target is the starting distribution at `beta = 0`, and the posterior at `beta = 1`.
+    """
 
     saved = ("likelihood", "proposal", "points", "gains", "beta", "noise", "acceptance")
     stored_as = MappingProxyType({"beta": "power"})
@@ -41,7 +44,7 @@ class Chains(Stateful):
         self.points, self.gains = self.points[rows], self.gains[rows]
 
     def sweep(self, adapt: bool) -> None:
-        """One Metropolis-Hastings step of every chain."""
+        """Takes one Metropolis-Hastings step in every chain. With `adapt`, it also tunes the proposal."""
         generator = self.run.generator()
         move = self.proposal(self.points, generator)
         gains = self._gains(move.points)
@@ -56,12 +59,12 @@ class Chains(Stateful):
             self.proposal.tune(move.kind, chance, self.beta**2 * self.noise)
 
     def resize(self, old: int, new: int) -> None:
-        """From `old` simulations a draw to `new`."""
+        """Changes the simulations at each draw from `old` to `new`, and rescales `noise` to match."""
         self.noise *= old / new
         self.likelihood.resize(new)
 
     def temper(self) -> None:
-        """Raise beta as far as leaves half of the chains in effect, and resample them."""
+        """Raises beta as far as keeps an effective sample size of half the chains, and resamples them."""
         possible = self.gains.isfinite()
         gains = self.gains - self.gains[possible].max()
 
@@ -78,12 +81,12 @@ class Chains(Stateful):
         self.select(systematic_sample(weights, len(weights), self.run.generator()))
 
     def measure_noise(self) -> None:
-        """From fresh pairs, since the estimates that chains keep are the lucky ones."""
+        """Measures `noise` from fresh pairs of estimates, since those that chains keep are biased upwards."""
         count = min(_NOISE_PAIRS, len(self.points) // 2)
         points = self.points[:: len(self.points) // count][:count]
         first, second = self.likelihood(points.repeat(2, 1)).chunk(2)
         gaps = (first - second).abs().nan_to_num(math.inf, math.inf)
-        # A mean absolute gap, with a limit relative to beta, so that one zero estimate does not rule.
+        # The mean absolute gap is capped relative to beta, so that one zero estimate cannot dominate.
         self.noise = math.pi / 4 * float(gaps.clamp_max(6 / self.beta).mean()) ** 2
 
     def _gains(self, points: Tensor) -> Tensor:
@@ -92,7 +95,7 @@ class Chains(Stateful):
 
 
 def systematic_sample(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """`count` indices, each as often as its weight asks to within one."""
+    """Systematic resampling: `count` indices, each within one of its expected number of copies."""
     offset = float(torch.rand((), dtype=torch.float64, generator=generator, device="cpu"))
     cumulative = weights.cumsum(0)
     levels = (torch.arange(count).to(cumulative) + 1 - offset) / count * cumulative[-1]

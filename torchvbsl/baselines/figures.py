@@ -1,4 +1,4 @@
-"""The curves of a sampler's iteration."""
+"""The figures that a sampler records at each iteration."""
 
 from torch import Tensor
 

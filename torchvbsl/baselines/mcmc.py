@@ -27,23 +27,23 @@ _MOST_EMPTY_STARTS = 50
 _NEARLY_MIXED, _UNMIXED = 1.1, 1.3
 """The R-hat above which the grade is at best rough, and that above which it is none."""
 _SEARCH_SWEEPS = 60
-"""What a search typically takes, for planning within a budget."""
+"""How many sweeps (steps of every chain) a search typically takes, for planning within a budget."""
 
 
 @dataclass
 class BSLMCMC(Method):
-    """Batched chains. Warm-up tempers its way from the start to the posterior, and fits the proposal."""
+    """MCMC with a batch of chains. Warm-up tempers from the start to the posterior, and fits the proposal."""
 
     chains: int = 16
     simulations_per_draw: int | None = None
-    """None: raised during warm-up until the log-likelihood's variance is near `target_variance`."""
+    """The simulations at each θ. None: raised until the log-likelihood's variance is near the target."""
     target_variance: float = 1.0
     population: int | None = None
     """How many chains warm up. None: from the number of parameters and the budget."""
     warmup: int = 10
-    """Steps of that population at the posterior, after the search has reached it."""
+    """How many steps the population takes at the posterior, after the search has reached it."""
     iterations: int | None = None
-    """Exactly this many steps a chain after warm-up. None: until the two targets below are met."""
+    """The exact number of steps a chain after warm-up. None: until the two targets below are met."""
     effective_size: int = 800
     max_r_hat: float = 1.03
 
@@ -85,7 +85,7 @@ class BSLMCMC(Method):
         return self._estimate(sampler, unfinished)
 
     def _plan(self, likelihood: LikelihoodSettings, problem: Problem, budget: float) -> Plan:
-        """What the user set stands. The rest shrinks until warm-up takes about half of the budget."""
+        """The sizes of the run. Those that the user left unset shrink until warm-up takes half the budget."""
         dim, summaries = problem.prior.dim, problem.summary_count
         population = self.population or max(self.chains, 96, 16 * dim)
         size, batch = self.simulations_per_draw, budget / (2 * _SEARCH_SWEEPS)
@@ -103,7 +103,7 @@ class BSLMCMC(Method):
         return Plan(population, self.chains, self.warmup, size, most, self.target_variance, smallest, batch)
 
     def _sample(self, sampler: PopulationSampler, run: Run) -> str | None:
-        """Why the chains stopped short of their targets, if they did."""
+        """Runs the sampler. Returns the reason if the chains stopped short of their targets, else None."""
         limit, mixing = self.iterations or _MOST_SWEEPS, sampler.mixing()
         while not (sampler.phase == SAMPLE and sampler.sweeps >= limit):
             if self.iterations is None and self._mixed(mixing):
@@ -152,7 +152,7 @@ class BSLMCMC(Method):
             "log_likelihood_variance": chains.noise,
         }
         approximation: Approximation
-        if mixing is None:  # a handful of points says less than the Gaussian fitted to them
+        if mixing is None:  # A handful of points says less than the Gaussian fitted to them.
             loc, scale_tril = chains.proposal.student
             approximation = within_prior(MultivariateNormal(loc, scale_tril=scale_tril), chains.prior)
             concern = "The chains were still warming up, so this is only the Gaussian that fits them."

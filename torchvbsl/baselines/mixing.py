@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 def r_hat(chains: Tensor) -> Tensor:
-    """`[chains, n, p]` to `[p]`: split and rank-normalised, the worse of the bulk and the tails."""
+    """Split, rank-normalised R-hat, the worse of the bulk's and the tails': `[chains, n, p]` to `[p]`."""
     halves = _split(chains)
     folded = (halves - halves.flatten(0, 1).quantile(0.5, dim=0)).abs()
     ratios = [pooled / within for within, pooled in map(_variances, map(_normal_scores, (halves, folded)))]
@@ -15,7 +15,7 @@ def r_hat(chains: Tensor) -> Tensor:
 
 
 def effective_size(chains: Tensor) -> Tensor:
-    """`[chains, n, p]` to `[p]`: of the bulk, by Geyer's initial monotone sequence."""
+    """The bulk effective sample size, by Geyer's initial monotone sequence: `[chains, n, p]` to `[p]`."""
     scores = _normal_scores(_split(chains))
     count, length = scores.shape[:2]
     within, pooled = _variances(scores)
@@ -34,13 +34,13 @@ def _split(chains: Tensor) -> Tensor:
 
 
 def _variances(chains: Tensor) -> tuple[Tensor, Tensor]:
-    """Within chains, and within and between them together."""
+    """The variance within chains, and the pooled variance within and between them."""
     within, length = chains.var(1).mean(0), chains.shape[1]
     return within, within * (length - 1) / length + chains.mean(1).var(0)
 
 
 def _normal_scores(chains: Tensor) -> Tensor:
-    """Ties, which every rejection makes, share their average rank."""
+    """The normal scores of the pooled ranks. Ties, which every rejection makes, share their average rank."""
     columns = chains.flatten(0, 1).T.contiguous()
     ordered = columns.sort(1).values
     ranks = (torch.searchsorted(ordered, columns) + torch.searchsorted(ordered, columns, right=True) + 1) / 2

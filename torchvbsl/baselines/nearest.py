@@ -11,6 +11,8 @@ from torchvbsl.storage.stateful import Stateful
 
 
 class Accepted(NamedTuple):
+    """The accepted draws, with their kernel and importance weights and the largest distance among them."""
+
     unconstrained: Tensor
     offsets: Tensor
     """The summaries less the observed ones, in units of their spread."""
@@ -19,7 +21,10 @@ class Accepted(NamedTuple):
 
 
 class Nearest(Stateful):
-    """Failed simulations are never near, so the chance of a valid one is a factor of the likelihood."""
+    """The `capacity` simulations nearest to the observation.
+
+    Failed simulations are never kept, so the chance of a valid one is a factor of the likelihood.
+    """
 
     saved = ("capacity", "unconstrained", "offsets", "log_weights", "scale", "seen")
     stored_as = MappingProxyType({"unconstrained": "free"})
@@ -29,7 +34,7 @@ class Nearest(Stateful):
         self.unconstrained, self.offsets = observed.new_zeros(0, dim), observed.new_zeros(0, len(observed))
         self.log_weights = observed.new_zeros(0)
         self.scale: Tensor | None = None
-        """Fixed when the first simulation is discarded, so that all are judged alike."""
+        """The summaries' spread, fixed when the first simulation is discarded, to judge all alike."""
         self.seen = 0
 
     def grow(self, capacity: int) -> None:
@@ -57,7 +62,7 @@ class Nearest(Stateful):
 
 
 def _spread(offsets: Tensor) -> Tensor:
-    """The median absolute deviation as an sd, or the mean one for a summary that mostly takes one value."""
+    """Each summary's median absolute deviation as an sd, or its mean absolute deviation if that is zero."""
     deviations = (offsets - offsets.median(0).values).abs()
     robust, plain = 1.4826 * deviations.median(0).values, deviations.mean(0)
     return robust.where(robust > 0, plain.where(plain > 0, 1.0))

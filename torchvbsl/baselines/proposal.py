@@ -14,14 +14,16 @@ INDEPENDENT, WALK, LEAP = range(3)
 
 
 class Move(NamedTuple):
+    """The proposed point of each chain, and the kind of move that gave it."""
+
     points: Tensor
     log_ratio: Tensor
-    """Of the reverse proposal's density to the forward one's."""
+    """The log ratio of the reverse proposal's density to the forward one's."""
     kind: Tensor
 
 
 class Proposal(Stateful):
-    """Each chain takes one of three moves at random.
+    """A proposal that gives each chain one of three moves at random.
 
     An independent draw forgets the past at once where the posterior is near a Gaussian. A random walk works
     where it is not. A leap by the difference of two warm-up points crosses between modes.
@@ -34,7 +36,7 @@ class Proposal(Stateful):
         self.archive = self.loc[None]
         self.step = 2.38 / math.sqrt(len(self.loc))
         self.independent_acceptance = 1.0
-        """As a share of what the likelihood's noise allows."""
+        """The independent draws' acceptance rate, as a share of what the likelihood's noise allows."""
 
     @property
     def student(self) -> Student:
@@ -54,6 +56,7 @@ class Proposal(Stateful):
         return Move(proposed, log_ratio, kind)
 
     def fit(self, points: Tensor, weights: Tensor) -> None:
+        """Refits the Student distribution to weighted points, and keeps the distinct ones for leaps."""
         distinct, inverse = points.unique(dim=0, return_inverse=True)
         merged = points.new_zeros(len(distinct)).index_add_(0, inverse, weights / weights.sum())
         strength = 1 + len(self.loc) / 2
@@ -62,7 +65,7 @@ class Proposal(Stateful):
         self.archive = distinct[merged > 0]
 
     def tune(self, kind: Tensor, chance: Tensor, noise: float) -> None:
-        """From each move's `chance` of acceptance. `noise` is the variance of the log-likelihood."""
+        """Tunes the moves by their `chance` of acceptance. `noise` is the log-likelihood's variance."""
         # Even a step of length zero is accepted no more often than this.
         ceiling = max(0.05, math.erfc(math.sqrt(noise) / 2))
         for which in (INDEPENDENT, WALK):

@@ -1,4 +1,4 @@
-"""ChosenParts that a sampler has no use for."""
+"""The refusal of parts, such as a family or an optimizer, that a sampler has no use for."""
 
 from collections.abc import Collection
 from typing import Any, Protocol, Self

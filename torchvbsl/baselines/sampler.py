@@ -1,4 +1,4 @@
-"""The course of an MCMC run: search, adapt, sample."""
+"""The three phases of an MCMC run: search by tempering, adapt the proposal, and sample."""
 
 import math
 from typing import NamedTuple
@@ -17,6 +17,8 @@ _MOST_SWEEPS_A_BETA = 8
 
 
 class Plan(NamedTuple):
+    """The sizes of an MCMC run. `fewest_simulations` and `most_simulations` bound those at each draw."""
+
     population: int
     """How many chains warm up."""
     chains: int
@@ -26,11 +28,11 @@ class Plan(NamedTuple):
     target_variance: float
     smallest_population: int
     largest_batch: float
-    """Simulations in one step of warm-up: the population shrinks as the simulations a draw grow."""
+    """The most simulations in one step of warm-up. The population shrinks to stay within it."""
 
 
 class PopulationSampler(Stateful):
-    """Each call of `advance` is one iteration, after which the state may be saved."""
+    """Takes the chains through the phases. Each `advance` is one iteration, after which it may be saved."""
 
     saved = ("chains", "sizes", "size", "phase", "sweeps", "moved", "draws", "accepted")
 
@@ -39,11 +41,11 @@ class PopulationSampler(Stateful):
         self.size = plan.fewest_simulations
         self.phase = SEARCH
         self.sweeps = 0
-        """At the present beta or in the present phase."""
+        """How many sweeps (steps of every chain) were made at the present beta, or in the present phase."""
         self.moved = math.inf
-        """Accepted moves a chain, at the present beta."""
+        """The mean number of moves that a chain has accepted at the present beta."""
         self.draws: Tensor | None = None
-        """`[chains, sweeps, p]`, of the present phase."""
+        """`[chains, sweeps, p]`: the draws of the present phase."""
         self.accepted = 0.0
 
     @property
@@ -72,6 +74,7 @@ class PopulationSampler(Stateful):
         return figures | moment_figures(chains.prior.map, self.unconstrained_draws().flatten(0, 1))
 
     def natural_draws(self) -> Tensor:
+        """The draws `[n, p]` in the user's units."""
         return self.chains.prior.map.to_parameters(self.unconstrained_draws().flatten(0, 1))
 
     def unconstrained_draws(self) -> Tensor:
@@ -87,7 +90,7 @@ class PopulationSampler(Stateful):
         return mixing.r_hat(theta), mixing.effective_size(theta)
 
     def revisit(self) -> None:
-        """Estimate once more at kept draws, so that no rejected proposal raises a warning."""
+        """Estimates the likelihood again at kept draws, so that its warnings ignore rejected proposals."""
         if self.phase == SAMPLE and self.draws is not None:
             draws = self.draws.flatten(0, 1)
             self.chains.likelihood(draws[:: max(10, len(draws) // 200)])
@@ -128,7 +131,7 @@ class PopulationSampler(Stateful):
         self.sweeps += 1
 
     def _tune_size(self) -> bool:
-        """Raise the simulations a draw if the noise would make the chains stick."""
+        """Raises the simulations a draw if noise would make the chains stick. Returns whether it did."""
         self.chains.measure_noise()
         excess = self.chains.beta**2 * self.chains.noise / self.plan.target_variance
         size = min(self.plan.most_simulations, math.ceil(self.size * min(excess, 3.0)))

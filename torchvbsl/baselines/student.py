@@ -7,12 +7,14 @@ from torch import Tensor
 
 
 class Student(NamedTuple):
+    """A multivariate Student t distribution, with this location and Cholesky factor of its scale matrix."""
+
     loc: Tensor
     scale_tril: Tensor
 
     @property
     def freedom(self) -> int:
-        """It grows with the dimension, or the radius would vary far more than a Gaussian's."""
+        """The degrees of freedom. They grow with the dimension, to keep the radius near a Gaussian's."""
         return 4 + 2 * len(self.loc)
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
@@ -22,19 +24,19 @@ class Student(NamedTuple):
         return self.loc + z.to(self.loc.device) @ self.scale_tril.T
 
     def log_prob(self, points: Tensor) -> Tensor:
-        """Up to a constant."""
+        """The log density `[B]` at `[B, p]`, up to a constant."""
         return -(self.freedom + len(self.loc)) / 2 * (self.distance(points) / self.freedom).log1p()
 
     def distance(self, points: Tensor) -> Tensor:
-        """Mahalanobis, squared: `[B, p]` to `[B]`."""
+        """The squared Mahalanobis distance from `loc`: `[B, p]` to `[B]`."""
         whitened = torch.linalg.solve_triangular(self.scale_tril, (points - self.loc).T, upper=False)
         return whitened.square().sum(0)
 
     def refitted(self, points: Tensor, weights: Tensor, memory: float) -> "Student":
-        """At the points' moments. The present scale keeps the share `memory`, which prevents a collapse."""
+        """A Student at the points' moments. The old scale keeps the share `memory`, to prevent a collapse."""
         weights = weights / weights.sum()
         loc = weights @ points
-        # In the present whitened coordinates, where the factorisation is well conditioned.
+        # The present whitened coordinates keep the factorisation well conditioned.
         whitened = torch.linalg.solve_triangular(self.scale_tril, (points - loc).T, upper=False)
         covariance = (1 - memory) * (whitened * weights) @ whitened.T + memory * torch.ones_like(loc).diag()
         return Student(loc, self.scale_tril @ torch.linalg.cholesky(covariance))

@@ -1,4 +1,4 @@
-"""What an optimizer needs to know about a variational family."""
+"""The interface between a variational family and its optimizer."""
 
 import math
 from abc import ABC, abstractmethod
@@ -14,9 +14,10 @@ from torchvbsl.devices import Scalar, add_scaled, at_most, constant, known, scal
 from torchvbsl.families.whitening import SkewedWhitening, Whitening
 
 Whitened = tuple[Tensor, Tensor, Tensor]
-"""`[dim]`, `[dim]`, and `[dim, dim]` or `[dim, factors]`."""
+"""A step in standard units: the shift of the mean `[dim]`, the relative change of the scales `[dim]`, and
+the change of the correlations, `[dim, dim]` or `[dim, factors]`."""
 StepKL = Callable[[Scalar], Scalar]
-"""From a step size to a KL divergence."""
+"""A function from a step size to the KL divergence of the new distribution from the current one."""
 
 
 class Family(nn.Module, ABC):
@@ -34,7 +35,7 @@ class Family(nn.Module, ABC):
     holds_network: bool = False
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """A family writes `validity` or `is_valid`, `step_kl` or `step_divergence`, and gets the other."""
+        """Derives whichever of `validity` and `is_valid`, or `step_kl` and `step_divergence`, is missing."""
         super().__init_subclass__(**options)
         _complete(cls, ("validity", _as_validity), ("is_valid", _as_is_valid))
         _complete(cls, ("step_kl", _as_step_kl), ("step_divergence", _as_step_divergence))
@@ -61,22 +62,22 @@ class Family(nn.Module, ABC):
 
     @abstractmethod
     def validity(self, values: Sequence[Tensor]) -> Tensor:
-        """A 0-d bool: whether these values of the parameters would give a member. It does not wait."""
+        """A 0-d bool: whether these parameter values give a member. It does not wait for a GPU."""
 
     def is_valid(self, values: Sequence[Tensor]) -> bool:
-        """`validity`, read by the host."""
+        """The result of `validity` as a Python bool, which waits for a GPU."""
         return bool(self.validity(values))
 
     @abstractmethod
     def reset(self, loc: Tensor, scale_tril: Tensor) -> None:
-        """Become, in place, the Gaussian with this mean and covariance factor, or the nearest member."""
+        """Becomes, in place, the Gaussian with this mean and covariance factor, or the nearest member."""
 
     def whitening(self) -> Whitening | SkewedWhitening | None:
-        """The present member as a map of a standard normal, if it is a known one."""
+        """The current member as a transform of a standard normal, or None if it has no such form."""
         return None
 
     def as_mixture(self) -> Any:
-        """Itself, if it is a `GaussianMixture`, whose components can be fitted one by one. Else None."""
+        """This family if it is a `GaussianMixture`, whose components can be fitted singly, else None."""
         return None
 
     def partial_natural_gradient(self, gradients: Sequence[Tensor | None]) -> list[Tensor]:
@@ -89,7 +90,7 @@ class Family(nn.Module, ABC):
         return [torch.zeros_like(d) if g is None else d for g, d in zip(gradients, direction, strict=True)]
 
     def moved(self, direction: Sequence[Tensor], step_size: Scalar) -> list[Tensor]:
-        """The values after a step along `direction`, in the parameters' dtype. Changes nothing."""
+        """New parameter values after a step along `direction`, in their own dtype. Nothing is assigned."""
         pairs = zip(self.parameters(), direction, strict=True)
         return [add_scaled(p.detach(), step_size, d).to(p.dtype) for p, d in pairs]
 
@@ -102,17 +103,17 @@ class Family(nn.Module, ABC):
         return list(direction)
 
     def whitened(self, direction: Sequence[Tensor]) -> Whitened | None:
-        """What `direction` does, in standard units, to each variable's mean, scale and correlations.
+        """The effect of `direction` on the means, scales and correlations, in standard units, or None.
 
-        A family with correlations gives this and `from_whitened`, so that its steps stay safe with many
-        variables and few draws.
+        A family with correlations implements this and `from_whitened`, so that `damp_correlations` can keep
+        its steps safe with many variables and few draws.
         """
         return None
 
     def from_whitened(
         self, direction: Sequence[Tensor], shift: Tensor, scale: Tensor, between: Tensor
     ) -> list[Tensor]:
-        """`direction`, with these in place of what `whitened` gave."""
+        """The inverse of `whitened`: `direction` with its shift, scale and correlation parts replaced."""
         raise NotImplementedError
 
     def step_kl(self, direction: Sequence[Tensor]) -> StepKL:
@@ -124,7 +125,7 @@ class Family(nn.Module, ABC):
         return lambda step_size: 0.5 * (step_size * length) * (step_size * length)
 
     def step_divergence(self, direction: Sequence[Tensor]) -> Callable[[float], float]:
-        """`step_kl`, for numbers on the host."""
+        """The function of `step_kl`, taking and returning Python floats."""
         return _as_step_divergence(Family.step_kl)(self, direction)
 
     def extra_repr(self) -> str:
@@ -132,7 +133,7 @@ class Family(nn.Module, ABC):
 
 
 def within_edge(rates: Tensor, kl: StepKL) -> StepKL:
-    """`kl`, made infinite once a step takes some scale through zero. `rates` are their relative changes."""
+    """`kl`, made infinite once a step takes a scale through zero. `rates` are relative changes of scale."""
     fastest_fall = -scalar(rates.min())
 
     def bounded(step_size: Scalar) -> Scalar:
@@ -146,7 +147,7 @@ Method = Callable[[Family, Sequence[Tensor]], Any]
 
 
 def _complete(cls: type, *forms: tuple[str, Callable[[Method], Method]]) -> None:
-    """Derive the form of a method that the nearest base to write one has left out."""
+    """Of two forms of a method, derives the one that the nearest class to define either has left out."""
     written = next(vars(base) for base in cls.__mro__ if any(name in vars(base) for name, _ in forms))
     for (name, derive), (other, _) in (forms, forms[::-1]):
         if name not in written:

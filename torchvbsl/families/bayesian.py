@@ -1,4 +1,4 @@
-"""Any network, with a Gaussian over its weights."""
+"""A wrapper that puts a Gaussian distribution over the weights of any network."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -19,21 +19,21 @@ Part = nn.Module | nn.Parameter | str
 
 _WIDEST = 0.08
 _WIDEST_OUTPUT = 0.6
-"""The noise that a layer's weights may add to each of its outputs, for inputs of size 1."""
+"""The largest sd of the noise that a layer's weights may add to an output, for inputs of size 1."""
 _FIRST_SHARE = 0.125
 
 
 class NetworkWeights(DiagonalGaussian):
     """A diagonal Gaussian whose sds start small, and stay within `max_scale`, `[dim]`.
 
-    Left free, most of them grow to the prior's, and their noise drowns what the other weights have learnt.
+    Unbounded, most sds grow to the prior's, and their noise drowns what the other weights have learnt.
     """
 
     holds_network = True
     least_inverse: Tensor
 
     def __init__(self, loc: Tensor, max_scale: Tensor, scale: Tensor | None = None) -> None:
-        """A `scale` to start from marks the weights of a linear model, which take the ordinary steps."""
+        """A starting `scale` is given only for a linear model, which then takes the ordinary steps."""
         super().__init__(len(loc), loc, _FIRST_SHARE * max_scale if scale is None else scale, dtype=loc.dtype)
         self.holds_network = scale is None
         self.register_buffer("least_inverse", max_scale.reciprocal())
@@ -44,17 +44,17 @@ class NetworkWeights(DiagonalGaussian):
 
 
 class Bayesian(nn.Module):
-    """`net`, whose weights are drawn from `q`, a diagonal Gaussian that starts at them.
+    """A network whose weights are drawn from `q`, a diagonal Gaussian that starts at their present values.
 
-    The network is shared, not copied: its buffers, such as batch norm's, and its other weights train as ever.
+    The network is shared, not copied: its buffers, such as batch norm's, and its other weights still train.
     Its own copies of the chosen weights are left as they were, until `export_means`.
 
     Args:
         net: Any module.
         parts: Modules or parameters of `net`, or their names. None: all that require a gradient.
         prior_scale: The sd of each weight's normal prior, whose mean is zero.
-        max_scale: The largest sd of a weight, eight times its first. None: 0.08, and less in a wide layer.
-            A network of one layer is a generalised linear model, whose sds may grow to `prior_scale`.
+        max_scale: The largest sd of a weight. None: 0.08, and less in a wide layer. Sds start at an eighth
+            of it. A single linear layer is a generalised linear model, whose sds may grow to `prior_scale`.
     """
 
     def __init__(
@@ -92,7 +92,7 @@ class Bayesian(nn.Module):
             self.q = NetworkWeights(loc, limit)
 
     def forward(self, *inputs: Any, draws: int | None = None, **options: Any) -> Any:
-        """With one draw of the weights, or with `draws` of them, whose outputs get a new first axis."""
+        """Runs the network at one draw of the weights, or at `draws` of them along a new first axis."""
         if draws is None:
             weights = self.q.loc + torch.randn_like(self.q.loc) / self.q.inverse_scale
             return self._call(self.named(weights), inputs, options)
@@ -101,13 +101,13 @@ class Bayesian(nn.Module):
         return _stacked([self.forward(*inputs, **options) for _ in range(draws)])
 
     def kl(self) -> Tensor:
-        """From `q` to the prior. Add it to the loss of the whole data set."""
+        """The KL divergence `KL(q || prior)`. Add it to the loss of the whole data set."""
         precision = (self.q.inverse_scale * self.prior_scale).square()
         spread = (precision.reciprocal() + precision.log()).sum() - self.q.dim
         return (spread + self.q.loc @ self.q.loc / self.prior_scale**2) / 2
 
     def named(self, weights: Tensor) -> dict[str, Tensor]:
-        """From `[dim]`, such as `q.loc`, to a dict for `net.load_state_dict(..., strict=False)`."""
+        """Splits flat weights `[dim]`, such as `q.loc`, into a dict for `load_state_dict(strict=False)`."""
         pieces, found = weights.split([shape.numel() for shape in self._shapes]), {}
         for name, place in self._places.items():
             path, _, attribute = name.rpartition(".")
@@ -136,6 +136,7 @@ class Bayesian(nn.Module):
 
 
 def _chosen(net: nn.Module, parts: Part | Iterable[Part] | None) -> list[nn.Parameter]:
+    """The parameters of `net` that `parts` selects, in the network's order."""
     known: dict[str, Any] = dict(net.named_modules(remove_duplicate=False)) | dict(
         net.named_parameters(remove_duplicate=False)
     )

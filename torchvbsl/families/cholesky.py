@@ -91,7 +91,7 @@ class CholeskyGaussian(FullCovarianceGaussian):
 
     @once_a_step
     def _whitened(self, for_loc: Tensor, for_factor: Tensor) -> tuple[Tensor, Tensor]:
-        """`Cᵀ Δμ` and `C⁻¹ ΔC`."""
+        """A direction in whitened coordinates: `Cᵀ Δμ` and `C⁻¹ ΔC`."""
         factor = self._factor()
         relative = torch.linalg.solve_triangular(factor, for_factor.double().tril(), upper=False)
         return for_loc.double() @ factor, relative

@@ -13,9 +13,10 @@ from torchvbsl.families.gaussian import Device, GaussianFamily, prototype
 
 
 class _Normal(Normal):
+    """A `Normal` that samples without `torch.normal`, which waits for a GPU to check the sds."""
+
     @torch.no_grad()
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """`torch.normal` would wait, to check the sds."""
         return self.rsample(torch.Size(sample_shape))
 
 
@@ -49,7 +50,7 @@ class DiagonalGaussian(GaussianFamily):
         return self.loc.clone(), self.inverse_scale.abs().reciprocal()
 
     def reset(self, loc: Tensor, scale_tril: Tensor) -> None:
-        """Take this Gaussian's mean and marginal sds. A vector in place of `scale_tril` gives the sds."""
+        """Takes this Gaussian's mean and marginal sds. A vector in place of `scale_tril` gives the sds."""
         if torch.as_tensor(scale_tril).ndim == 1:
             self._become(loc, scale_tril)
         else:

@@ -1,4 +1,4 @@
-"""What the two Gaussians with a full covariance share. Both measure a step against `P = C Cᵀ`."""
+"""The base of `CholeskyGaussian` and `NaturalGaussian`, which measure a step against the precision `C Cᵀ`."""
 
 from abc import abstractmethod
 from collections.abc import Sequence

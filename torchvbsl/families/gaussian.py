@@ -1,4 +1,4 @@
-"""What the Gaussian families share: their moments, and the checks on a starting point."""
+"""The base of the Gaussian families: their moments, and the checks on a starting point."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -40,7 +40,7 @@ class GaussianFamily(Family):
         return scale_tril
 
     def _sds(self, value: Tensor | float) -> Tensor:
-        """`[dim]`, from as many or from one for all."""
+        """The checked sds `[dim]`, from a vector of them or from one number for all."""
         sds = torch.as_tensor(value, dtype=torch.float64, device=next(self.parameters()).device)
         sds = self._vector("scale", sds.expand(self.dim) if sds.ndim == 0 else sds)
         if not (sds > 0).all():

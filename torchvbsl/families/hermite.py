@@ -19,19 +19,21 @@ _HALF_WIDTH = 11.0
 
 
 class Quadrature(NamedTuple):
+    """A rule for the Hermite coefficients of a function of a standard normal."""
+
     nodes: Tensor
-    """`[n, 1]`."""
+    """`[n, 1]`: the points at which to evaluate the function."""
     projection: Tensor
-    """`[ORDERS, n]`: from a function's values at the nodes to its coefficients, its mean first."""
+    """`[ORDERS, n]`: the matrix that maps values at the nodes to coefficients, of which the mean is first."""
 
 
 def quadrature(like: Tensor) -> Quadrature:
-    """The rule, in the dtype and on the device of `like`."""
+    """The quadrature rule, in the dtype and on the device of `like`."""
     return Quadrature(*(constant(table, like.device, like.dtype) for table in _tables()))
 
 
 def correlation_powers(correlation: Tensor) -> Tensor:
-    """`[p, p]` to `[ORDERS, p, p]`: each entry to the powers 0, 1, ..."""
+    """The entrywise powers 0, 1, ... of a correlation matrix: `[p, p]` to `[ORDERS, p, p]`."""
     return correlation ** torch.arange(ORDERS, device=correlation.device)[:, None, None]
 
 

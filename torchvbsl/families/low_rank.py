@@ -20,7 +20,7 @@ _SMALLEST_FACTOR = 0.2
 
 
 class LowRankGaussian(GaussianFamily):
-    """Mean `loc` and covariance `D (I + U Uᵀ) D`, for `D = 1 / |inverse_scale|` and `U = factor`.
+    """A Gaussian with mean `loc` and covariance `D (I + U Uᵀ) D`: `D = 1 / |inverse_scale|`, `U = factor`.
 
     A step takes O(dim rank²) time and O(dim rank) memory. It starts at about N(0, I), or at the given mean
     and sds. `damping` holds back the steps of a weak factor, along which the Fisher matrix is singular.
@@ -61,7 +61,7 @@ class LowRankGaussian(GaussianFamily):
         return self.loc.clone(), root
 
     def reset(self, loc: Tensor, scale_tril: Tensor) -> None:
-        """Take this Gaussian's mean, sds and strongest correlations. A vector in its place gives the sds."""
+        """Takes this Gaussian's mean, sds and strongest correlations. A vector `scale_tril` is the sds."""
         generator = torch.Generator().manual_seed(0)
         noise = torch.randn(self.dim, self.rank, generator=generator, dtype=torch.float64, device="cpu")
         factor = _SMALLEST_FACTOR * torch.linalg.qr(noise).Q.to(self.loc.device)
@@ -80,7 +80,7 @@ class LowRankGaussian(GaussianFamily):
         return [geometry.power(by_loc / inverse.abs(), 1.0) / inverse.abs(), -inverse * stretch, change]
 
     def fisher_coordinates(self, direction: Sequence[Tensor]) -> Tensor:
-        """`[dim (2 + rank)]`. The scales count as independent, as they nearly are with many variables."""
+        """A vector `[dim (2 + rank)]` that treats the scales as independent: nearly true for large `dim`."""
         geometry, (shift, stretch, _) = self._geometry(), self.whitened(direction)
         between = geometry.coordinates(stretch, direction[2].double())
         return torch.cat([shift, math.sqrt(2) * stretch * geometry.own_share, between.flatten()])
@@ -126,7 +126,7 @@ class LowRankGaussian(GaussianFamily):
 
 
 class _LowRankNormal(LowRankMultivariateNormal):
-    """torch's class, whose own constructor waits for the status of a Cholesky factor. A failure gives NaN."""
+    """torch's low-rank normal, without its wait for a Cholesky factor's status. A failure gives NaN."""
 
     def __init__(self, loc: Tensor, cov_factor: Tensor, cov_diag: Tensor) -> None:
         self.loc = loc
@@ -149,7 +149,7 @@ def _member(loc: Tensor, inverse_scale: Tensor, factor: Tensor) -> LowRankMultiv
 
 
 def _leading_factors(root: Tensor, weakest: Tensor) -> Tensor:
-    """`U`, `[dim, rank]`, for the correlation matrix `root rootᵀ`, by iterated principal factors."""
+    """The loadings `U`, `[dim, rank]`, of the correlation `root rootᵀ`, by iterated principal factors."""
     correlation, rank = root @ root.mT, weakest.shape[1]
     unique = (1 / torch.linalg.inv(root).square().sum(0)).clamp_min(1e-6)
     for _ in range(20):

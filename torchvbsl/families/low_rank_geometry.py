@@ -2,7 +2,7 @@
 
 Write `U = W Λ Vᵀ` with orthonormal `W`, and `Q = I - W Wᵀ`. A move stretches each variable by `a` and changes
 `U`. Whitened, its change in `S` has three orthogonal blocks: within the span of `W`, between that span and
-the rest, and `2 Q diag(a) Q`. `U` can make any change in the first two, so `a` answers for the third alone.
+the rest, and `2 Q diag(a) Q`. `U` can make any change in the first two, so the third alone determines `a`.
 """
 
 import math
@@ -16,8 +16,8 @@ from torchvbsl.families.spectral import eigh
 _MOST_ITERATIONS = 30
 _RIDGE = 1e-12
 _STRETCH_DAMPING = 10
-"""Times `damping`. With few variables a factor, `Q ∘ Q` is singular, and long steps go astray: a
-stretch that `U` undoes costs nothing to first order only."""
+"""The ridge on the stretch, as a multiple of `damping`. With few variables for each factor `Q ∘ Q` is
+singular, and long steps go astray, because a stretch that `U` undoes is free only to first order."""
 
 
 class FactorGeometry:
@@ -35,11 +35,11 @@ class FactorGeometry:
         """`[p]`: the diagonal of `Q`."""
 
     def power(self, vector: Tensor, exponent: float) -> Tensor:
-        """`S` to that power, times the vector."""
+        """The product of `S` to the power `exponent` and a vector `[p]`."""
         return vector + self._axes @ ((self._sds ** (2 * exponent) - 1) * (vector @ self._axes))
 
     def coordinates(self, stretch: Tensor, change: Tensor) -> Tensor:
-        """`[p, r]`: the first two blocks, with the norm that they have in the Fisher metric."""
+        """A move's first two blocks as `[p, r]` coordinates, whose Euclidean norm is their Fisher norm."""
         moved = (change + stretch[:, None] * self._factor) @ self._rotation * self._strengths
         within, across = self._split(moved + 2 * stretch[:, None] * self._axes)
         own = self._axes.mT @ moved
@@ -47,7 +47,7 @@ class FactorGeometry:
         return (self._axes @ within / math.sqrt(2) + across / self._sds) @ self._rotation.mT
 
     def _change(self, stretch: Tensor, coordinates: Tensor) -> Tensor:
-        """The inverse of `coordinates`: of the changes in `U` with that effect, one that does not turn it."""
+        """The inverse of `coordinates`: the change in `U` that has this effect and does not rotate `U`."""
         within, across = self._split(coordinates @ self._rotation)
         stretched_within, stretched_across = self._split(2 * stretch[:, None] * self._axes)
         within = (within + within.mT) / math.sqrt(2) * self._sds.outer(self._sds) - stretched_within
@@ -59,7 +59,7 @@ class FactorGeometry:
         return (moved * self._strengths) @ self._rotation.mT - stretch[:, None] * self._factor
 
     def solve(self, by_stretch: Tensor, by_factor: Tensor) -> tuple[Tensor, Tensor]:
-        """The natural gradient of the stretch and of `U`, from their ordinary ones."""
+        """The natural gradients of the stretch and of `U`, from their ordinary gradients."""
         pulls = by_factor @ self._rotation / self._strengths
         within, across = self._split(pulls)
         within = (within + within.mT) / 2
@@ -69,7 +69,7 @@ class FactorGeometry:
         return stretch, self._change(stretch, wanted @ self._rotation.mT)
 
     def _stretch(self, right: Tensor) -> Tensor:
-        """Solves `(Q ∘ Q) a = right` by conjugate gradients. Damping steadies a shared variable."""
+        """Solves `(Q ∘ Q) a = right` by conjugate gradients. Variables that load on a factor are damped."""
         ridge = _STRETCH_DAMPING * self._damping * self._leverage.square() + _RIDGE
         plain, diagonal = 1 - 2 * self._leverage + ridge, self.own_share.square() + ridge
         solution, residual = torch.zeros_like(right), right
@@ -90,6 +90,6 @@ class FactorGeometry:
         return solution
 
     def _split(self, columns: Tensor) -> tuple[Tensor, Tensor]:
-        """`[p, r]` to its coefficients on `W`, and the rest."""
+        """Splits `[p, r]` columns into their coefficients on `W` and the part orthogonal to `W`."""
         within = self._axes.mT @ columns
         return within, columns - self._axes @ within

@@ -1,4 +1,4 @@
-"""Sharing work between the methods of a family that one step calls."""
+"""A cache that lets a family's methods share their work within one optimizer step."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -23,7 +23,7 @@ def fixed_parameters() -> Iterator[None]:
 
 
 def once_a_step(method: Callable[..., Result]) -> Callable[..., Result]:
-    """Within `fixed_parameters`, the same objects get the same result, which nobody may write into."""
+    """Caches a method within `fixed_parameters`, by its arguments' identity. Do not modify the result."""
 
     @wraps(method)
     def shared(*arguments: Any) -> Result:
@@ -34,7 +34,7 @@ def once_a_step(method: Callable[..., Result]) -> Callable[..., Result]:
 
 
 def remember(name: str, arguments: Sequence[Any], result: Result) -> Result:
-    """Record what a `once_a_step` method gives. The arguments are kept, so that their ids stay theirs."""
+    """Caches a result of a `once_a_step` method. The arguments are kept, so that no id is reused."""
     results = _results.get()
     if results is not None:
         results[(name, *map(id, arguments))] = result, arguments
@@ -42,5 +42,5 @@ def remember(name: str, arguments: Sequence[Any], result: Result) -> Result:
 
 
 def is_same(earlier: Tensor, values: Tensor) -> bool:
-    """Whether a result for `earlier` holds for `values`. Never on a GPU, where comparing them would wait."""
+    """Whether `values` equal `earlier`, so that a cache holds. False on a GPU, where comparing would wait."""
     return earlier.is_cpu and values.is_cpu and earlier.equal(values)

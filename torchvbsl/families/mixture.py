@@ -20,7 +20,7 @@ DEFAULT_COMPONENTS = 16
 
 
 class GaussianMixture(Family):
-    """Up to `components` Gaussians with weights. They start spread over N(0, I), or over the given Gaussian.
+    """A mixture of up to `components` Gaussians, which start spread over N(0, I) or the given Gaussian.
 
     The Fisher matrix is that of the component's label and θ together, which has one block a component and one
     for the weights (Lin, Khan and Schmidt, 2019). Give an optimizer `parts()`, and each block gets its own
@@ -51,7 +51,7 @@ class GaussianMixture(Family):
 
     @property
     def active(self) -> list[int]:
-        """The slots in use, in order. The other components have no weight and get no gradient."""
+        """The slots (component indices) in use, in order. The others have no weight and get no gradient."""
         return self.weights.active
 
     def as_mixture(self) -> "GaussianMixture":
@@ -61,7 +61,7 @@ class GaussianMixture(Family):
         return cast(CholeskyGaussian, self.gaussians[slot])
 
     def parts(self) -> list[Family]:
-        """One for each slot, then the weights. They share this module's parameters."""
+        """One family for each slot, then one for the weights. They share this module's parameters."""
         slots = range(len(self.gaussians))
         return [
             *(WeightedComponent(self.component(slot), self.weights, slot) for slot in slots),
@@ -78,7 +78,7 @@ class GaussianMixture(Family):
 
     @torch.no_grad()
     def reset(self, loc: Tensor, scale_tril: Tensor) -> None:
-        """Tile this Gaussian with narrower ones, of equal weight, at Sobol points."""
+        """Tiles this Gaussian with narrower ones, of equal weight, at Sobol points."""
         count, first = len(self.gaussians), self.component(0)
         first.reset(loc, scale_tril)
         self.weights.reset(loc, scale_tril)
@@ -113,7 +113,7 @@ class GaussianMixture(Family):
         return [tensor for part, own in self._shared_out(direction) for tensor in part.moved(own, step_size)]
 
     def step_kl(self, direction: Sequence[Tensor]) -> StepKL:
-        """The KL of the label and θ together, which bounds that of θ."""
+        """The KL of the component's label and θ together, which is an upper bound on that of θ alone."""
         *components, weights = (part.step_kl(own) for part, own in self._shared_out(direction))
 
         def kl(step_size: Scalar) -> Scalar:
@@ -126,5 +126,6 @@ class GaussianMixture(Family):
         return f"dim={self.dim}, active={self.active}"
 
     def _shared_out(self, tensors: Sequence[Tensor]) -> Iterator[tuple[Family, list[Tensor]]]:
+        """Pairs each of `parts()` with its own tensors, from a list with one for each parameter."""
         remaining = iter(tensors)
         return ((part, list(islice(remaining, len(list(part.parameters()))))) for part in self.parts())

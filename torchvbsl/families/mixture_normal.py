@@ -24,12 +24,12 @@ class MixtureNormal(MixtureSameFamily):
         return torch.tensordot(self.mixture_distribution.probs, products, 1)
 
     def log_responsibilities(self, theta: Tensor) -> Tensor:
-        """`[B, p]` to `[B, K]`: each component's share of the density."""
+        """The log of each component's share of the density at each point: `[B, p]` to `[B, K]`."""
         joint = self.component_distribution.log_prob(theta[:, None]) + self.mixture_distribution.logits
         return joint.log_softmax(1)
 
     def color(self, z: Tensor) -> Tensor:
-        """From standard normal `[B, 1 + p]`, whose first column picks the component, to draws `[B, p]`."""
+        """Maps standard normals `[B, 1 + p]`, whose first column picks the component, to draws `[B, p]`."""
         _, locs, scale_trils = self.arguments
         edges = self.mixture_distribution.probs.cumsum(0)[:-1]
         picks = (torch.special.ndtr(z[:, :1]) > edges).sum(1, keepdim=True)

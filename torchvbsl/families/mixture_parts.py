@@ -12,7 +12,7 @@ from torchvbsl.families.base import Family, StepKL, Whitened
 from torchvbsl.families.memo import once_a_step
 
 _LOG_RANGE = 30.0
-"""How far a logit may fall below the largest: a component's gradient would underflow with its weight."""
+"""How far a logit may fall below the largest. Any lower, the component's gradient would underflow."""
 
 
 class Weights(Family):
@@ -31,14 +31,14 @@ class Weights(Family):
 
     @torch.no_grad()
     def assign(self, logits: dict[int, float]) -> None:
-        """Make just these slots active."""
+        """Sets the logits of the given slots, and makes all other slots inactive."""
         self.active = sorted(logits)
         highest = max(logits.values())
         values = [max(logits.get(slot, highest) - highest, -_LOG_RANGE) for slot in range(self.dim)]
         self.logits.copy_(constant(values, self.logits.device, self.logits.dtype))
 
     def reset(self, loc: Tensor, scale_tril: Tensor) -> None:
-        """Equal weights, whatever the Gaussian."""
+        """Makes all slots active with equal weights, whatever the Gaussian."""
         self.assign(dict.fromkeys(range(self.dim), 0.0))
 
     def natural_gradient(self, gradients: Sequence[Tensor]) -> list[Tensor]:
@@ -65,12 +65,12 @@ class Weights(Family):
         return kl
 
     def of_active(self, values: Tensor) -> Tensor:
-        """`[dim, ...]` to the rows of the active slots. Indexing by the list itself would wait."""
+        """The active slots' rows of `values`, `[dim, ...]`. Indexing by a list would wait for a GPU."""
         return values[constant(self.active, values.device)]
 
     @once_a_step
     def shares(self) -> Tensor:
-        """`[dim]` in float64, without a graph."""
+        """The weights `[dim]`, in float64 and detached."""
         return self.log_weights(self.logits.detach().double()).exp()
 
     def get_extra_state(self) -> list[int]:
@@ -85,12 +85,12 @@ class Weights(Family):
 
 
 class WeightedComponent(Family):
-    """A component, for gradients of the whole mixture's loss, which carry its weight as a factor."""
+    """One component of a mixture. Its gradients carry its weight as a factor, which is divided out."""
 
     def __init__(self, component: Family, weights: Weights, slot: int) -> None:
         super().__init__(component.dim)
         self.component = component
-        self._place = weights, slot  # in a tuple, or the weights would count among the parameters
+        self._place = weights, slot  # The tuple keeps the weights out of this module's parameters.
 
     def forward(self) -> Distribution:
         return self.component()

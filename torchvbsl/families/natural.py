@@ -52,7 +52,7 @@ class NaturalGaussian(FullCovarianceGaussian):
     def reset(self, loc: Tensor, scale_tril: Tensor) -> None:
         whitener = invert_tril(self._scale_tril(scale_tril))
         quadratic = (-0.5 * whitener.mT @ whitener).to(self.quadratic.dtype)
-        # From the rounded precision, or its rounding error would move the mean.
+        # `linear` comes from the rounded precision, or the rounding error would move the mean.
         self._assign([_precision(quadratic) @ self._vector("loc", loc), quadratic])
 
     def natural_gradient(self, gradients: Sequence[Tensor]) -> list[Tensor]:
@@ -101,7 +101,7 @@ class NaturalGaussian(FullCovarianceGaussian):
 
     @once_a_step
     def _whitened(self, for_linear: Tensor, for_quadratic: Tensor) -> tuple[Tensor, Tensor]:
-        """`Cᵀ Δμ` and `C⁻¹ ΔP C⁻ᵀ`, where `P = C Cᵀ`."""
+        """A direction in whitened coordinates: `Cᵀ Δμ` and `C⁻¹ ΔP C⁻ᵀ`, where `P = C Cᵀ`."""
         loc, factor = self._current()
         whitener = invert_tril(factor)
         change = _precision(for_quadratic)
@@ -114,7 +114,7 @@ class NaturalGaussian(FullCovarianceGaussian):
 
 
 def _kl_by_eigenvalues(shift: Tensor, relative: Tensor) -> StepKL:
-    """Along the eigenvectors a step splits into scalar ones. It waits, but halves a small step's time."""
+    """A step's KL as a sum over the eigenvectors of `relative`: quick on the CPU, but a GPU would wait."""
     if not all_finite([relative]):
         return lambda step_size: math.inf
     rates, axes = torch.linalg.eigh(relative)
@@ -152,7 +152,7 @@ def _precision(quadratic: Tensor) -> Tensor:
 
 
 def _loc_and_factor(linear: Tensor, quadratic: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and the precision's Cholesky factor, in float64. On a GPU, NaN stands for the error."""
+    """The mean and the precision's Cholesky factor, in float64. A failure raises, or on a GPU gives NaN."""
     factor, failure = torch.linalg.cholesky_ex(_precision(quadratic))
     if known(failure):
         raise ValueError(
@@ -160,6 +160,6 @@ def _loc_and_factor(linear: Tensor, quadratic: Tensor) -> tuple[Tensor, Tensor]:
             "this family: use CholeskyGaussian with it, or an optimizer from torchvbsl.optim."
         )
     factor = factor if failure.is_cpu else factor.where(failure == 0, math.nan)
-    # Two solves, because the gradient of cholesky_solve forms the covariance and loses digits.
+    # This takes two solves, because the gradient of cholesky_solve forms the covariance and loses digits.
     whitened = torch.linalg.solve_triangular(factor, linear.double().unsqueeze(1), upper=False)
     return torch.linalg.solve_triangular(factor.mT, whitened, upper=True).squeeze(1), factor

@@ -19,9 +19,9 @@ def invert_tril(factor: Tensor) -> Tensor:
 
 
 def tril_of_inverse(factor: Tensor) -> Tensor:
-    """From a lower triangular factor of a matrix to the Cholesky factor of its inverse.
+    """The Cholesky factor of a matrix's inverse, from a lower triangular factor of the matrix.
 
-    By QR, since forming either matrix would square the condition number.
+    It uses a QR decomposition, since forming either matrix would square the condition number.
     """
     upper = torch.linalg.qr(invert_tril(factor.double())).R
     return (upper.mT * upper.diagonal().sign()).to(factor.dtype)

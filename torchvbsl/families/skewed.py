@@ -19,7 +19,7 @@ _LOG_TAILS = (-2.0, 1.6)
 
 
 class SkewedGaussian(Family):
-    """`gaussian`, with each coordinate bent by a monotone map: see `SkewedNormal`.
+    """A Gaussian with each coordinate transformed by a sinh-arcsinh map: see `SkewedNormal`.
 
     It starts as N(0, I), or as the Gaussian with the given mean and Cholesky factor of the covariance.
     Natural-gradient steps change the shape little until the Gaussian part is near its optimum.
@@ -103,7 +103,7 @@ class SkewedGaussian(Family):
 
 
 def _clamped(values: list[Tensor]) -> list[Tensor]:
-    """The values, with skews and tails inside the limits where the quadrature holds."""
+    """The values, with skews and tails inside the limits where the quadrature is accurate."""
     skew, log_tail, *gaussian = values
     return [skew.clamp(-_LARGEST_SKEW, _LARGEST_SKEW), log_tail.clamp(*_LOG_TAILS), *gaussian]
 

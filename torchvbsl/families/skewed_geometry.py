@@ -18,16 +18,16 @@ from torchvbsl.families.skewed_normal import KNEE, SkewedNormal
 from torchvbsl.families.spectral import symmetric_root
 
 _STIFFNESS = 2e-4
-"""The ridge on a skew or log tail, over its fourth power."""
+"""The ridge on a skew or log tail is this constant times that parameter's fourth power."""
 _NEAR = 0.25
-"""The squared Fisher length a variable, of the Gaussian part of a gradient, up to which the shape is free."""
+"""The squared Fisher length per variable of a gradient's Gaussian part, above which the shape is damped."""
 
 
 class SkewedGeometry:
-    """Directions and gradients are in the order skew, log tail, loc, precision factor.
+    """The Fisher geometry at one member. Lists are in the order skew, log tail, loc, precision factor.
 
-    Inside, a direction is its `marginal` part `[p, 4]` (median in spreads, log spread, skew, log tail) and
-    the `change` in the covariance of `z` that the precision factor's move makes.
+    Internally, a direction is its `marginal` part `[p, 4]` (median in spreads, log spread, skew, log tail)
+    and the `change` in the covariance of `z` that the precision factor's move makes.
     """
 
     def __init__(self, member: SkewedNormal) -> None:
@@ -39,7 +39,7 @@ class SkewedGeometry:
         identity = torch.eye(len(member.loc), dtype=higher.dtype, device=higher.device)
         grams = self._precision * hermite.correlation_powers(self._correlation)[2:] + orders * identity
         bending = torch.einsum("nia,nij,njb->iajb", higher, grams, higher).reshape(4 * len(identity), -1)
-        # An extreme skew or tail hardly changes the map any more, so without this its steps would explode.
+        # An extreme skew or tail hardly changes the map, so without a ridge its steps would explode.
         zeros = torch.zeros_like(member.skew)
         extremity = torch.stack([zeros, zeros, member.skew, member.log_tail], 1).flatten() ** 4
         self._bending = bending + _STIFFNESS * extremity.diag()
@@ -56,7 +56,7 @@ class SkewedGeometry:
         return torch.cat([member.unmixing @ shift, change.flatten() / math.sqrt(2), bent])
 
     def solve(self, gradients: Sequence[Tensor]) -> list[Tensor]:
-        """The inverse Fisher matrix times `gradients`, with skews and tails held back if these are long.
+        """The inverse Fisher matrix times `gradients`, with skews and tails damped if the gradient is long.
 
         The correlations are eliminated in closed form, which leaves `4p` unknowns.
         """
@@ -70,7 +70,7 @@ class SkewedGeometry:
 
         shift, stretch = self._speeds[:2]
         matrix = self._bending + _spread_over(self._precision, shift) + _spread_over(2 * coupling, stretch)
-        # Far from the optimum a skew would serve to reach towards it, and end in a shape with no way back.
+        # Far from the optimum, a skew would grow just to move mass towards it, and could not recover.
         distance = (by_loc @ (member.spread[:, None] * member.mixing)).square().sum() + lower.square().sum()
         restraint = (distance / len(by_loc) - _NEAR).clamp_min(0)
         matrix.diagonal().view(-1, 4)[:, 2:] += restraint
@@ -91,13 +91,13 @@ class SkewedGeometry:
         ]
 
     def shift(self, direction: Sequence[Tensor]) -> Tensor:
-        """The move of `loc` that stands for the first `p` coordinates."""
+        """The move of `loc` that corresponds to the first `p` Fisher coordinates of `direction`."""
         member = self._member
         return member.spread * (member.mixing @ self.coordinates(direction)[: len(member.loc)])
 
     @cached_property
     def _bending_root(self) -> Tensor:
-        """The symmetric root, since the matrix is singular and its coordinates should vary smoothly."""
+        """The symmetric root of the higher orders' Fisher matrix, which is smooth even where singular."""
         return symmetric_root(self._bending)
 
     def _variance_change(self, change: Tensor) -> Tensor:
@@ -110,7 +110,7 @@ class SkewedGeometry:
 
 
 def _speed_coefficients(member: SkewedNormal) -> Tensor:
-    """`[ORDERS, p, 4]`."""
+    """`[ORDERS, p, 4]`: the Hermite coefficients of each `x`'s speed under its four marginal parameters."""
     nodes, projection = hermite.quadrature(member.loc)
     tail, unbent = member.log_tail.exp(), (nodes / KNEE).asinh()
     bent = member.bend(nodes)

@@ -12,12 +12,13 @@ from torchvbsl.families import hermite
 from torchvbsl.families.precision_normal import LOG_TWO_PI, invert_tril
 
 KNEE = 3.0
-"""In sds: about where a map turns from a low-order polynomial into a power."""
+"""The distance in sds at about which `bend` turns from a low-order polynomial into a power law."""
 
 
 class SkewedNormal(Distribution):
-    """`θ = loc + spread · bend(x)`, for standard normals `x` such that `spread · x` has precision `C Cᵀ`.
+    """The distribution of `θ = loc + spread · bend(x)`, for correlated standard normals `x`.
 
+    The precision of `spread · x` is `C Cᵀ`, where `C` is `precision_tril`.
     `bend` has value 0 and slope 1 at 0, so `loc` holds the medians. A positive `skew` lengthens the upper
     tail, and both tails grow as `|x| ** exp(log_tail)`. With both at zero the distribution is normal.
     """
@@ -31,7 +32,7 @@ class SkewedNormal(Distribution):
         scale = invert_tril(precision_tril).mT
         self.spread = scale.norm(dim=1)
         self.mixing = scale / self.spread[:, None]
-        """`x = mixing z` for standard normal `z`."""
+        """The matrix for which `x = mixing z`, with independent standard normals `z`."""
         self.unmixing = precision_tril.mT * self.spread
         super().__init__(torch.Size(), loc.shape, validate_args=False)
 
@@ -41,7 +42,7 @@ class SkewedNormal(Distribution):
 
     @property
     def correlation(self) -> Tensor:
-        """Of `x`."""
+        """The correlation matrix of `x`."""
         return self.mixing @ self.mixing.mT
 
     @property
@@ -59,7 +60,7 @@ class SkewedNormal(Distribution):
     def bend(self, x: Tensor) -> Tensor:
         tail = self.log_tail.exp()
         angle = tail * (x / KNEE).asinh()
-        # sinh(angle + skew) - sinh(skew), in a form that keeps its digits near 0.
+        # This is sinh(angle + skew) - sinh(skew), in a form that keeps its digits near 0.
         return 2 * KNEE * (angle / 2).sinh() * (angle / 2 + self.skew).cosh() / (tail * self.skew.cosh())
 
     def log_slope(self, x: Tensor) -> Tensor:
@@ -69,7 +70,7 @@ class SkewedNormal(Distribution):
         return angle.logaddexp(-angle) - self.skew.logaddexp(-self.skew) - hypotenuse.log()
 
     def color(self, z: Tensor) -> Tensor:
-        """From standard normal `[..., p]` to draws."""
+        """Maps independent standard normals `[..., p]` to draws."""
         return self.loc + self.spread * self.bend(z @ self.mixing.mT)
 
     def whiten(self, theta: Tensor) -> Tensor:
@@ -95,7 +96,7 @@ class SkewedNormal(Distribution):
         return self._whitened_moments(other, self._nodes_seen_by(other))
 
     def divergence_from(self, other: "SkewedNormal") -> Tensor:
-        """`KL(self || other)`."""
+        """The divergence `KL(self || other)`, by quadrature."""
         x = self._nodes_seen_by(other)
         slopes = (hermite.quadrature(x).projection[0] @ other.log_slope(x)).sum()
         squares = self._whitened_moments(other, x)[1].trace()
@@ -111,6 +112,7 @@ class SkewedNormal(Distribution):
         return KNEE * (angle / tail).sinh()
 
     def _nodes_seen_by(self, other: "SkewedNormal") -> Tensor:
+        """`[n, p]`: the `x` of `other` at the θ to which this distribution maps the quadrature nodes."""
         bent = self.bend(hermite.quadrature(self.loc).nodes)
         return other._unbend((self.loc - other.loc + self.spread * bent) / other.spread)
 

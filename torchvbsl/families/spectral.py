@@ -1,18 +1,18 @@
-"""Functions of symmetric matrices that do not wait. On a GPU, `torch.linalg.eigh` does, for its status."""
+"""Functions of symmetric matrices that never wait for a GPU, as `torch.linalg.eigh` does for its status."""
 
 import torch
 from torch import Tensor
 
 _ROOT_RIDGE = 1e-15
 _ROOT_ITERATIONS = 48
-"""Each takes a small eigenvalue 2.25 times closer to 1, from as low as the ridge."""
+"""Enough iterations to raise an eigenvalue from the ridge to 1, since each multiplies it by up to 2.25."""
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The eigenvalues `[n]`, in any order, and eigenvectors `[n, n]` of a small symmetric matrix."""
     if matrix.is_cpu:
         return torch.linalg.eigh(matrix)
-    # Jacobi's method. Round k rotates the disjoint pairs with i + j = k, and sweeps converge quadratically.
+    # In Jacobi's method, round k rotates the disjoint pairs with i + j = k. Sweeps converge quadratically.
     size = len(matrix)
     index = torch.arange(size, device=matrix.device)
     rounds = ((index[:, None] + index) % size == index[:, None, None]).triu(1).unbind()
@@ -27,11 +27,11 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def symmetric_root(matrix: Tensor) -> Tensor:
-    """The symmetric square root of a positive semidefinite `[n, n]` in float64."""
+    """The symmetric square root of a positive semidefinite `[n, n]` matrix in float64."""
     if matrix.is_cpu:
         values, axes = torch.linalg.eigh(matrix)
         return (axes * values.clamp_min(0).sqrt()) @ axes.mT
-    # The coupled Newton-Schulz iteration. The ridge lifts eigenvalues that rounding has taken below zero.
+    # This is the coupled Newton-Schulz iteration. The ridge lifts eigenvalues that rounding made negative.
     identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
     norm = matrix.trace()
     root, inverse_root = matrix / norm + _ROOT_RIDGE * identity, identity

@@ -10,10 +10,10 @@ from torchvbsl.families.skewed_normal import SkewedNormal
 
 
 class Whitening:
-    """`theta = loc + scale z`, frozen at a family's present `moments()`."""
+    """The map `theta = loc + scale z`, frozen at a family's present `moments()`. `color` applies it."""
 
     remainder: Callable[[Tensor, Tensor], Tensor] | None = None
-    """A Gaussian's scores are quadratic in `z`, so `loss` leaves nothing over."""
+    """None, since a Gaussian's scores are quadratic in `z` and `loss` covers the whole gradient."""
 
     def __init__(self, loc: Tensor, scale: Tensor) -> None:
         self._live = loc.double(), scale.double()
@@ -34,7 +34,7 @@ class Whitening:
         return -0.5 * (z.square().sum(-1) + z.shape[-1] * math.log(2 * math.pi)) - log_det
 
     def loss(self, bound: Tensor, slope: Tensor, curvature: Tensor) -> Tensor:
-        """A scalar worth `-bound` whose gradient is minus the bound's.
+        """A scalar whose value is `-bound` and whose gradient is minus that of the lower bound.
 
         With `f = log joint - log q`, `slope` is `E[f z]` and `curvature` is `E[f (z zᵀ - I)]`, or its
         diagonal for a diagonal family.
@@ -49,7 +49,7 @@ class Whitening:
 
 
 class SkewedWhitening:
-    """As `Whitening`, for the arguments of a `SkewedNormal`, whose scores are not all quadratic in `z`."""
+    """The counterpart of `Whitening` for a `SkewedNormal`, whose scores are not all quadratic in `z`."""
 
     diagonal = False
 
@@ -69,13 +69,13 @@ class SkewedWhitening:
         return self._frozen.log_prob(self.color(z))
 
     def loss(self, bound: Tensor, slope: Tensor, curvature: Tensor) -> Tensor:
-        """Its gradient covers the part of `f` that is quadratic in `z`. Add `remainder` for the rest."""
+        """The loss for the part of `f` that is quadratic in `z`. Add `remainder` for the rest."""
         mean, products = SkewedNormal(*self._live).moments_whitened_by(self._frozen)
         gain = slope @ mean + 0.5 * (curvature * products).sum()
         return -bound - (gain - gain.detach())
 
     def remainder(self, theta: Tensor, weights: Tensor) -> Tensor:
-        """A zero whose gradient is minus the weighted sum of the draws' scores."""
+        """A scalar of value zero whose gradient is minus the weighted sum of the draws' scores."""
         gain = weights @ SkewedNormal(*self._live).log_prob(theta.double())
         return gain.detach() - gain
 

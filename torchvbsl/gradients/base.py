@@ -1,4 +1,4 @@
-"""The seam between log-likelihood values and `.grad`."""
+"""The interface of the estimators that turn log joint densities at draws from `q` into `.grad`."""
 
 from abc import ABC, abstractmethod
 from functools import lru_cache
@@ -18,7 +18,7 @@ class GradientEstimator(Stateful, ABC):
 
     quasi_random = False
     guides_mixtures = False
-    """Whether it suits a whole mixture. If not, `Stratified` gives each component a copy."""
+    """Whether the estimator suits a whole mixture. If not, `Stratified` gives each component a copy."""
     noise_free = False
     """Whether the log joint density is exact, so that no batch needs another to average its noise."""
 
@@ -45,10 +45,10 @@ class GradientEstimator(Stateful, ABC):
 
     @abstractmethod
     def loss(self, q: Family, theta: Tensor, log_joint: Tensor) -> Tensor:
-        """Minus the lower bound, from `[S, p]` and `[S]`. Its `backward()` leaves the estimate in `.grad`."""
+        """Minus the lower bound, from `[S, p]` draws and `[S]` values. `backward()` gives the gradient."""
 
     def default_draws(self, dim: int) -> int:
-        """Enough draws that a step from far away is mostly signal."""
+        """A number of draws at which a step from far away is mostly signal."""
         return max(128, 2 * dim * (dim + 3))
 
     def fewest_draws(self, dim: int) -> int:
@@ -56,7 +56,7 @@ class GradientEstimator(Stateful, ABC):
 
 
 def standard_normal(count: int, dim: int, quasi_random: bool, generator: torch.Generator | None) -> Tensor:
-    """`[count, dim]` on the CPU, in float64. Quasi-random rows are each normal, but spread evenly."""
+    """Standard normals `[count, dim]`, on the CPU in float64. Quasi-random rows are spread evenly."""
     if not quasi_random:
         return torch.randn(count, dim, dtype=torch.float64, generator=generator, device="cpu")
     engine = torch.quasirandom.SobolEngine(dim, scramble=True, seed=_seed_from(generator))
@@ -65,7 +65,7 @@ def standard_normal(count: int, dim: int, quasi_random: bool, generator: torch.G
 
 
 def fixed_normals(count: int, dim: int) -> Tensor:
-    """Quasi-random `[count, dim]` on the CPU, the same on every call. They use none of a run's randomness."""
+    """Quasi-random normals `[count, dim]` on the CPU, the same on every call and apart from a run's seed."""
     if count <= _KEPT_NORMALS:
         return _kept_normals(dim)[:count].clone()
     return standard_normal(count, dim, True, torch.Generator().manual_seed(0))
@@ -73,7 +73,7 @@ def fixed_normals(count: int, dim: int) -> Tensor:
 
 @lru_cache(maxsize=4)
 def _kept_normals(dim: int) -> Tensor:
-    """Scrambling a Sobol sequence takes longer than most uses of its points."""
+    """Cached quasi-random normals, since scrambling a Sobol sequence takes longer than most uses of it."""
     return standard_normal(_KEPT_NORMALS, dim, True, torch.Generator().manual_seed(0))
 
 

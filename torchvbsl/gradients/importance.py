@@ -21,8 +21,8 @@ class Importance(GradientEstimator):
     def loss(self, q: Family, theta: Tensor, log_joint: Tensor) -> Tensor:
         log_q = q().log_prob(theta.detach())
         gaps = checked_values(theta, log_joint) - log_q.detach()
-        # The largest few are cut to one level, so that no single draw steers a step.
+        # The largest few weights are truncated, so that no single draw steers a step.
         weights = gaps.clamp_max(gaps.topk(1 + len(gaps) // 256).values[-1]).softmax(0)
-        # The score has mean zero, so taking off equal weights leaves no noise where `q` is exact.
+        # The score has mean zero, so subtracting equal weights leaves no noise where `q` is exact.
         gain = (weights - 1 / len(gaps)) @ log_q.double()
         return gain.detach() - gain - gaps.mean()

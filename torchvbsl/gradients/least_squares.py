@@ -20,7 +20,7 @@ class LeastSquares(GradientEstimator):
     quadratic leaves over, by the score function.
 
     Args:
-        reuse: how many earlier batches join each fit, with importance weights.
+        reuse: How many earlier batches join each fit, with importance weights.
     """
 
     quasi_random = True
@@ -55,7 +55,7 @@ class LeastSquares(GradientEstimator):
         whitening = q.whitening() if self.noise_free else None
         if whitening is None:
             return super().draw(q, count, generator)
-        # The same mirrored points each time make the steps deterministic, so that they come to rest.
+        # The same mirrored points each time make the steps deterministic, so that the fit comes to rest.
         if self._fixed is None or (self._fixed.shape, self._fixed.device) != (
             (count, q.dim),
             whitening.loc.device,
@@ -98,7 +98,10 @@ class LeastSquares(GradientEstimator):
     def _with_earlier(
         self, now: Whitening | SkewedWhitening, theta: Tensor, log_joint: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Weights against the mixture of all the batches' densities, which bounds them."""
+        """The draws and values of this batch and the earlier ones, and their importance weights.
+
+        The weights are taken against the mixture of all the batches' densities, which keeps them bounded.
+        """
         batch = {"theta": theta, "log_joint": log_joint, "origin": now.arguments}
         batches = [*self.batches, batch]
         self.batches = batches[-self.reuse :]
@@ -112,7 +115,7 @@ class LeastSquares(GradientEstimator):
         return theta, log_joint.where(usable, log_joint[-1]), weights * usable
 
     def _regress(self, z: Tensor, values: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The coefficients, and the design matrix."""
+        """The quadratic's weighted least-squares coefficients, and the design matrix."""
         fixed = self._fixed
         if weights is None and fixed is not None and _same_points(fixed, z):
             design, factor = self._solver = self._solver or _solver(fixed, None)
@@ -123,13 +126,14 @@ class LeastSquares(GradientEstimator):
 
 
 def quadratic_design(z: Tensor) -> Tensor:
-    """`[S, p]` to a constant, each `z` and each product less its mean under a standard normal."""
+    """The design matrix for `[S, p]` points: a constant, each `z`, and each product less its normal mean."""
     rows, columns = torch.tril_indices(z.shape[1], z.shape[1], device=z.device)
     products = z[:, rows].mul_(z[:, columns]).sub_((rows == columns).to(z.dtype))
     return torch.cat([z.new_ones(len(z), 1), z, products], 1)
 
 
 def _solver(z: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The design matrix, and the Cholesky factor of its weighted Gram matrix."""
     design = quadratic_design(z)
     weighted = design if weights is None else design * weights[:, None]
     return design, torch.linalg.cholesky_ex(weighted.T @ design).L
@@ -140,4 +144,5 @@ def _same_points(fixed: Tensor, z: Tensor) -> bool:
 
 
 def _terms(dim: int) -> int:
+    """The number of coefficients of a quadratic in `dim` variables."""
     return (dim + 1) * (dim + 2) // 2

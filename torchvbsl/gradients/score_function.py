@@ -1,4 +1,4 @@
-"""The score-function estimator of the paper's (6), `E[(log joint - log q - c) ∇ log q]`."""
+"""The score-function estimator `E[(log joint - log q - c) ∇ log q]`: (6) in Ong and others (2018)."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torchvbsl.gradients.base import GradientEstimator, checked_values
 
 
 class ScoreFunction(GradientEstimator):
-    """Unbiased, with one control variate `c` for each coordinate of the score.
+    """An unbiased estimator, with one control variate `c` for each coordinate of the score.
 
     The previous batch gives each `c`, in standard units of `log joint - log q`. The other draws of the
     present batch give those units, so `c` is independent of the draw that it corrects, and stays useful
@@ -17,7 +17,7 @@ class ScoreFunction(GradientEstimator):
     coordinates, where the inverse Fisher matrix cannot amplify the errors of `c`.
 
     Args:
-        quasi_random: draw scrambled Sobol points, for a Gaussian or skewed family.
+        quasi_random: Whether to draw scrambled Sobol points, for a Gaussian or skewed family.
         control_variates: False sets every `c` to zero.
     """
 
@@ -58,11 +58,11 @@ class ScoreFunction(GradientEstimator):
         return whitening.loss(values.mean(), estimate[:dim], curvature) + remainder
 
     def _weights(self, values: Tensor) -> Tensor:
-        """Each draw's value, less the mean of the others, over their number."""
+        """The weight of each draw's score: its value less the mean of the other values, divided by `S`."""
         return (values - values.mean()) / (len(values) - 1) if self.control_variates else values / len(values)
 
     def _estimate(self, values: Tensor, scores: Tensor) -> Tensor:
-        """`[S]` and `[S, K]` to `[K]`."""
+        """The gradient `[K]`, from values `[S]` and scores `[S, K]`. Also sets the next batch's offsets."""
         count, estimate = len(values), self._weights(values) @ scores
         if not self.control_variates:
             return estimate
@@ -87,6 +87,6 @@ def parameter_scores(q: Family, theta: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def loss_with_gradient(q: Family, elbo: Tensor, gradient: Tensor) -> Tensor:
-    """A scalar worth `-elbo`, whose gradient in the flattened parameters is `-gradient`."""
+    """A scalar whose value is `-elbo` and whose gradient in the flattened parameters is `-gradient`."""
     flat = torch.cat([parameter.reshape(-1) for parameter in q.parameters()])
     return -elbo - (gradient * (flat - flat.detach())).sum()

@@ -14,8 +14,8 @@ class Stratified(GradientEstimator):
     """Runs a copy of `estimator` for each component, on the log joint plus its log responsibility.
 
     Attributes:
-        tether: None, or a factor `C` that turns the fit into a search. The weights then get no gradient, and
-            `C Cᵀ` is added to each component's precision, so that none can spread over several modes.
+        tether: None, or a matrix `C` during a search for modes. The weights then get no gradient, and `C Cᵀ`
+            is added to each component's precision, so that none can spread over several modes.
         bounds: Each component's latest lower bound. At the optimum the weights are their softmax.
         latest: Each component's latest draws and their log joint densities.
     """
@@ -40,10 +40,11 @@ class Stratified(GradientEstimator):
         return self._blank.fewest_draws(dim)
 
     def search(self, tether: Tensor | None) -> None:
-        """Starts a search with this `tether`, or ends it with None."""
+        """Starts a search for modes with this `tether`, or ends the search if it is None."""
         self.tether = tether
 
     def forget(self, slot: int) -> None:
+        """Gives the component in `slot` a fresh estimator, with no memory of earlier batches."""
         self.estimators[slot] = copy.deepcopy(self._blank)
 
     def draw(self, q: Family, count: int, generator: torch.Generator | None = None) -> Tensor:

@@ -1,4 +1,4 @@
-"""From simulated summaries to log-likelihood estimates. The formulas are pure functions, usable alone."""
+"""Estimators of the log-likelihood from simulated summaries. Their formulas are also pure functions."""
 
 from torchvbsl.likelihoods.abc_kernel import ABCKernel, abc_kernel_log_likelihood
 from torchvbsl.likelihoods.base import Likelihood, LikelihoodSettings

@@ -1,4 +1,8 @@
-"""The likelihood of approximate Bayesian computation, with a Gaussian kernel."""
+"""The likelihood of approximate Bayesian computation (ABC), with a Gaussian kernel.
+
+For simulated summaries `sᵢ` and observed `s`, the estimate is `Σᵢ N(s; sᵢ, K) / N`, where `K` is the kernel's
+covariance: equation (4) of Ong, Nott, Tran, Sisson and Drovandi (2018).
+"""
 
 import math
 from dataclasses import dataclass
@@ -19,16 +23,15 @@ from torchvbsl.likelihoods.pseudo_marginal import (
 )
 
 STANDARD_TOLERANCE = 0.08
-"""The kernel's variance over the summaries' own. It widens a Gaussian posterior by at most 4%."""
+"""The kernel's variance as a share of the summaries' own. It widens a Gaussian posterior by at most 4%."""
 _TOLERABLE_WIDENING = 0.15
 _NOISE_ROWS = 4096
 
 
 def abc_kernel_log_likelihood(summaries: Tensor, observed: Tensor, tolerance: float) -> Tensor:
-    """The log of the paper's (4), a mean kernel whose variance is `tolerance`.
+    """The log of the mean of a Gaussian kernel with variance `tolerance`: `[..., N, d]` and `[d]` to `[...]`.
 
-    `[..., N, d]` and `[d]` to `[...]`. A simulation that is not finite has kernel zero,
-    so the chance of a valid one is a factor.
+    A simulation that is not finite has kernel zero, so the chance of a valid simulation is a factor.
     """
     check_positive("tolerance", tolerance)
     identity = torch.eye(summaries.shape[-1], dtype=torch.float64, device=summaries.device)
@@ -37,7 +40,7 @@ def abc_kernel_log_likelihood(summaries: Tensor, observed: Tensor, tolerance: fl
 
 
 def log_kernel(residual: Tensor, scale_tril: Tensor) -> Tensor:
-    """`[..., d]` and `[d, d]` to `[...]`."""
+    """The kernel's log density `[...]`, at residuals `[..., d]`, for its Cholesky factor `[d, d]`."""
     rows = residual.reshape(-1, residual.shape[-1])
     whitened = torch.linalg.solve_triangular(scale_tril.T, rows, upper=True, left=False)
     distance = torch.einsum("ij,ij->i", whitened, whitened).nan_to_num_(math.inf, math.inf)
@@ -47,7 +50,7 @@ def log_kernel(residual: Tensor, scale_tril: Tensor) -> Tensor:
 
 @dataclass
 class ABCKernel(PseudoMarginalSettings):
-    """Assumes nothing about the summaries' distribution. Its cost grows about fourfold with each summary."""
+    """The ABC likelihood, for summaries of any distribution. Its cost grows about fourfold with each one."""
 
     is_a_mean = True
 
@@ -65,6 +68,8 @@ class ABCKernel(PseudoMarginalSettings):
 
 
 class KernelLikelihood(PseudoMarginalLikelihood):
+    """The estimator that `ABCKernel` builds. By default its kernel follows the summaries' covariance."""
+
     saved = (*PseudoMarginalLikelihood.saved, "noise_tril")
 
     def __init__(self, source: Source, simulations_per_draw: int, tolerance: float | None) -> None:
@@ -94,7 +99,7 @@ class KernelLikelihood(PseudoMarginalLikelihood):
         return self.stand_in(summaries).where(too_noisy, self.assess(summaries)[0])
 
     def terms(self, summaries: Tensor) -> Tensor:
-        """`[..., d]` to `[...]`: the log kernel of each simulation."""
+        """The log kernel of each simulation: `[..., d]` to `[...]`."""
         return log_kernel(summaries - self.observed, self.kernel_tril)
 
     def assess(self, summaries: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -104,13 +109,13 @@ class KernelLikelihood(PseudoMarginalLikelihood):
         return total - math.log(size), variance.clamp_min(0), torch.zeros_like(total, dtype=torch.bool)
 
     def stand_in(self, summaries: Tensor) -> Tensor:
-        """The ABC likelihood is the density of the summaries with the kernel's noise added."""
+        """The synthetic likelihood of the summaries plus the kernel's noise, whose density ABC estimates."""
         generator = self.source.run.generator()
         noise = torch.randn(summaries.shape, dtype=torch.float64, generator=generator, device="cpu")
         return super().stand_in(summaries + noise.to(summaries.device) @ self.kernel_tril.T)
 
     def forecast(self, pilot: Tensor) -> Tensor:
-        """Measured where several simulations came close, and elsewhere exact for Gaussian summaries."""
+        """`N` times the log estimate's variance: measured if several simulations are near, else Gaussian."""
         self._measure_noise(pilot)
         moments, chance = pilot_moments(pilot, self.observed)
         kernel_tril, size = self.kernel_tril, pilot.shape[1]
@@ -126,7 +131,7 @@ class KernelLikelihood(PseudoMarginalLikelihood):
         return (size * measured).where((measured < 0.2) & (moments.successes > 4), predicted)
 
     def _measure_noise(self, pilot: Tensor) -> None:
-        """Huber's scatter of differences at one theta: heavy tails would inflate the plain covariance."""
+        """Sets `noise_tril` by Huber's scatter of differences at one theta, which resists heavy tails."""
         size, dim = pilot.shape[1:]
         pairs = min(size // 2, math.ceil(max(_NOISE_ROWS, 10 * dim) / len(pilot)))
         noise = (pilot[:, :pairs] - pilot[:, pairs : 2 * pairs]).flatten(0, 1) / math.sqrt(2)

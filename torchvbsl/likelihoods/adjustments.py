@@ -1,8 +1,8 @@
 """A Gaussian density with a free adjustment to each summary, integrated out (Frazier and Drovandi, 2021).
 
-Both robust likelihoods add an independent heavy-tailed error to each standardised summary. With uncorrelated
-summaries the integral is a product of one-dimensional ones. Expectation propagation joins those up when
-the summaries are correlated, with no sampling noise.
+Both robust likelihoods add an independent heavy-tailed error, set by an adjustment `Γ`, to each standardised
+summary. With uncorrelated summaries the integral is a product of one-dimensional integrals. With correlated
+ones, expectation propagation combines those integrals, with no sampling noise.
 """
 
 import math
@@ -29,7 +29,7 @@ class Blurred(NamedTuple):
     log_density: Tensor
     slope: Tensor
     curvature: Tensor
-    """The first two derivatives of `log_density` in the point."""
+    """`slope` and `curvature` are the first two derivatives of `log_density` in the point."""
     adjustment: Tensor
     """The mean of `Γ`, given the point."""
 
@@ -38,6 +38,8 @@ Blur = Callable[[Tensor, Tensor, float], Blurred]
 
 
 class Adjusted(NamedTuple):
+    """A robust log-likelihood, and what it says about each summary."""
+
     log_likelihood: Tensor
     adjustment: Tensor
     """`[..., d]`: the posterior mean of each `Γ`."""
@@ -46,7 +48,7 @@ class Adjusted(NamedTuple):
 
 
 def shifted_mean(point: Tensor, variance: Tensor, scale: float) -> Blurred:
-    """The error is `Γ`, which is Laplace with this scale."""
+    """The density of `N(0, variance)` plus an error `Γ`, which is Laplace with this scale."""
     sd = variance.sqrt()
     up, down = (side / sd - sd / scale for side in (point, -point))
     log_up, log_down = log_ndtr(up) - point / scale, log_ndtr(down) + point / scale
@@ -59,8 +61,8 @@ def shifted_mean(point: Tensor, variance: Tensor, scale: float) -> Blurred:
 
 
 def inflated_variance(point: Tensor, variance: Tensor, scale: float) -> Blurred:
-    """The error is Gaussian with sd `Γ`, which is exponential with mean `scale`."""
-    # Quadrature in t, where Γ = sd · sinh t, over the range that holds the integrand's mass.
+    """The density of `N(0, variance)` plus a normal error whose sd `Γ` is exponential with mean `scale`."""
+    # The quadrature is in t, where Γ = sd · sinh t, over the range that holds the integrand's mass.
     sd, peak = variance.sqrt(), (scale * point.square()).pow(1 / 3)
     width = 7 * (scale * peak / 3).sqrt()
     low, high = (
@@ -83,7 +85,7 @@ def inflated_variance(point: Tensor, variance: Tensor, scale: float) -> Blurred:
 
 
 def adjusted_log_density(residual: Tensor, covariance: Tensor, blur: Blur, scale: float) -> Adjusted:
-    """`residual` is the observed minus the mean, `[..., d]`, and `covariance` is `[..., d, d]`."""
+    """The robust log density of `residual`, observed minus mean `[..., d]`, for covariance `[..., d, d]`."""
     sd, correlation = split_covariance(covariance)
     z = residual / sd
     # Each error is replaced by the Gaussian N(offset, extra) that acts the same on the other summaries.
@@ -101,7 +103,7 @@ def adjusted_log_density(residual: Tensor, covariance: Tensor, blur: Blur, scale
         change = (new_offset - offset).abs() / total.sqrt() + (new_extra - extra).abs() / total
         if not (change > 0.02).any():
             break
-        # Damped in the natural parameters, since `extra` ranges over orders of magnitude.
+        # The update is damped in the natural parameters, since `extra` ranges over orders of magnitude.
         weight = _DAMPING * total / (_DAMPING * total + (1 - _DAMPING) * (variance + new_extra))
         offset, extra = offset.lerp(new_offset, weight), extra.lerp(new_extra, weight)
     joint = -0.5 * whitened.square().sum((-2, -1)) - scale_tril.diagonal(dim1=-2, dim2=-1).log().sum(-1)
@@ -110,7 +112,10 @@ def adjusted_log_density(residual: Tensor, covariance: Tensor, blur: Blur, scale
 
 
 def _matched(blurred: Blurred, point: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """The Gaussian error with the same slope and curvature. A flat or convex tail gets a very wide one."""
+    """The mean and variance of the Gaussian error that gives the same slope and curvature as `blurred`.
+
+    Where the log density is flat or convex, that error is very wide.
+    """
     total = -blurred.curvature.clamp_max(-0.01).reciprocal()
     total = total.maximum(variance + 1e-6)
     return point + total * blurred.slope, total - variance

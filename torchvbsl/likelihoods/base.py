@@ -1,4 +1,4 @@
-"""The seam between draws of theta and log-likelihood values."""
+"""The interfaces of a likelihood estimator, of its settings, and of its source of simulations."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -14,16 +14,17 @@ from torchvbsl.storage.stateful import Stateful
 
 
 class Source(Protocol):
-    """Where a likelihood gets simulations. Parameters are unconstrained, and all is float64."""
+    """A likelihood's source of simulations. Parameters are unconstrained, and tensors are float64."""
 
     run: Run
     resolution: Tensor
     """`[d]`: the spacing of each summary that lives on a grid, else 0."""
     pilot: tuple[Tensor, Tensor] | None
+    """The unconstrained θ and the summaries of the trial simulations made before the fit, if any."""
     failures: int
     """How many simulations have failed."""
     reuse: Any
-    """The `StoredRows` of a store's rows, or None."""
+    """The `StoredRows` that give the simulations of an earlier run, or None."""
     trials: Any
     """The observed `Trials`, if a row is one trial. Else None."""
 
@@ -39,39 +40,39 @@ class Source(Protocol):
 
     @property
     def data_shape(self) -> tuple[int, ...] | None:
-        """Of one data set, if the summaries are the flattened data."""
+        """The shape of one data set, if the summaries are the flattened data. Else None."""
 
     @property
     def places(self) -> Tensor | None:
-        """For raw data, in the shape of one data set: each entry's column, or -1 if it has none."""
+        """For raw data, each entry's column among the summaries (-1 if none), in the shape of a data set."""
 
     def to_parameters(self, free: Tensor) -> Tensor:
-        """`[B, p]` in the user's own units, in float64."""
+        """Maps unconstrained `[B, p]` to the user's own units, in float64."""
 
     def to_user(self, free: Tensor) -> Tensor:
-        """`[B, p]` in the user's own units and the prior's dtype."""
+        """Maps unconstrained `[B, p]` to the user's own units, in the prior's dtype."""
 
     def summarize_stored(self, data: Tensor, theta: Tensor) -> Tensor:
-        """From `[B, n]` flat rows of a store, and their θ, to `[B, d]` as `simulate` gives them."""
+        """The summaries `[B, d]`, as `simulate` gives them, of stored flat data sets `[B, n]` and their θ."""
 
     def unfinished_batch(self) -> tuple[Tensor, Tensor] | None:
         """The unconstrained θ and summaries that a batch had given when time ran out, if any."""
 
     def calls_of(self, job: Job) -> Calls:
-        """For running another function of θ on the fit's workers."""
+        """A `Calls` that runs another function of θ on the fit's workers."""
 
     def simulate(self, free: Tensor) -> Tensor:
-        """`[B, p]` to `[B, d]`, with a non-finite number in each failed row. Raises `BudgetExhausted`."""
+        """Summaries `[B, d]` at `[B, p]`, not finite in each failed row. May raise `BudgetExhausted`."""
 
 
 class Likelihood(Stateful, ABC):
-    """Decides where and how often to simulate. It may keep state, and serve many steps from one batch."""
+    """A log-likelihood estimator. It decides where and how often to simulate, and may keep state."""
 
     predictive: Tensor | None = None
     """`[n, d]` summaries simulated under the latest `q`, for the check that the model fits the data."""
 
     residuals: Tensor | None = None
-    """`[n, d]` such summaries, less their mean and over their sd at the same theta."""
+    """`[n, d]` simulated summaries, standardised by their mean and sd at the same theta."""
     observed_residual: Tensor | None = None
     """`[d]`: the observed summaries, standardised likewise."""
 
@@ -80,21 +81,21 @@ class Likelihood(Stateful, ABC):
 
     @abstractmethod
     def __call__(self, free: Tensor, q: Family | None = None) -> Tensor:
-        """`[S, p]` unconstrained coordinates to `[S]` log-likelihood estimates. Minus infinity is allowed.
+        """Log-likelihood estimates `[S]` at unconstrained coordinates `[S, p]`. Minus infinity is allowed.
 
-        Here and in `Source` they are called `free`, since released programs may pass them by that name.
+        The coordinates are called `free`, here and in `Source`, since users' code may pass them by that name.
         """
 
     def resize(self, simulations_per_draw: int) -> None:
-        """Use this many from now on, if it has such a number."""
+        """Sets the number of simulations at each draw, if this likelihood has one."""
         if hasattr(self, "simulations_per_draw"):
             self.simulations_per_draw = simulations_per_draw
 
     def stop_adapting(self) -> None:
-        """Called by MCMC after its search, since its target must then stay the same."""
+        """Freezes the estimator. MCMC calls this after its search, since its target must then stay fixed."""
 
     def figures(self) -> dict[str, float]:
-        """Anything worth a curve in TensorBoard, about the latest call."""
+        """Numbers about the latest call, to plot in TensorBoard."""
         return {}
 
     def concerns(self) -> list[str]:
@@ -114,9 +115,9 @@ class LikelihoodSettings(ABC):
     pooled: ClassVar[bool] = False
     """True if an emulator stands in for the likelihood, so that steps cost no simulations."""
     pseudo_marginal: ClassVar[bool | None] = False
-    """Whether its estimate is unbiased for the likelihood itself. None: not known."""
+    """Whether the estimate is unbiased for the likelihood itself, and not its log. None: not known."""
     is_a_mean: ClassVar[bool] = False
-    """Whether its estimate is a mean over the simulations, so that more can be added to it."""
+    """Whether the estimate is a mean over the simulations, so that more can be added to it."""
     resizable: ClassVar[bool] = True
 
     @abstractmethod

@@ -1,4 +1,4 @@
-"""The summaries' spread at the centre of the posterior, learnt while the fit finds that centre."""
+"""The summaries' sds and correlations at the centre of the posterior, learnt while the fit finds it."""
 
 import math
 
@@ -12,9 +12,9 @@ _MOST_ROWS_A_SUMMARY = 20
 
 
 class Centre(Stateful):
-    """Pools the noise of the latest draws, so that it follows the fit and costs no simulations.
+    """A running estimate of the summaries' sds and correlations, from the fit's own latest simulations.
 
-    The figures change only when a window of rows is full. Windows double in length: up to a limit for a
+    The estimate changes only when a window of rows is full. Windows double in length: up to a limit for a
     variational fit, which averages over them, and without end for a Markov chain, whose target must settle.
     """
 
@@ -46,11 +46,11 @@ class Centre(Stateful):
         self._seen = 0.0
 
     def add(self, centred: Tensor, count: Tensor) -> None:
-        """`centred` is `[S, N, d]` with zeros for failed rows, and `count` the `[S]` valid rows."""
+        """Adds centred summaries `[S, N, d]`, zero in failed rows. `count`, `[S]`, counts the valid rows."""
         freedom = (count - 1).clamp_min(0)[:, None]
         sd = (centred.square().sum(1) / freedom).sqrt()
         varies = (sd > 0) & sd.isfinite()
-        # Each draw in its own units, or the noisiest corner of a wide prior would outweigh the rest.
+        # Each draw is standardised, or the noisiest corner of a wide prior would outweigh the rest.
         standardised = (centred * sd.reciprocal().where(varies, 0.0)[:, None]).flatten(0, 1)
         self._products = self._products.addmm(standardised.T, standardised)
         self._log_sds = self._log_sds + (freedom * sd.log()).where(varies, 0.0).sum(0)
@@ -58,7 +58,7 @@ class Centre(Stateful):
         self._seen += float(freedom.sum())
 
     def update(self, settling: bool) -> bool:
-        """Close the window if it is full, and say whether it was."""
+        """Updates the estimate if the window is full, and returns whether it was. `settling` marks MCMC."""
         if self._seen < self._window:
             return False
         # Later windows count for more, so the way in from the prior is forgotten while the memory grows.
@@ -77,5 +77,5 @@ class Centre(Stateful):
         return True
 
     def principal_axes(self) -> Tensor:
-        """`[d, d]`, one a column. Of the rotations that decorrelate, this leaves most on the diagonal."""
+        """The correlation's eigenvectors, as columns of `[d, d]`: the axes on which to shrink."""
         return torch.linalg.eigh(self.correlation).eigenvectors

@@ -1,4 +1,4 @@
-"""Options of the covariance estimate: shrinkage, whitening and rank correlation."""
+"""Options of the covariance estimate: shrinkage, whitening (Priddle and others, 2022), rank correlation."""
 
 from dataclasses import dataclass
 from numbers import Real
@@ -20,12 +20,14 @@ _LARGEST_DISTORTION = 0.3
 
 @dataclass
 class ShrinkageOptions:
+    """The settings that shrink the summaries' correlation matrix."""
+
     shrinkage: str | None = None
-    """`warton` or `graphical_lasso`. Either allows fewer simulations a draw than there are summaries."""
+    """The estimator, `warton` or `graphical_lasso`. Either allows fewer simulations a draw than summaries."""
     penalty: float | None = None
-    """Above 0 and at most 1, where no correlation is left. None: chosen by cross-validation."""
+    """The shrinkage's strength, in (0, 1], where 1 leaves no correlation. None: by cross-validation."""
     whitening: bool = False
-    """Decorrelate the summaries at the posterior's centre first, so that shrinkage costs little accuracy."""
+    """Whether to decorrelate the summaries first, so that shrinkage costs little accuracy."""
 
     def __post_init__(self) -> None:
         for name in ("whitening", "rank_correlation"):
@@ -48,12 +50,17 @@ class ShrinkageOptions:
 
 @dataclass
 class CovarianceOptions(ShrinkageOptions):
+    """The settings of shrinkage, and the choice of rank correlation."""
+
     rank_correlation: bool = False
-    """Take the correlations from normal scores, which outliers disturb less."""
+    """Whether to take the correlations from normal scores, which outliers disturb less."""
 
 
 class CovarianceEstimator(Stateful):
-    """Whitening and the automatic penalty belong at the posterior's centre, so both follow the fit there."""
+    """Estimates each draw's covariance under these options.
+
+    The whitening and the automatic penalty should suit the posterior's centre, so both adapt during the fit.
+    """
 
     saved = ("centre", "axes", "penalty", "_penalty_due", "_too_tight")
 
@@ -67,7 +74,7 @@ class CovarianceEstimator(Stateful):
         self._too_tight = 0.0
 
     def __call__(self, centred: Tensor, valid: Tensor) -> Tensor:
-        """`[S, N, d]` with zeros for failed rows, and the `[S, N]` valid ones, to `[S, d, d]`."""
+        """Covariances `[S, d, d]`, from centred summaries `[S, N, d]` that are zero where not `valid`."""
         count = valid.sum(1).double()
         colouring = None
         if self.centre is not None:
@@ -94,13 +101,13 @@ class CovarianceEstimator(Stateful):
         return covariance if colouring is None else colouring @ covariance @ colouring.T
 
     def watch_ranks(self, scale_tril: Tensor, size: int) -> None:
-        """Ranks out of `size` cannot resolve a summary that the others fix to a variance of `1 / size`."""
+        """Tracks how often a summary's variance given the others is under `1 / size`, too fine for ranks."""
         unexplained = scale_tril.diagonal(dim1=1, dim2=2).square() / scale_tril.square().sum(2)
         share = float((unexplained.amin(1) < 1 / size).double().mean())
         self._too_tight += min(1.0, len(scale_tril) / 200) * (share - self._too_tight)
 
     def adapt(self, settling: bool) -> None:
-        """Call between batches, so that a batch is never whitened by its own noise."""
+        """Updates the whitening and the penalty. Call between batches, so that none is whitened by itself."""
         if self.centre is None or not self.centre.update(settling):
             return
         if self.options.whitening:
@@ -127,6 +134,7 @@ class CovarianceEstimator(Stateful):
         return [tight] * (self._too_tight > 0.5) + self._discarded_correlations()
 
     def _discarded_correlations(self) -> list[str]:
+        """A warning if shrinkage without whitening distorts the correlations by more than their noise."""
         if self.centre is None or self.shrinkage is None or self.axes is not None or not self.centre.updates:
             return []
         correlation = self.centre.correlation

@@ -34,7 +34,7 @@ class DirectLikelihood(Likelihood):
 
     @abstractmethod
     def estimate(self, summaries: Tensor) -> Tensor:
-        """`[S, N, d]`, where a failed simulation has a non-finite number, to `[S]`."""
+        """Log-likelihood estimates `[S]`, from summaries `[S, N, d]` that are not finite in failed rows."""
 
     def details(self) -> dict[str, Any]:
         return {"simulations_per_draw": self.simulations_per_draw * self.repeats}
@@ -51,12 +51,12 @@ class DirectLikelihood(Likelihood):
             successes.append(_successes(summaries))
             estimates.append(self.estimate(summaries))
         self.predictive = torch.cat(predictive)
-        if q is not None:  # MCMC has its own rule, and a fixed size once it samples
+        if q is not None:  # MCMC has its own rule, and a fixed size once it samples.
             self._plan_repeats(torch.cat(successes).cpu(), size)
         return torch.cat(estimates)
 
     def _plan_repeats(self, successes: Tensor, size: int) -> None:
-        """Draws with no valid simulation do not count: where all fail, more would not help."""
+        """Sets the next batch's multiple. Draws where all simulations fail are ignored: more cannot help."""
         valid = float(successes[successes > 0].double().mean()) if successes.any() else size / 2
         budget = self.source.run.budget.max_simulations or math.inf
         affordable = budget / (_PLANNED_ITERATIONS * len(successes) * self.simulations_per_draw)
@@ -64,14 +64,14 @@ class DirectLikelihood(Likelihood):
 
 
 def _successes(summaries: Tensor) -> Tensor:
-    """`[S, N, d]` to `[S]`. One sum usually shows that nothing failed."""
+    """The number of valid simulations at each draw: `[S, N, d]` to `[S]`."""
     if not possibly(~summaries.sum().isfinite()):
         return summaries.new_full(summaries.shape[:1], summaries.shape[1], dtype=torch.long)
     return summaries.isfinite().all(-1).sum(1)
 
 
 def log_success_rate(successes: Tensor, trials: int, log_unbiased: bool) -> Tensor:
-    """The chance of a valid simulation, which is a factor of the likelihood.
+    """An estimate of the log of the chance of a valid simulation, which is a factor of the likelihood.
 
     The fraction is unbiased for the chance. The difference of harmonic numbers is unbiased for its log, up
     to a term below `(1 - chance) ** trials`.

@@ -16,9 +16,10 @@ from torchvbsl.simulation.job import Job
 
 @dataclass
 class Estimated(LikelihoodSettings):
-    """`function` maps `[B, p]`, in the user's units, to `[B]` logs of unbiased likelihood estimates.
+    """A likelihood that the user's own `function` estimates.
 
-    It may use the global generators, or be wrapped in `per_draw`. Each row counts as one simulation, and
+    `function` maps `[B, p]`, in the user's units, to `[B]` logs of unbiased likelihood estimates. It may use
+    the global generators, or be wrapped in `per_draw`. Each row counts as one simulation, and
     `simulations_per_draw` is how many estimates are averaged at a draw.
     """
 
@@ -45,6 +46,8 @@ class Estimated(LikelihoodSettings):
 
 
 class EstimatedLikelihood(Likelihood):
+    """Runs the function of `Estimated` on the fit's workers, and averages its estimates at each draw."""
+
     saved = ("undefined", "generators")
 
     def __init__(self, source: Source, simulations_per_draw: int, function: Callable[..., Any]) -> None:
@@ -97,7 +100,7 @@ class EstimatedLikelihood(Likelihood):
 
 
 class AdaptiveRepeats(Likelihood):
-    """Averages as many estimates as hold their log's variance near `target`, measured on repeated draws."""
+    """Averages enough estimates to hold the log's variance near `target`, as measured at repeated draws."""
 
     saved = ("inner", "repeats", "variance", "evidence")
 
@@ -116,7 +119,7 @@ class AdaptiveRepeats(Likelihood):
         values, again = self.inner(torch.cat([free, free[:twice]])).split([count, twice])
         halved_squares = (values[:twice] - again).square() / 2
         halved_squares = halved_squares[halved_squares.isfinite()]
-        # While q is far from the posterior, theta explains the values and their noise does not matter.
+        # While q is far from the posterior, the values vary mostly with theta, so their noise is ignored.
         finite = values[values.isfinite()]
         spread = (finite - finite.mean()).square().mean()
         if len(halved_squares) and spread < 3 * (free.shape[1] + min(10.0, float(halved_squares.mean()))):

@@ -1,4 +1,8 @@
-"""Estimates of a Gaussian log density from a sample: pure functions, batched over leading axes."""
+"""Estimates of a Gaussian log density from a sample: pure functions, batched over leading axes.
+
+Equation numbers are those of Ong, Nott, Tran, Sisson and Drovandi (2018). `Δ` is the observation's squared
+Mahalanobis distance under the sample mean and the sample covariance `Σ̂`.
+"""
 
 import math
 from itertools import pairwise
@@ -13,11 +17,11 @@ _NARROWEST_STRIP, _MOST_STRIPS = 48, 4
 
 
 class GaussianFit(NamedTuple):
-    """All that the estimates need to know about a sample and an observation."""
+    """The statistics of a sample and an observation on which the estimates depend."""
 
     size: Tensor
     log_det: Tensor
-    """Of the sample covariance."""
+    """The log determinant of the sample covariance."""
     distance: Tensor
     """The observation's squared Mahalanobis distance from the sample mean."""
     dim: int
@@ -34,12 +38,12 @@ def plug_in_log_likelihood(summaries: Tensor, observed: Tensor) -> Tensor:
 
 
 def plug_in(fit: GaussianFit) -> Tensor:
-    """The log of the paper's (1)."""
+    """The log of the plug-in density, equation (1): `-(d log 2π + log det Σ̂ + Δ) / 2`."""
     return -0.5 * (fit.dim * LOG_2PI + fit.log_det + fit.distance)
 
 
 def unbiased(fit: GaussianFit) -> Tensor:
-    """The paper's (10)."""
+    """The unbiased estimate of the log density, equation (10): `plug_in` with its two biases removed."""
     size, dim = fit.size, fit.dim
     orders = torch.arange(1, dim + 1, dtype=size.dtype, device=size.device)
     log_det = fit.log_det + dim * ((size - 1) / 2).log() - ((size[..., None] - orders) / 2).digamma().sum(-1)
@@ -48,7 +52,7 @@ def unbiased(fit: GaussianFit) -> Tensor:
 
 
 def fit_gaussian(summaries: Tensor, observed: Tensor, spare: int) -> GaussianFit:
-    """Computes in float64. A sample whose covariance cannot be factorised gives NaN."""
+    """The `GaussianFit` of `[..., N, d]`, in float64. A covariance that cannot be factorised gives NaN."""
     check_sample(summaries, observed, spare)
     *batch, _, dim = summaries.shape
     samples_a_block = max(1, _NUMBERS_A_BLOCK // max(1, dim * dim))
@@ -70,7 +74,7 @@ def _block_fit(summaries: Tensor, observed: Tensor) -> GaussianFit:
 
 
 def check_sample(summaries: Tensor, observed: Tensor, spare: int) -> int:
-    """Returns `N`, which must exceed `d` by `spare` or more."""
+    """Checks the shapes and returns `N`, which must exceed `d` by `spare` or more."""
     if summaries.ndim < 2 or observed.shape[-1:] != summaries.shape[-1:]:
         raise ValueError(
             f"summaries must be [..., N, d] and observed [d], not {tuple(summaries.shape)} "
@@ -83,7 +87,7 @@ def check_sample(summaries: Tensor, observed: Tensor, spare: int) -> int:
 
 
 def sample_moments(summaries: Tensor) -> tuple[Tensor, Tensor]:
-    """`[..., N, d]` to the mean `[..., d]` and the covariance `[..., d, d]`."""
+    """The mean `[..., d]` and the covariance `[..., d, d]` of a sample `[..., N, d]`."""
     *batch, size, dim = summaries.shape
     samples_a_block = max(1, _NUMBERS_A_BLOCK // max(1, size * dim))
     if not summaries.is_cpu or math.prod(batch) <= samples_a_block:
@@ -100,7 +104,7 @@ def _block_moments(summaries: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _gram(rows: Tensor) -> Tensor:
-    """`rowsᵀ rows`. torch has no symmetric product, so a wide one is done in strips up to the diagonal."""
+    """The matrix `rowsᵀ rows`. torch has no symmetric product, so a wide one is done in triangular strips."""
     dim = rows.shape[-1]
     strips = min(dim // _NARROWEST_STRIP, _MOST_STRIPS)
     if strips < 2 or not rows.is_cpu:
@@ -114,6 +118,7 @@ def _gram(rows: Tensor) -> Tensor:
 
 
 def gaussian_fit(residual: Tensor, scale_tril: Tensor, size: Tensor) -> GaussianFit:
+    """The `GaussianFit` of a residual `[..., d]` under a covariance with Cholesky factor `scale_tril`."""
     whitened = torch.linalg.solve_triangular(scale_tril, residual.unsqueeze(-1), upper=False)
     log_det = 2 * scale_tril.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     return GaussianFit(size, log_det, whitened.square().sum((-2, -1)), residual.shape[-1])

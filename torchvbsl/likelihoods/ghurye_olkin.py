@@ -1,4 +1,8 @@
-"""The unbiased estimate of a Gaussian density (Ghurye and Olkin, 1969)."""
+"""The unbiased estimate of a Gaussian density (Ghurye and Olkin, 1969).
+
+It is proportional to `det(Σ̂)^(-1/2) max(0, 1 - N Δ / (N - 1)²)^((N - d - 3) / 2)`, for the sample covariance
+`Σ̂` and the observation's squared Mahalanobis distance `Δ` from the sample mean.
+"""
 
 import math
 from dataclasses import dataclass
@@ -27,7 +31,7 @@ def ghurye_olkin_log_likelihood(summaries: Tensor, observed: Tensor) -> Tensor:
 
 
 def ghurye_olkin(fit: GaussianFit) -> Tensor:
-    """The log of the paper's (2), whose constant `c` must have a power of 2 where it prints one of 2π."""
+    """The log of (2) in Ong and others (2018), whose constant `c` needs a power of 2 where it prints 2π."""
     size, dim = fit.size, fit.dim
     # The ratio of the two Wishart constants telescopes to one ratio of gamma functions.
     constant = ((size - 1) / 2).lgamma() - ((size - dim - 1) / 2).lgamma()
@@ -38,7 +42,7 @@ def ghurye_olkin(fit: GaussianFit) -> Tensor:
 
 @dataclass
 class GhuryeOlkin(PseudoMarginalSettings):
-    """Unbiased for the Gaussian likelihood, so that MCMC's answer does not depend on N."""
+    """An unbiased estimate of the Gaussian likelihood, so that MCMC's answer does not depend on `N`."""
 
     def build(self, source: Source, simulations_per_draw: int) -> PseudoMarginalLikelihood:
         return GhuryeOlkinLikelihood(source, simulations_per_draw)
@@ -49,6 +53,8 @@ class GhuryeOlkin(PseudoMarginalSettings):
 
 @dataclass
 class _Formula(GaussianSettings):
+    """The settings with which `SyntheticLikelihood` computes Ghurye and Olkin's formula."""
+
     spare = 4
 
     def formula(self, fit: GaussianFit) -> Tensor:
@@ -56,6 +62,8 @@ class _Formula(GaussianSettings):
 
 
 class GhuryeOlkinLikelihood(PseudoMarginalLikelihood):
+    """The estimator that `GhuryeOlkin` builds. Until `strict`, the plug-in value replaces a zero."""
+
     saved = (*PseudoMarginalLikelihood.saved, "synthetic", "residuals", "observed_residual")
 
     def __init__(self, source: Source, simulations_per_draw: int) -> None:

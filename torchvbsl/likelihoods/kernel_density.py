@@ -1,8 +1,8 @@
 """A kernel density for each summary, as a map from the summary to a standard normal score.
 
 A plain kernel density is too smooth for a skewed summary and too ragged in a heavy tail, and beyond the
-simulations it falls at a rate set by the bandwidth and the last row. So each summary is first bent towards
-a Gaussian shape, the kernel density covers the middle of the result, and Gaussian tails continue it.
+simulations it falls at a rate set by the bandwidth and the last row. So each summary is first transformed
+("bent") towards normality, the kernel density covers the middle, and Gaussian tails continue it.
 """
 
 from typing import NamedTuple
@@ -32,6 +32,7 @@ class Bend(NamedTuple):
     lean: Tensor
 
     def forward(self, values: Tensor) -> Tensor:
+        """Maps summaries to the Gaussian `y`."""
         return (values - self.origin).div_(self.width).asinh_().sub_(self.lean).div_(self.tail)
 
     def inverse(self, y: float) -> Tensor:
@@ -54,13 +55,13 @@ def marginal_scores(ordered: Ordered, observed: Tensor, floor: Tensor | float = 
     y = bend.forward(within).clamp(-_BEND_REACH, _BEND_REACH)
     sample = bend.forward(values).clamp_(-_BEND_REACH, _BEND_REACH).where(valid, 0.0)
     score, log_slope = _kernel_score(sample, valid, count, y)
-    # Out here the bend's noise would swamp the signal, so the score grows as a Gaussian's does.
+    # Beyond the bend's range its noise would swamp the signal, so the score grows as a Gaussian's does.
     score = score + (observed - within) / spread
     return score[..., 0], (log_slope + bend.log_slope(y))[..., 0]
 
 
 def _fit_bend(ordered: Ordered, floor: Tensor) -> tuple[Bend, Tensor]:
-    """Also returns the sd of the far tails. Each tensor is `[..., d, 1]`."""
+    """The bend that matches five sample quantiles, and the sd of the far tails. Tensors are `[..., d, 1]`."""
     values, _, count = ordered
     levels = ndtr(_STEP * torch.arange(-2, 3).to(values))
     last = (count - 1).clamp_min(0)
@@ -73,7 +74,7 @@ def _fit_bend(ordered: Ordered, floor: Tensor) -> tuple[Bend, Tensor]:
     # An atom, such as a mass at zero, makes quantiles coincide.
     below, above = (gap.maximum(spread / 20) for gap in (median - far_low, far_high - median))
     heaviness = ((below + above) / (2 * (high - low).maximum(spread / 20))).clamp(1.0, 3.0).acosh() / _STEP
-    # The tail must be heavy enough to give the skew. At equality the curve is a log-normal's, with a wall.
+    # The tail must be heavy enough to give the skew. At equality the curve is a log-normal's, with a bound.
     tail = heaviness.maximum(1.02 * (above / below).log().abs() / (2 * _STEP)).clamp_min(1e-3)
     lean = ((above - below) / (above + below) / (_STEP * tail).tanh()).atanh()
     width = (above + below) / (2 * (2 * _STEP * tail).sinh() * lean.cosh())
@@ -81,12 +82,13 @@ def _fit_bend(ordered: Ordered, floor: Tensor) -> tuple[Bend, Tensor]:
 
 
 def _kernel_score(sample: Tensor, valid: Tensor, count: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The normal score of `y` under a kernel density of the bent `sample`, and the score's log slope."""
     mean = sample.sum(-1, keepdim=True) / count
     centred = (sample - mean).where(valid, 0.0)
     sd = (centred.square().sum(-1, keepdim=True) / count).sqrt().clamp_min(0.5)
     z = (y - mean) / sd
     edge = z.clamp(-_KERNEL_REACH, _KERNEL_REACH)
-    # Silverman's bandwidth. Drawing the rows inwards keeps the kernels from adding to the variance.
+    # The bandwidth is Silverman's. Drawing the rows inwards keeps the kernels from adding to the variance.
     bandwidth = (0.9 * count**-0.2).clamp_max(0.9)
     gaps = (edge - centred * ((1 - bandwidth.square()).sqrt() / sd)) / bandwidth
     # One row's worth of the Gaussian is mixed in, so that a gap in the sample is not a pit in the density.

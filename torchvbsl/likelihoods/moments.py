@@ -11,6 +11,8 @@ from torchvbsl.likelihoods.gaussian import sample_moments
 
 
 class Moments(NamedTuple):
+    """Each draw's sample mean `[S, d]` and covariance `[S, d, d]`, over its valid simulations."""
+
     mean: Tensor
     covariance: Tensor
     successes: Tensor
@@ -18,7 +20,7 @@ class Moments(NamedTuple):
 
 
 def valid_moments(summaries: Tensor) -> Moments:
-    """The moments of each draw's valid rows: `[S, N, d]`. With no such row the mean is zero."""
+    """The moments of each draw's valid rows of `[S, N, d]`. A draw with no valid row gets a mean of zero."""
     if not possibly(~summaries.sum().isfinite()):
         mean, covariance = sample_moments(summaries)
         return Moments(mean, covariance, mean.new_full(mean.shape[:1], summaries.shape[1]))
@@ -30,19 +32,19 @@ def valid_moments(summaries: Tensor) -> Moments:
 
 
 def pooled_covariance(moments: Moments) -> tuple[Tensor, Tensor]:
-    """The batch's covariance within draws, `[d, d]`, and whether it rests on rows enough to be used."""
+    """The within-draw covariance `[d, d]`, pooled over the batch, and whether it has enough rows to use."""
     weights = (moments.successes - 1).clamp_min(0)
     enough = weights.sum() >= moments.mean.shape[1] + 2
     return torch.tensordot(weights / weights.sum(), moments.covariance, 1), enough
 
 
 def variance_floor(resolution: Tensor) -> Tensor:
-    """Below this, a Gaussian would give one value of a count a probability above 1."""
+    """The variance below which a Gaussian would give one value of a count a probability above 1."""
     return resolution.square() / (2 * math.pi)
 
 
 def factorize(covariance: Tensor, resolution: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
-    """Cholesky factors `[S, d, d]`, and which covariances were singular and got a ridge. Works in place."""
+    """Cholesky factors `[S, d, d]`, and which got a ridge for being singular. Floors variances in place."""
     variances = covariance.diagonal(dim1=-2, dim2=-1)
     floor = variance_floor(resolution)
     variances.clamp_(min=floor)

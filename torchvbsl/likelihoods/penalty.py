@@ -1,4 +1,4 @@
-"""The penalty under which held-out simulations are most likely."""
+"""Cross-validation of the shrinkage penalty, by the likelihood of held-out simulations."""
 
 import math
 
@@ -12,7 +12,7 @@ FOLDS = 5
 
 
 def cross_validated_penalty(summaries: Tensor, shrinkage: Shrinkage) -> float:
-    """`summaries` is `[S, N, d]`, all valid: `N ≥ 5` simulations at each of a few draws."""
+    """The best candidate penalty for `[S, N, d]` summaries: `N ≥ 5` valid ones at each of a few draws."""
     fold_size = summaries.shape[1] // FOLDS
     rotations = torch.cat([summaries.roll(-fold * fold_size, 1) for fold in range(FOLDS)])
     held_out, training = rotations[:, :fold_size], rotations[:, fold_size:]
@@ -20,7 +20,7 @@ def cross_validated_penalty(summaries: Tensor, shrinkage: Shrinkage) -> float:
     sd, correlation = split_covariance(covariance)
     scores = ((held_out - mean[:, None]) / sd[:, None]).where(sd[:, None] > 0, 0.0)
     best, least_loss = shrinkage.candidates[-1], math.inf
-    # From heavy to light, stopping once the loss has risen twice: light penalties are the slow ones.
+    # Light penalties are slow, so the search starts heavy and stops once the loss has risen twice.
     rises = 0
     for penalty in reversed(shrinkage.candidates):
         loss = _held_out_loss(scores, shrinkage.shrink(correlation, penalty))

@@ -11,7 +11,7 @@ from torchvbsl.likelihoods.base import Likelihood, LikelihoodSettings, Source
 
 @dataclass
 class Pooled(LikelihoodSettings):
-    """One simulation at each of many parameters near the posterior, and a regression through all of them."""
+    """A regression through one simulation at each of many θ near the posterior, used as the likelihood."""
 
     pooled = True
 
@@ -28,7 +28,7 @@ class Pooled(LikelihoodSettings):
 
 
 class Unlearnt(Likelihood):
-    """What `Pooled` builds. The pool is learnt before any step, so `fit` runs that loop in its place."""
+    """The placeholder that `Pooled` builds. `fit` sees it and runs the emulator's loop instead."""
 
     def __init__(self, settings: Pooled) -> None:
         self.settings = settings

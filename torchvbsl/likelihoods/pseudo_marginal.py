@@ -14,35 +14,40 @@ from torchvbsl.likelihoods.moments import Moments, pooled_covariance, valid_mome
 from torchvbsl.likelihoods.synthetic import SyntheticLikelihood, Unbiased
 
 LARGEST_VARIANCE = 1.0
-"""Past this variance the log of an unbiased estimate is mostly bias, and the stand-in takes its place."""
+"""Above this variance the log of an unbiased estimate is mostly bias, and a Gaussian value replaces it."""
 
 
 class PseudoMarginalLikelihood(DirectLikelihood):
-    """An unbiased estimate. Far from the data it is zero or wild, so a Gaussian stands in until `strict`."""
+    """An unbiased estimator of the likelihood.
+
+    Far from the data its estimate is zero or very noisy, so a Gaussian synthetic likelihood stands in there,
+    until `strict` is set.
+    """
 
     saved: ClassVar[tuple[str, ...]] = (*DirectLikelihood.saved, "strict", "replaced")
 
     def __init__(self, source: Source, simulations_per_draw: int) -> None:
         super().__init__(source, simulations_per_draw)
         self.strict = False
-        """Whether nothing may stand in or adapt any more."""
+        """Whether the estimator is frozen, with no stand-in and no adaptation, as MCMC needs to sample."""
         self.replaced = 0.0
         """The running share of draws at which a Gaussian value stood in."""
         self._gaussian = SyntheticLikelihood(source, simulations_per_draw, Unbiased())
 
     @abstractmethod
     def forecast(self, pilot: Tensor) -> Tensor:
-        """`[S, N, d]` to `[S]`: the variance of the log estimate times its number of simulations."""
+        """`N` times the variance of each draw's log estimate, `[S]`, from pilot simulations `[S, N, d]`."""
 
     @abstractmethod
     def assess(self, summaries: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """`[S, N, d]` to the log estimates, their variances as far as they show, and which stood in."""
+        """From `[S, N, d]`: the log estimates, their measured variances (else 0), and which were replaced."""
 
     def stand_in(self, summaries: Tensor) -> Tensor:
+        """The Gaussian log-likelihoods `[S]` that replace estimates which are zero or too noisy."""
         return self._gaussian.estimate(summaries)
 
     def terms(self, summaries: Tensor) -> Tensor:
-        """`[..., d]` to `[...]`: the log of each simulation's term, if the estimate `is_a_mean`."""
+        """The log of each simulation's term, if the estimate `is_a_mean`: `[..., d]` to `[...]`."""
         raise NotImplementedError
 
     def stop_adapting(self) -> None:
@@ -65,6 +70,8 @@ class PseudoMarginalLikelihood(DirectLikelihood):
 
 @dataclass
 class PseudoMarginalSettings(LikelihoodSettings):
+    """The base of the settings that build a `PseudoMarginalLikelihood`."""
+
     pseudo_marginal = True
 
     @abstractmethod

@@ -8,25 +8,25 @@ from torch import Tensor
 
 
 class Ordered(NamedTuple):
-    """A sample sorted a summary at a time, with its failed rows last, as plus infinity."""
+    """A sample with each summary sorted separately. Failed rows come last, as plus infinity."""
 
     values: Tensor
-    """`[..., d, N]`."""
+    """`[..., d, N]`: the sorted values."""
     rows: Tensor
-    """`[..., d, N]`: where each value came from."""
+    """`[..., d, N]`: the row that each value came from."""
     successes: Tensor
-    """`[..., 1, 1]`, in float64: the valid rows."""
+    """`[..., 1, 1]`, in float64: the number of valid rows."""
 
 
 def order(summaries: Tensor) -> Ordered:
-    """From `[..., N, d]`, where a failed row has a number that is not finite."""
+    """Sorts each summary of `[..., N, d]`. A row with a number that is not finite counts as failed."""
     valid = summaries.isfinite().all(-1, keepdim=True)
     values, rows = summaries.double().where(valid, math.inf).mT.contiguous().sort(-1)
     return Ordered(values, rows, valid.sum(-2, keepdim=True).double())
 
 
 def normal_scores(ordered: Ordered) -> Tensor:
-    """`[..., N, d]`: `Φ⁻¹(rank / (N + 1))`, centred and scaled to unit variance. Failed rows get zeros."""
+    """The scores `Φ⁻¹(rank / (N + 1))`, `[..., N, d]`, standardised. Failed rows get zeros."""
     values, rows, count = ordered
     ranks = torch.arange(1, values.shape[-1] + 1).to(values)
     valid = ranks <= count
@@ -43,7 +43,10 @@ def normal_scores(ordered: Ordered) -> Tensor:
 
 
 def gaussian_rank_correlation(summaries: Tensor) -> Tensor:
-    """`[..., N, d]` to `[..., d, d]` (Boudt, Cornelissen and Croux, 2012). A constant correlates by 0."""
+    """The correlation of the normal scores (Boudt, Cornelissen and Croux, 2012).
+
+    Maps `[..., N, d]` to `[..., d, d]`. A constant summary has correlation 0 with the others.
+    """
     ordered = order(summaries)
     scores = normal_scores(ordered)
     correlation = scores.mT @ scores / (ordered.successes - 1).clamp_min(1)

@@ -16,7 +16,7 @@ _REMEMBERED_DRAWS = 200
 
 
 class ResidualRecord(Stateful):
-    """Rolls over calls, since a Markov chain brings only a few draws in each."""
+    """A ring buffer of standardised summaries. It spans calls, since a Markov chain has few draws in each."""
 
     saved = ("rows", "observed", "_written", "_draws")
 
@@ -39,7 +39,7 @@ class ResidualRecord(Stateful):
         self.rows[torch.arange(self._written, self._written + len(rows), device=rows.device) % _ROWS] = rows
         self._written += len(rows)
         self._draws = min(self._draws + len(sd), _REMEMBERED_DRAWS)
-        # Bounded, so that the way in from the prior is soon forgotten.
+        # The residual is clamped, so that the way in from the prior is soon forgotten.
         latest = ((observed - moments.mean) * inverse).clamp(-10, 10).nanmean(0)
         self.observed = self.observed.lerp(latest, min(1.0, len(sd) / self._draws)).where(
             latest.isfinite(), self.observed

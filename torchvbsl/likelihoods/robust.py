@@ -1,4 +1,4 @@
-"""Likelihoods that tolerate summaries which the model cannot match, and name them."""
+"""Likelihoods that tolerate and name summaries which the model cannot match (Frazier and Drovandi, 2021)."""
 
 import math
 from abc import abstractmethod
@@ -21,12 +21,18 @@ _REMEMBERED_DRAWS = 100
 
 
 def robust_mean_log_likelihood(summaries: Tensor, observed: Tensor, scale: float = 0.5) -> Tensor:
-    """Each mean moves by `Γ` sds, with `Γ` Laplace and integrated out: `[..., N, d]` and `[d]` to `[...]`."""
+    """The log-likelihood when each mean moves by `Γ` sds: `[..., N, d]` and `[d]` to `[...]`.
+
+    Each `Γ` is Laplace with this scale, and is integrated out.
+    """
     return _log_likelihood(summaries, observed, shifted_mean, scale)
 
 
 def robust_variance_log_likelihood(summaries: Tensor, observed: Tensor, scale: float = 0.5) -> Tensor:
-    """Each variance grows by `Γ²` times itself, with `Γ` exponential and integrated out. Shapes likewise."""
+    """The log-likelihood when each variance is multiplied by `1 + Γ²`: `[..., N, d]` and `[d]` to `[...]`.
+
+    Each `Γ` is exponential with mean `scale`, and is integrated out.
+    """
     return _log_likelihood(summaries, observed, inflated_variance, scale)
 
 
@@ -45,6 +51,8 @@ def _check_scale(scale: float) -> None:
 
 @dataclass
 class RobustSettings(PlugIn):
+    """The settings that both robust likelihoods share."""
+
     scale: float = 0.5
     """The prior mean of the size of each adjustment `Γ`, in sds of its summary."""
 
@@ -76,6 +84,8 @@ class RobustVariance(RobustSettings):
 
 
 class RobustLikelihood(SyntheticLikelihood):
+    """A synthetic likelihood with an adjustment to each summary, which it records to report misfit."""
+
     saved = (*SyntheticLikelihood.saved, "findings")
     settings: RobustSettings
 
@@ -87,7 +97,7 @@ class RobustLikelihood(SyntheticLikelihood):
     def __call__(self, free: Tensor, q: Family | None = None) -> Tensor:
         values = super().__call__(free, q)
         if self.unmatched():
-            self.predictive = None  # the general warning of misfit would repeat ours, with the wrong advice
+            self.predictive = None  # The general misfit warning would repeat ours, with the wrong advice.
         return values
 
     def log_density(self, summaries: Tensor, moments: Moments, too_few: Tensor) -> tuple[Tensor, Tensor]:

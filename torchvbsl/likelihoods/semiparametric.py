@@ -1,4 +1,8 @@
-"""Kernel density marginals joined by a Gaussian copula (An, Nott and Drovandi, 2020)."""
+"""Kernel density marginals joined by a Gaussian copula (An, Nott and Drovandi, 2020).
+
+The log-likelihood is `Σ log fⱼ(sⱼ) - ½ log det R - ½ ηᵀ(R⁻¹ - I)η`, for marginal densities `fⱼ`, the observed
+normal scores `ηⱼ = Φ⁻¹(Fⱼ(sⱼ))` and the Gaussian rank correlation `R`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -20,21 +24,24 @@ _FEWEST_FOR_A_DENSITY = 20
 
 
 def semiparametric_log_likelihood(summaries: Tensor, observed: Tensor) -> Tensor:
-    """`[..., N, d]` continuous summaries and `[d]` to `[...]`. Needs `N > d`; NaN if ranks coincide."""
+    """The log-likelihood of continuous summaries: `[..., N, d]` and `[d]` to `[...]`.
+
+    Needs `N > d`. The result is NaN if the rank correlation is singular.
+    """
     gaussian.check_sample(summaries, observed, spare=1)
     scale_tril, failed = torch.linalg.cholesky_ex(gaussian_rank_correlation(summaries))
     return _joined(*marginal_scores(order(summaries), observed), scale_tril).where(failed == 0, math.nan)
 
 
 def _joined(scores: Tensor, log_slopes: Tensor, scale_tril: Tensor) -> Tensor:
-    """Copula times marginals, which is the scores' Gaussian density times the Jacobian."""
+    """The log of copula times marginals, which is the scores' Gaussian density times the Jacobian."""
     fit = gaussian.gaussian_fit(scores, scale_tril, scores.new_full((), math.inf))
     return gaussian.plug_in(fit) + log_slopes.sum(-1)
 
 
 @dataclass
 class Semiparametric(ShrinkageOptions, GaussianSettings):
-    """For summaries that are skewed or heavy-tailed. Its correlations always come from ranks."""
+    """A likelihood for skewed or heavy-tailed summaries. Its correlations always come from ranks."""
 
     spare = 1
 
@@ -55,7 +62,7 @@ class Semiparametric(ShrinkageOptions, GaussianSettings):
 
 
 class SemiparametricLikelihood(SyntheticLikelihood):
-    """Keeps no residuals, since it does not ask the summaries to be Gaussian."""
+    """The estimator that `Semiparametric` builds. It keeps no residuals, since it assumes no normality."""
 
     estimator: CovarianceEstimator
 
@@ -80,13 +87,13 @@ class SemiparametricLikelihood(SyntheticLikelihood):
         return values, singular | stuck.any(1)
 
     def _floor(self, sd: Tensor, stuck: Tensor) -> Tensor:
-        """A summary that is stuck at some draw gets a tenth of its usual spread, as in the Gaussian case."""
+        """The least spread of each summary: a tenth of its usual sd where it is constant, else zero."""
         typical = sd.where(~stuck, math.nan).nanmedian(0).values
         fallback = self.observed.abs().where(self.observed != 0, 1.0)
         return stuck * typical.where(typical.isfinite(), fallback) / 10
 
     def _borrowed(self, moments: Moments) -> Tensor:
-        """`[S]`. Too few rows for a density still give a mean, for a Gaussian with the batch's covariance."""
+        """Gaussian log densities `[S]` with the batch's pooled covariance, for draws with too few rows."""
         lent, enough = pooled_covariance(moments)
         scale_tril, _ = factorize(lent[None], self.source.resolution, self.observed)
         fit = gaussian.gaussian_fit(self.observed - moments.mean, scale_tril, moments.successes)

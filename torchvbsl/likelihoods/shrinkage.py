@@ -11,7 +11,7 @@ _RELAXATION = 1.7
 
 
 def warton(correlation: Tensor, penalty: float) -> Tensor:
-    """`(1 - penalty) R + penalty I`, on `[..., d, d]`. Warton's γ is `1 - penalty`."""
+    """Warton's (2008) estimate `(1 - penalty) R + penalty I`, on `[..., d, d]`. His γ is `1 - penalty`."""
     return correlation.lerp(torch.eye(correlation.shape[-1]).to(correlation), penalty)
 
 
@@ -26,7 +26,7 @@ def graphical_lasso(correlation: Tensor, penalty: float, tolerance: float = 1e-3
     identity = torch.eye(dim).to(target)
     bound = penalty * (1 - identity)
     result, active = torch.empty_like(target), torch.arange(len(target), device=target.device)
-    # Warton's matrix with the largest weight that moves no entry by more than the penalty: a feasible start.
+    # A feasible start is Warton's matrix, at the largest weight that moves no entry by over the penalty.
     largest = (target - identity).abs().amax((1, 2), keepdim=True)
     start = target.lerp(identity, penalty / largest.clamp_min(penalty))
     spectrum = torch.linalg.eigvalsh(start).clamp_min(penalty)
@@ -52,6 +52,8 @@ def graphical_lasso(correlation: Tensor, penalty: float, tolerance: float = 1e-3
 
 
 class Shrinkage(NamedTuple):
+    """A shrinkage estimator: a function of a correlation matrix and a penalty."""
+
     shrink: Callable[[Tensor, float], Tensor]
     candidates: tuple[float, ...]
     """The penalties that the automatic choice tries."""

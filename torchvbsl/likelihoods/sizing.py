@@ -16,7 +16,11 @@ _SIZES_AN_OCTAVE = 4
 
 @dataclass(frozen=True)
 class Sizing:
-    """Two rules. Each gives `[S]` sizes on the CPU, and flags the draws at which even `most` is too few."""
+    """Two rules, `planned` and `grown`, for the number of simulations that meets a `target` variance.
+
+    Each returns sizes `[S]` on the CPU, and flags for the draws at which even `most` is too few. Only
+    `planned` sets any flag.
+    """
 
     target: float
     fewest: int
@@ -25,7 +29,7 @@ class Sizing:
     """The cap on one call's simulations, which lowers `most` where it binds."""
 
     def planned(self, forecast: Tensor) -> tuple[Tensor, Tensor]:
-        """From `[S]` forecasts of the variance times the size."""
+        """Chooses the sizes from `[S]` forecasts of the variance times the size."""
         # A coarse grid of sizes lets draws share batched linear algebra.
         octaves = (forecast / self.target / self.fewest).clamp_min(1).log2()
         wanted = self.fewest * 2 ** ((octaves * _SIZES_AN_OCTAVE).round() / _SIZES_AN_OCTAVE)
@@ -38,7 +42,7 @@ class Sizing:
             most = max(self.fewest, most * 3 // 4)
 
     def grown(self, likelihood: PseudoMarginalLikelihood, unconstrained: Tensor) -> tuple[Tensor, Tensor]:
-        """By simulating until the variance meets the target. It stops early by luck, and so misses that."""
+        """Simulates until the measured variance meets the target. Lucky draws stop early, and so miss it."""
         sizes = torch.zeros(len(unconstrained), dtype=torch.long)
         total, squares = unconstrained.new_full((2, len(unconstrained)), -math.inf)
         growing, size = torch.arange(len(unconstrained), device=unconstrained.device), 0
@@ -58,7 +62,7 @@ class Sizing:
 def simulated_in_groups(
     source: Source, unconstrained: Tensor, sizes: Tensor
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """Indices of draws that share a size, with their summaries `[k, size, d]`, in bounded memory."""
+    """Simulates in bounded memory. Yields the indices of draws of one size, and their `[k, size, d]` rows."""
     dim = len(source.observed)
     sizes, order = sizes.to(unconstrained.device).sort(descending=True, stable=True)
     blocks = (sizes.cumsum(0) * dim // _NUMBERS_A_BLOCK).unique_consecutive(return_counts=True)[1].tolist()

@@ -1,4 +1,8 @@
-"""The Gaussian synthetic likelihood, estimated directly at each draw."""
+"""The Gaussian synthetic likelihood (Wood, 2010), estimated directly at each draw.
+
+It is the density `N(s; μ(θ), Σ(θ))` of the observed summaries `s`, with both moments estimated from
+simulations at θ.
+"""
 
 import math
 from abc import abstractmethod
@@ -25,6 +29,8 @@ _FEWEST_WITH_SHRINKAGE = 6
 
 @dataclass
 class GaussianSettings(LikelihoodSettings):
+    """The base of the settings whose estimate is a `formula` of the sample's `GaussianFit`."""
+
     spare: ClassVar[int]
     """How many more simulations than summaries the formula needs."""
     log_unbiased: ClassVar[bool] = False
@@ -36,7 +42,7 @@ class GaussianSettings(LikelihoodSettings):
         return dim + self.spare
 
     def covariance_estimator(self, observed: Tensor) -> CovarianceEstimator | None:
-        """None for the sample covariance."""
+        """The estimator of the covariance, or None for the plain sample covariance."""
         return None
 
     def build(self, source: Source, simulations_per_draw: int) -> Likelihood:
@@ -45,7 +51,7 @@ class GaussianSettings(LikelihoodSettings):
 
 @dataclass
 class Unbiased(GaussianSettings):
-    """Unbiased for the log-likelihood, so that VBSL's answer does not depend on `simulations_per_draw`."""
+    """An unbiased estimate of the log-likelihood, so that VBSL's answer does not depend on `N`."""
 
     spare = 3
     log_unbiased = True
@@ -76,7 +82,7 @@ class PlugIn(CovarianceOptions, GaussianSettings):
 
 
 class SyntheticLikelihood(DirectLikelihood):
-    """A Gaussian estimate that survives failures and singular covariances. Its seam is `log_density`."""
+    """A Gaussian estimate that survives failures and singular covariances. Variants change `log_density`."""
 
     saved: ClassVar[tuple[str, ...]] = (*DirectLikelihood.saved, "too_few", "singular", "estimator", "record")
     stored_as = MappingProxyType({"too_few": "starved"})
@@ -86,7 +92,7 @@ class SyntheticLikelihood(DirectLikelihood):
         self.settings = settings
         self.estimator = settings.covariance_estimator(self.observed)
         self.record = ResidualRecord(self.observed)
-        # Running shares of recent draws, so that trouble on the way to the posterior is forgotten.
+        # These are running shares of recent draws, so that trouble on the way in is forgotten.
         self.too_few = self.singular = self.observed.new_zeros(())
 
     def __call__(self, free: Tensor, q: Family | None = None) -> Tensor:
@@ -101,7 +107,8 @@ class SyntheticLikelihood(DirectLikelihood):
 
     def estimate(self, summaries: Tensor) -> Tensor:
         draws, size, dim = summaries.shape
-        if draws > 1 and dim > size and draws * dim**2 > _NUMBERS_A_BLOCK:  # covariances outgrow the rows
+        # The batch is halved where its covariances would take more memory than its rows.
+        if draws > 1 and dim > size and draws * dim**2 > _NUMBERS_A_BLOCK:
             return torch.cat([self.estimate(half) for half in summaries.tensor_split(2)])
         moments = valid_moments(summaries)
         # With barely enough rows, the estimate's variance is infinite.
@@ -114,7 +121,7 @@ class SyntheticLikelihood(DirectLikelihood):
         return values.where((moments.successes > 0) & ~values.isnan(), -math.inf)
 
     def log_density(self, summaries: Tensor, moments: Moments, too_few: Tensor) -> tuple[Tensor, Tensor]:
-        """Of the observed summaries among valid simulations, `[S]`, and which covariances were singular."""
+        """The observation's log density `[S]` among valid simulations, and which covariances are singular."""
         size, dim = summaries.shape[1:]
         self.keep_residuals(summaries, moments)
         scale_tril, singular = self.factorized_covariance(summaries, moments, too_few)
@@ -130,7 +137,10 @@ class SyntheticLikelihood(DirectLikelihood):
     def factorized_covariance(
         self, summaries: Tensor, moments: Moments, too_few: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Cholesky factors, and which got a ridge. A draw with `too_few` rows borrows, or gets NaN."""
+        """The covariances' Cholesky factors `[S, d, d]`, and which of them got a ridge.
+
+        A draw with `too_few` valid rows borrows the batch's pooled covariance, or gets NaN if there is none.
+        """
         covariance = moments.covariance
         if self.estimator is not None:
             valid = summaries.isfinite().all(-1)

@@ -20,7 +20,7 @@ RULES = ("fisher", "printed")
 
 # A step goes at most this far towards the family's edge, where a variance is infinite.
 EDGE_FRACTION = 0.8
-# A step of this Fisher length changes a precision by at most 71%, so it needs no such check.
+# A step of this Fisher length changes a precision by at most 71%, so it cannot reach the edge.
 SAFE_LENGTH = 0.5
 MAX_HALVINGS = 20
 # Clipping skewed noise biases the optimum, so the clip widens once the averages span more steps than this.
@@ -32,7 +32,7 @@ class AdaptiveNaturalGradient(FamilyOptimizer):
 
     The `"fisher"` rule measures `n` in the Fisher metric, so that units do not matter, and first clips it to
     length `√dim` (for a diagonal family, each variable's part to length 1). The clip widens as the fit
-    settles. While the mean keeps going one way, its steps lengthen by a `stride` that undoes up to all of
+    settles. While the mean keeps moving one way, its steps are multiplied by a `stride`, which at most undoes
     the clip. A step that would come close to leaving the family is halved. The weights of a `Bayesian`
     network get `network_step` instead.
 
@@ -128,7 +128,7 @@ class AdaptiveNaturalGradient(FamilyOptimizer):
         direction = [clip.squeeze() * part for part in direction]
         full_size = where(longest < math.inf, float(group["lr"]) * fraction, 0.0)
         search = _short_of_edge(family, direction, full_size, at_most(longest, radius))
-        # After these a step is short enough to be safe, whatever the gradient was.
+        # After this many rounds a step is short enough to be safe, whatever the gradient was.
         rounds = 2 + math.ceil(math.log2(max(1.0, float(group["lr"]) * radius / SAFE_LENGTH)))
         if not known(scalar(stride.max()) <= 1):
             direction = family.stretch_shift(direction, stride.squeeze())
@@ -157,14 +157,14 @@ class AdaptiveNaturalGradient(FamilyOptimizer):
 
 
 def _next_stride(stride: Tensor | float, shift: Tensor, mean_shift: Tensor) -> Tensor:
-    """`[blocks]`: it grows while shifts agree and else shrinks twice as fast, so noise leads to 1."""
+    """The next stride `[blocks]`. It grows while shifts agree, and shrinks twice as fast: noise gives 1."""
     cosine = (shift * mean_shift).sum(0) / (shift.square().sum(0) * mean_shift.square().sum(0)).sqrt()
     cosine = cosine.nan_to_num_(0.0, 0.0, 0.0)
     return (stride * torch.minimum(cosine, cosine / 2).exp_()).clamp_(min=1.0)
 
 
 def _short_of_edge(family: Family, direction: list[Tensor], size: Scalar, length: Scalar) -> Search:
-    """Halves `size` until the step stays clear of the family's edge. `length` is the direction's."""
+    """Halves `size` until the step stays clear of the family's edge. `length` is the direction's norm."""
     final = size * length <= SAFE_LENGTH
     yield size, final
     kl = family.step_kl(direction)

@@ -13,16 +13,16 @@ from torch import Tensor
 from torchvbsl.devices import at_least, at_most, scalar
 from torchvbsl.families import Family
 
-# Up to this many variables the correlations are few, and nothing changes.
+# Up to this many variables the correlations are few, so they are not damped.
 HARMLESS_DIM = 32
 
 
 def damp_correlations(
     family: Family, direction: list[Tensor], earlier: dict[str, Any], widening: float = 1.0
 ) -> tuple[list[Tensor], dict[str, Any]]:
-    """The direction to take, and the state to keep: the unit vector of its correlations' part.
+    """The damped direction, and the state for the next call: the unit vector of the correlations' part.
 
-    `widening` grows from 1 as the steps get smaller.
+    `earlier` is the previous state. `widening` relaxes the damping, and grows from 1 as steps get smaller.
     """
     whitened = None if family.dim <= HARMLESS_DIM else family.whitened(direction)
     if whitened is None:

@@ -14,7 +14,7 @@ Families = nn.Module | Iterable[nn.Module | Group]
 
 
 class FamilyOptimizer(GuardedOptimizer):
-    """Holds one parameter group a family: `families[i]` owns `param_groups[i]`.
+    """An optimizer with one parameter group for each family: `families[i]` owns `param_groups[i]`.
 
     `q` is a family, a module that contains some, or an iterable of either. As in `torch.optim`, an item may
     be a dict with settings of its own, such as `{"params": family, "lr": 0.1}`.
@@ -26,7 +26,7 @@ class FamilyOptimizer(GuardedOptimizer):
         super().__init__([item if isinstance(item, dict) else {"params": item} for item in items], defaults)
 
     def add_param_group(self, param_group: Group) -> None:
-        """Add a group for each family in `param_group["params"]`, which is a family or holds some."""
+        """Adds a group for each family in `param_group["params"]`, which is a family or holds some."""
         module = param_group.get("params")
         if isinstance(module, list | tuple) and all(isinstance(item, nn.Module) for item in module):
             module = nn.ModuleList(module)
@@ -56,9 +56,10 @@ class FamilyOptimizer(GuardedOptimizer):
     def _searched(
         self, index: int, direction: Sequence[Tensor], search: Search, rounds: int, *figures: Scalar
     ) -> Generator[list[Scalar], list[float], tuple[float, list[Tensor] | None, list[float]]]:
-        """The size that `search` finds, the values after that step or `None` if invalid, and `figures`, read.
+        """Runs a search for the step size, as part of a `Step`.
 
-        Only a search that needs more than `rounds` waits again.
+        Returns the size, the parameter values after that step (`None` if invalid), and `figures` as Python
+        numbers. Only a search that needs more than `rounds` rounds waits for a GPU a second time.
         """
         family = self.families[index]
         best, final = advance(search, rounds)
@@ -70,7 +71,7 @@ class FamilyOptimizer(GuardedOptimizer):
         return size, self._valid_values(index, direction, size), numbers
 
     def _valid_values(self, index: int, direction: Sequence[Tensor], step_size: float) -> list[Tensor] | None:
-        """The values after a step, if they are valid as rounded for storage. It waits."""
+        """The parameter values after a step, or `None` if invalid once rounded. It waits for a GPU."""
         values = self.families[index].moved(direction, step_size)
         return values if self.families[index].is_valid(values) else None
 
@@ -79,7 +80,10 @@ class FamilyOptimizer(GuardedOptimizer):
             parameter.copy_(value)
 
     def state_dict(self) -> dict[str, Any]:
-        """A family's state is under its first parameter. A distributed checkpoint wants some under each."""
+        """The state, with an entry under every parameter, as a distributed checkpoint requires.
+
+        A family's real state is under its first parameter.
+        """
         content = super().state_dict()
         if content["state"]:
             numbers = [number for group in content["param_groups"] for number in group["params"]]
@@ -91,7 +95,7 @@ class FamilyOptimizer(GuardedOptimizer):
 
 
 def _outermost_families(module: nn.Module) -> list[Family]:
-    """A family that is built from others answers for them, so the search stops at it."""
+    """The families in `module`, without those inside another family, which steps them itself."""
     if isinstance(module, Family):
         return [module]
     return [family for child in module.children() for family in _outermost_families(child)]

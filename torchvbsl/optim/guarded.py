@@ -17,9 +17,9 @@ from torchvbsl.families.memo import fixed_parameters
 
 Group = dict[str, Any]
 Step = Generator[list[Scalar], list[float], float | None]
-"""One group's step. It computes on the device, changing nothing, and yields once: the scalars that the
-host must know. Sent their values, it moves the group and returns the step size, or `None` to reject.
-All groups are read together, so that a GPU is waited for once."""
+"""One group's step, as a generator. It computes on the device, changing nothing, and yields once: the
+scalars that the host must know. When sent their values, it moves the group and returns the step size, or
+`None` to reject the step. All groups' scalars are read together, so that a GPU is waited for once."""
 
 
 class RejectedStepWarning(RuntimeWarning):
@@ -27,7 +27,7 @@ class RejectedStepWarning(RuntimeWarning):
 
 
 class GuardedOptimizer(Optimizer, ABC):
-    """An optimizer that refuses bad steps and says so.
+    """An optimizer that skips, with a warning, a step whose gradient or result would be invalid.
 
     Attributes:
         step_size: What the latest step multiplied its direction by; 0 if nothing moved. With several
@@ -43,7 +43,7 @@ class GuardedOptimizer(Optimizer, ABC):
 
     @abstractmethod
     def _step_group(self, index: int, gradients: list[Tensor | None]) -> Step:
-        """Move one group against its finite `gradients`."""
+        """Moves one group against its finite `gradients`."""
 
     def _check_group(self, group: Group) -> None:
         check_number("lr", group["lr"], zero_allowed=True)
@@ -53,7 +53,7 @@ class GuardedOptimizer(Optimizer, ABC):
         super().add_param_group(param_group)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take one step, after calling `closure` if there is one. Returns what the closure returned."""
+        """Takes one step, after calling `closure` if there is one. Returns what the closure returned."""
         loss = None
         if closure is not None:
             with torch.enable_grad():
@@ -104,6 +104,7 @@ class GuardedOptimizer(Optimizer, ABC):
 
 
 def _finish(step: Step, numbers: list[float]) -> float | None:
+    """Sends a `Step` the numbers that it asked for, and returns its step size."""
     try:
         step.send(numbers)
     except StopIteration as end:
@@ -122,7 +123,7 @@ def _gradient(parameter: Tensor, group: Group) -> Tensor | None:
 
 
 def check_number(name: str, value: Any, *, zero_allowed: bool = False) -> None:
-    """Refuse a setting that is not a finite, positive number."""
+    """Refuses a setting that is not a finite, positive number."""
     if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):

@@ -25,13 +25,13 @@ _SCALE_SHARE = 0.2
 def network_step(
     q: NetworkWeights, gradients: list[Tensor | None], state: dict[str, Any], lr: float
 ) -> Generator[list[Scalar], list[float], tuple[float, dict[str, Any]] | None]:
-    """A `Step` that moves `q`, in its own dtype, and returns the rate and the next state, or None."""
+    """A `Step` that moves `q` in its own dtype. Returns the rate and the next state, or None to reject."""
     by_loc, by_inverse = (torch.zeros_like(q.loc) if part is None else part for part in gradients)
     step, shift, stretch = state.get("step", 0) + 1, by_loc / q.inverse_scale, by_inverse * q.inverse_scale
     mean = torch.lerp(state.get("mean", shift), shift, 1 / min(step, _MOMENTUM))
     squares = shift.square()
     power = torch.lerp(state.get("squares", squares), squares, 1 / min(step, _POWER_MEMORY))
-    # A gradient that keeps its sign is clipped less, so that a weight far from its place gets there.
+    # A gradient that keeps its sign is clipped less, so that a weight far from its optimum gets there.
     clip = (
         torch.addcmul(power, mean, mean, value=-1).clamp_min_(power / _LARGEST_GAIN**2).clamp_min_(1).rsqrt_()
     )

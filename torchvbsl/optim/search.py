@@ -1,7 +1,7 @@
 """Searches for a step size that run on the device.
 
 A search is an iterator over the best size so far and whether it is final. Once final, the size stays,
-so a GPU can run a fixed number of rounds without looking.
+so a GPU can run a fixed number of rounds without the host reading any result.
 """
 
 import math
@@ -19,7 +19,7 @@ _SECANT_ROUNDS = 12
 
 
 def advance(search: Search, rounds: int) -> tuple[Scalar, Flag]:
-    """Where the search stands after this many rounds."""
+    """The search's best size after at most `rounds` rounds, and whether that size is final."""
     for size, final in islice(search, rounds):  # noqa: B007
         if known(final):
             break

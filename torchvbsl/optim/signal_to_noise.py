@@ -39,12 +39,12 @@ def observe(averages: Averages, gradient: Tensor, warmup: int, dtype: torch.dtyp
 
 
 def signal_fraction(signal: Scalar, power: Scalar) -> Scalar:
-    """The rate `ρ = |n̄|² / c̄`, from 0 to 1: the share of the gradients' mean square that is their mean's."""
+    """The rate `ρ = |n̄|² / c̄`, from 0 to 1: the squared mean gradient over the mean squared gradient."""
     return where(power > 0, at_most(divide(signal, power), 1.0), 0.0)
 
 
 def reweighted(averages: Averages, rate: float, max_weight: float = MAX_WEIGHT) -> Averages:
-    """With the next weight, `1 / α ← (1 - ρ) / α + 1`: a long step makes earlier gradients stale."""
+    """The averages with the next weight, `1 / α ← (1 - ρ) / α + 1`: a long step makes old gradients stale."""
     return {**averages, "weight": min(max_weight, 1 / ((1 - rate) / averages["weight"] + 1))}
 
 

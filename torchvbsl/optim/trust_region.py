@@ -12,7 +12,7 @@ from torchvbsl.optim.guarded import Group, Step, check_number
 from torchvbsl.optim.search import RELATIVE_TOLERANCE, SMALLEST_STEP, largest_within
 
 _ROUNDS = 12
-"""Of the search, before the host looks. Nearly every step needs fewer."""
+"""How many rounds of the search run before the host reads its result. Nearly every step needs fewer."""
 
 
 class TrustRegion(FamilyOptimizer):

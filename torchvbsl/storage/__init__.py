@@ -1,1 +1,1 @@
-"""Saving state: files that are whole or absent, carry a version, and hold no code."""
+"""Saving state, in files that are written atomically, carry a format version and hold no code."""

@@ -1,4 +1,4 @@
-"""Files that are whole or absent."""
+"""Atomic writes, so that a file is never left half written."""
 
 import os
 import secrets
@@ -6,7 +6,7 @@ from pathlib import Path
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    """Replace `path` in one step, so that a kill or a full disk leaves the old file as it was."""
+    """Replaces `path` in one step, so that a kill or a full disk leaves the old file as it was."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:

@@ -1,4 +1,4 @@
-"""Checkpointing by declaration."""
+"""Checkpointing for classes that list the attributes to save."""
 
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -10,7 +10,7 @@ class Stateful:
 
     saved: ClassVar[tuple[str, ...]] = ()
     stored_as: Mapping[str, str] = MappingProxyType({})
-    """The key of each attribute that released files know by another name."""
+    """The key in saved files of each attribute that has been renamed since a release."""
 
     def state_dict(self) -> dict[str, Any]:
         values = {self.stored_as.get(name, name): getattr(self, name) for name in self.saved}
@@ -29,7 +29,7 @@ Item = TypeVar("Item", bound=Stateful)
 
 
 class StatefulList(list[Item]):
-    """A fixed number of like objects."""
+    """A list of `Stateful` objects, of fixed length, that are saved and restored together."""
 
     def state_dict(self) -> dict[str, Any]:
         return {"items": [item.state_dict() for item in self]}

@@ -17,19 +17,20 @@ def save_versioned(path: Path, kind: str, version: int, content: dict[str, Any])
 
 
 def kind_of(path: Path) -> str | None:
-    """What `save_versioned` wrote there, without reading its tensors. None for any other file."""
+    """The `kind` that `save_versioned` wrote at `path`, or None for any other file. No tensor is read."""
     try:
         return str(torch.load(path, map_location="meta", weights_only=True)["format"]).removeprefix(
             "torchvbsl."
         )
-    except Exception:  # `load_versioned` says what is wrong
+    except Exception:  # `load_versioned` says what is wrong.
         return None
 
 
 def load_versioned(path: Path, kind: str, newest: int, device: torch.device | str = "cpu") -> dict[str, Any]:
+    """Reads a file of this `kind`. Refuses one that is damaged, or whose version is above `newest`."""
     with path.open("rb") as file:
         try:
-            if zipfile.ZipFile(file).testzip() is not None:  # torch writes checksums, and reads none
+            if zipfile.ZipFile(file).testzip() is not None:  # `torch.load` does not verify checksums.
                 raise zipfile.BadZipFile
             file.seek(0)
             content = torch.load(file, map_location=device, weights_only=True)
