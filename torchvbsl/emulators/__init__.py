@@ -1,4 +1,9 @@
-"""Models of the simulator, `p(s | θ)`, fitted to stored simulations."""
+"""Emulators: models of the simulator, `p(s | θ)`, fitted to stored simulations.
+
+A row is one simulation: a θ and its summaries `s`. It is valid if the simulation succeeded, and near if its θ
+lies where the posterior may be. In shapes, `n` counts rows, `B` points θ, `p` parameters and `d` summaries.
+`q` is the length of θ in both coordinates: unconstrained, then in the user's units.
+"""
 
 from torchvbsl.emulators.base import Emulator, EmulatorSettings, Rows
 from torchvbsl.emulators.gaussian_process import GaussianProcess

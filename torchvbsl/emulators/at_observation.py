@@ -29,7 +29,7 @@ class ModuleSettings(EmulatorSettings):
 
 
 class AtObservation(Emulator):
-    """It holds what the `module` must not: the observation, the map to the user's units, and the region."""
+    """An `Emulator` made of a `module` and what that lacks: the observation and the user's units."""
 
     def __init__(self, module: EmulatorModule, rows: Rows) -> None:
         super().__init__(rows)

@@ -12,7 +12,7 @@ _LOWEST = -1e30
 
 
 def paired_members(module: EmulatorModule, data: Tensor, theta: Tensor) -> Tensor:
-    """`[n, d]` data sets and `[n, B, q]` parameters to `[M, n, B]`: each data set at its own parameters."""
+    """Each member's `[M, n, B]` log densities of `[n, d]` data sets at their own `[n, B, q]` points."""
     size = max(1, _PAIRS_A_BLOCK // theta.shape[1] // module.factors)
     pairs = zip(data.split(size), theta.split(size), strict=True)
     values = torch.cat([module.members(module.encode(rows)[:, None], own)[:, :, 0] for rows, own in pairs], 1)
@@ -20,9 +20,9 @@ def paired_members(module: EmulatorModule, data: Tensor, theta: Tensor) -> Tenso
 
 
 def first_choice(logits: Tensor) -> Tensor:
-    """`[..., B]` to `[...]`: the nats over a guess with which they pick the first of the `B`.
+    """The log score, in nats over a guess, of `[..., B]` logits whose right answer is the first: `[...]`.
 
-    A hundredth of each choice is left to chance, so that one wild row cannot decide a mean.
+    A hundredth of each choice is left to chance, so that one outlying row cannot decide a mean.
     """
     chosen = logits.log_softmax(-1)[..., 0] + math.log(0.99 * logits.shape[-1])
     return chosen.logaddexp(torch.full_like(chosen, math.log(0.01)))

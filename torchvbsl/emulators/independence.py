@@ -21,7 +21,7 @@ def add_up_unduly(terms: Tensor, tolerance: float, either_way: bool = False) -> 
 
 
 def are_dependent(values: Tensor, lags: Iterable[int], tolerance: float) -> bool:
-    """Whether entries so far apart move together within a row, with either sign in any row."""
+    """Whether entries at any of these `lags` are correlated within a row, with either sign in any row."""
     return any(
         add_up_unduly(values[:, k:] * values[:, :-k], tolerance) for k in lags if k < values.shape[1] - 1
     )

@@ -1,4 +1,4 @@
-"""The uncertainty of an emulator that states none, from fits to halves of its rows."""
+"""The uncertainty of an emulator that reports none, from fits to halves of its rows."""
 
 import dataclasses
 
@@ -13,7 +13,7 @@ _SPLITS = 3
 
 
 def half_sample_deviations(settings: EmulatorSettings, rows: Rows, draws: Tensor) -> Tensor:
-    """`[K, B]`, as `Emulator.deviations`. Two halves' fits differ by twice the error of the whole fit."""
+    """`[K, B]` draws of the log-likelihood's error, each half the gap between fits to two halves."""
     generator, deviations = rows.generator(), []
     for _ in range(_SPLITS):
         order = torch.randperm(len(rows.near), generator=generator, device="cpu").to(draws.device)

@@ -1,14 +1,14 @@
-"""How the entries of a raw data set lie: along one axis or two, in one channel or a few."""
+"""The layout of a raw data set's entries: along one axis or two, in one channel or a few."""
 
 from torch import Tensor
 
 LONG = 32
-"""From this many entries on, a vector is long enough to hide what a Gaussian cannot see."""
+"""The length from which a vector may hold information that a Gaussian emulator misses."""
 _FEW_CHANNELS, _MOST_CHANNELS = 8, 16
 
 
 def arranged(places: Tensor) -> Tensor:
-    """`Rows.places` as `[height, width, channels]`. A series or a sample has a height of 1.
+    """Rearranges `Rows.places` as `[height, width, channels]`. A series or a sample has a height of 1.
 
     The shortest axis holds channels if it is short. Any axes beyond two are stacked along the first.
     """

@@ -11,24 +11,25 @@ class EmulatorModule(TensorModule):
     """A fitted `p(x | θ)`. It holds no observation, prior or callback, and has a gradient in θ.
 
     `theta` is `[..., q]`, from `rows.in_both_coordinates`, since a simulator may be simplest in either.
-    `data` is `[..., d]`: a data set's summaries, or its entries in flat order.
+    `data` is `[..., d]`: a data set's summaries, or its entries in flat order. A module is an ensemble of `M`
+    separately fitted members, where `M` may be 1.
     """
 
     local = False
-    """True if it holds only in the region of its rows, so that the posterior must be approached in steps."""
+    """True if the module holds only in the region of its rows, so the posterior is approached in steps."""
     factors = 1
     """The number of factors with shared weights whose product is the likelihood of one data set."""
     trains_on = False
     """True if the next round's fit starts from this one's weights."""
     learns_summaries = False
-    """True if it sees the data through summaries of its own, which may lose information."""
+    """True if the module sees the data through learned summaries, which may lose information."""
     lacks_fit = False
-    """Whether its own rows show that it lacks something, so that other emulators should be tried."""
+    """Whether the residuals show a lack of fit, so that other emulators should be tried."""
     size: int
-    """The number of rows that it rests on."""
+    """The number of rows that the fit rests on."""
 
     def encode(self, data: Tensor) -> Tensor:
-        """`[n, d]` to `[n, ...]`: all the work that needs no θ, which is done once for the observation."""
+        """Does all the work that needs no θ, so that it is done only once: `[n, d]` to `[n, ...]`."""
         return data
 
     def members(self, encoded: Tensor, theta: Tensor) -> Tensor:
@@ -40,9 +41,9 @@ class EmulatorModule(TensorModule):
         raise NotImplementedError
 
     def log_prob(self, data: Tensor, theta: Tensor) -> Tensor:
-        """`[..., d]` and `[..., q]`, which broadcast, to `[...]`.
+        """The log density of the data: `[..., d]` and `[..., q]`, which broadcast, to `[...]`.
 
-        It is the mean of the members' logs, so that a mode which one of them invents does not count.
+        The members' logs are averaged, so that a mode which only one of them invents does not count.
         """
         shape = torch.broadcast_shapes(data.shape[:-1], theta.shape[:-1])
         theta = theta.expand(*shape, -1).reshape(-1, theta.shape[-1])
@@ -54,13 +55,13 @@ class EmulatorModule(TensorModule):
         return table.mean(0).double().reshape(shape)
 
     def sample(self, theta: Tensor, generator: torch.Generator) -> Tensor:
-        """`[B, q]` to `[B, d]`: a valid data set at each θ, from a generator on the CPU."""
+        """Draws a valid data set at each θ, from a generator on the CPU: `[B, q]` to `[B, d]`."""
         raise NotImplementedError(
             f"{type(self).__name__} has no density of the data, so it cannot draw them."
         )
 
     def deviations(self, data: Tensor, theta: Tensor) -> Tensor:
-        """`[K, m]`: draws of its own error in the log density of `[d]` data, at the first `m` of `theta`.
+        """`[K, m]` draws of the error in the log density of `[d]` data, at the first `m` of `theta`.
 
         An ensemble's members share most of their rows, so their mean is off by about as much as they differ.
         """
@@ -71,10 +72,10 @@ class EmulatorModule(TensorModule):
     ) -> tuple[float, float] | None:
         """The log of a weighted mean over `theta` of the density of `[d]` data, and its error.
 
-        It is None unless the emulator has a normalised density of all the data, in their own units.
+        The result is None unless the module has a normalised density of all the data, in their own units.
         """
         return None
 
     def figures(self, data: Tensor, theta: Tensor) -> dict[str, float]:
-        """Curves of its own for `[d]` data and draws from their posterior, by TensorBoard tag."""
+        """The module's own diagnostic values for `[d]` data and posterior draws, by TensorBoard tag."""
         return {}

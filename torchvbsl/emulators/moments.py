@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 _WILDEST = 10.0
-"""In nats. An error of the log-likelihood counts only up to this size, or one far draw would decide all."""
+"""The most nats that an error of the log-likelihood counts for, so that one far draw cannot decide all."""
 
 
 def log_mean(values: Tensor) -> tuple[float, float]:
@@ -17,8 +17,8 @@ def log_mean(values: Tensor) -> tuple[float, float]:
 
 
 def moment_weights(draws: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
-    """`[..., 2p]`: functions whose posterior means move as each mean in sds, and each log sd, does."""
-    standard = ((draws - mean) / sd).clamp(-3, 3)  # or one far draw decides an error
+    """The `[..., 2p]` functions whose posterior means track each mean, in sds, and each log sd."""
+    standard = ((draws - mean) / sd).clamp(-3, 3)  # The clamp keeps one far draw from deciding an error.
     return torch.cat([standard, (standard.square() - 1) / 2], -1)
 
 
@@ -37,13 +37,13 @@ def error_from_deviations(deviations: Tensor, draws: Tensor) -> Tensor:
 
 
 def deviations_with(covariance: Tensor) -> Tensor:
-    """`[m, m]` draws whose mean outer product is this covariance, but for a trifle on its diagonal."""
+    """`[m, m]` draws whose mean outer product is this covariance, plus a small jitter on its diagonal."""
     jitter = (1e-6 * covariance.diagonal() + 1e-9 * covariance.diagonal().mean() + 1e-30).diag()
     return torch.linalg.cholesky_ex(covariance + jitter).L.T * math.sqrt(len(covariance))
 
 
 def deviations_among(values: Tensor) -> Tensor:
-    """`[K, m]` draws of the error, from `K` log-likelihoods that were fitted independently to like rows."""
+    """`[K, m]` draws of the error, from the log-likelihoods of `K` separate fits to similar rows."""
     gaps = (values - values.mean(0)).double().nan_to_num(0.0)
     gaps = (gaps - gaps.median(1, keepdim=True).values).clamp(-_WILDEST, _WILDEST)
     return gaps * math.sqrt(len(values) / (len(values) - 1))

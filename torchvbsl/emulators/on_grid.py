@@ -1,4 +1,4 @@
-"""Any emulator for parameters that are whole numbers: it sees each only at the centre of its cell."""
+"""Adapts any emulator to whole-number parameters, each of which it sees only at the centre of its cell."""
 
 import dataclasses
 from collections.abc import Callable
@@ -14,9 +14,11 @@ from torchvbsl.emulators.base import Emulator, EmulatorSettings, Rows
 
 @dataclass
 class OnGrid(EmulatorSettings):
+    """The settings `inner`, fitted with each θ at the centre of the cell that rounds to its value."""
+
     inner: EmulatorSettings
     centred: Callable[[Tensor], Tensor]
-    """From `[B, p]` unconstrained coordinates to those of their cells' centres."""
+    """The map from `[B, p]` unconstrained points to the centres of their cells."""
 
     @property
     def designs(self) -> bool:  # type: ignore[override]
@@ -34,6 +36,8 @@ class OnGrid(EmulatorSettings):
 
 
 class _Centred(Emulator):
+    """An emulator that moves each point to the centre of its cell, and passes it to `inner`."""
+
     def __init__(self, rows: Rows, inner: Emulator, centred: Callable[[Tensor], Tensor]) -> None:
         super().__init__(rows)
         self._inner, self.local, self.size, self.powers = inner, inner.local, inner.size, inner.powers

@@ -9,6 +9,8 @@ from torchvbsl.emulators.tensors import TensorModule
 
 
 class Region(TensorModule):
+    """A Gaussian around the posterior. `whiten` maps θ to `z`, which is standard normal under it."""
+
     def __init__(self, loc: Tensor, scale: Tensor) -> None:
         """`scale` is any square root of the covariance."""
         super().__init__()
@@ -19,7 +21,7 @@ class Region(TensorModule):
 
     @property
     def radius(self) -> float:
-        """In `z`, of the ball that holds about 99.9% of the mass."""
+        """The radius, in `z`, of the ball that holds about 99.9% of the mass."""
         return math.sqrt(self.dim * chi_square_ratio(self.dim, 3.1))
 
     def whiten(self, unconstrained: Tensor) -> Tensor:
@@ -27,6 +29,6 @@ class Region(TensorModule):
 
 
 def chi_square_ratio(freedom: float, score: float) -> float:
-    """The quantile of chi-square over `freedom` that matches a normal `score` (Wilson and Hilferty)."""
+    """The quantile of χ² / `freedom` that matches a normal `score` (Wilson and Hilferty 1931)."""
     spread = 2 / (9 * freedom)
     return (1 - spread + score * math.sqrt(spread)) ** 3

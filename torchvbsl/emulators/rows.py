@@ -16,53 +16,53 @@ class StatedNoise(Protocol):
 
     @property
     def coordinates(self) -> Tensor:
-        """The unconstrained coordinates that the simulator depends on. The others are the noise's own."""
+        """The unconstrained coordinates that the simulator depends on. The rest belong to the noise."""
 
     @property
     def columns(self) -> Tensor:
-        """The parameters that the simulator gets."""
+        """The columns of the parameters, in the user's units, that the simulator gets."""
 
     def log_prob(self, summaries: Tensor, clean: Tensor, theta: Tensor) -> Tensor:
-        """`[B]`, for `[B or 1, d]` summaries. It has a gradient in `clean`."""
+        """The `[B]` log densities of `[B or 1, d]` summaries, with a gradient in `clean`."""
 
     def sample(self, clean: Tensor, theta: Tensor, seed: int) -> Tensor:
-        """`[B, d]`, with NaN in each row for which the noise is undefined."""
+        """`[B, d]` noisy summaries, with NaN in each row for which the noise is undefined."""
 
 
 @dataclass(frozen=True)
 class Rows:
-    """What an emulator is fitted to. Parameters are in unconstrained coordinates, and all is float64."""
+    """The simulations that an emulator is fitted to, one to a row. All numbers are float64."""
 
     unconstrained: Tensor
-    """`[n, p]`."""
+    """The `[n, p]` parameters, in unconstrained coordinates."""
     summaries: Tensor
-    """`[n, d]`. A failed simulation's row is all NaN."""
+    """The `[n, d]` summaries. A failed simulation's row is all NaN."""
     near: Tensor
-    """`[n]`: whether each row lies where the posterior may be. The others matter little."""
+    """`[n]`: whether each row lies where the posterior may be. The other, far rows matter little."""
     nearby: Callable[[Tensor], Tensor]
-    """The same for any `[B, p]` points."""
+    """The test behind `near`, for any `[B, p]` points."""
     region: Region
-    """An ellipsoid around that place."""
+    """An ellipsoid around the place where the posterior may be."""
     observed: Tensor
-    """`[d]`. An emulator holds for any summaries, but must not set these aside as wild."""
+    """The `[d]` observed summaries. An emulator must not set them aside as outliers."""
     resolution: Tensor
     """`[d]`: the spacing of each summary that lives on a grid, else 0."""
     natural: Callable[[Tensor], Tensor]
-    """From unconstrained coordinates to the user's units."""
+    """The map from unconstrained coordinates to the user's units."""
     shape: tuple[int, ...] | None = None
-    """Of one data set, if the summaries are the flattened data."""
+    """The shape of one data set, if the summaries are the flattened data."""
     seed: int = 0
     tick: Callable[[], None] = lambda: None
     """The same function as `poll`, under the name that users' emulators know."""
     places: Tensor | None = None
     """For raw data, each entry's column of `summaries`, or -1 if it has none, in a data set's shape."""
     earlier: Any = None
-    """What the same emulator's `state` gave in an earlier round, so that it can train on from there."""
+    """What the same emulator's `state` gave in an earlier round, so that training can resume from it."""
     is_last: bool = False
     """Whether the budget is spent, so that the result will rest on this fit."""
     noise: StatedNoise | None = None
     clean: Tensor | None = None
-    """With stated `noise`, the `[n, m]` outputs of the simulator. `summaries` are draws around them."""
+    """With stated `noise`, the simulator's `[n, m]` noise-free outputs, around which `summaries` lie."""
 
     @property
     def poll(self) -> Callable[[], None]:

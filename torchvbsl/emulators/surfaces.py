@@ -1,4 +1,4 @@
-"""Polynomials that stand in for dear functions near given points, fitted for many groups at once."""
+"""Polynomials that stand in for costly functions near given points, fitted for many groups at once."""
 
 import itertools
 import math
@@ -19,12 +19,12 @@ def term_count(dim: int, degree: int) -> int:
 
 
 def degree_within(dim: int, most_terms: float) -> int:
-    """The highest degree, and at least 2, that has no more than so many terms."""
+    """The highest degree, and at least 2, whose polynomial has no more than `most_terms` terms."""
     return max(d for d in range(2, _HIGHEST_DEGREE + 1) if d == 2 or term_count(dim, d) <= most_terms)
 
 
 def weights_of(heights: Tensor) -> Tensor:
-    """For `[M, G]` log-likelihoods, weights under which the points beyond a cliff hardly count."""
+    """Regression weights for `[M, G]` log-likelihoods, under which those far below the best hardly count."""
     gaps = heights.amax(0) - heights
     return (1 + (gaps / (2 * gaps.median(0).values + 2)).square()).pow(-2)
 
@@ -33,14 +33,14 @@ class Surfaces(TensorModule):
     """`K` polynomials for each of `G` groups. They level off beyond the box of that group's points."""
 
     def __init__(self, points: Tensor, values: Tensor, weights: Tensor, degree: int) -> None:
-        """A least-squares fit to `[K, M, G]` values at `[M, G, d]` points, with `[M, G]` weights."""
+        """Fits `[K, M, G]` values at `[M, G, d]` points by least squares, with `[M, G]` weights."""
         super().__init__()
         self.degree, self.centre = degree, points.mean(0)
         offsets = (points - self.centre).transpose(0, 1)
         covariance = offsets.mT @ offsets / len(points)
         jitter = (1e-9 * covariance.diagonal(dim1=1, dim2=2) + 1e-30).diag_embed()
         self.whitener = torch.linalg.inv(torch.linalg.cholesky(covariance + jitter))
-        """`[G, d, d]`. A polynomial's variables are `whitener @ (point - centre)`."""
+        """The `[G, d, d]` matrices that give a polynomial's variables: `whitener @ (point - centre)`."""
         z = self._whitened(points)
         self._low, self._high = z.amin(1, True), z.amax(1, True)
         solutions = []
@@ -53,10 +53,10 @@ class Surfaces(TensorModule):
             gram = gram + (_RIDGE * gram.diagonal(dim1=1, dim2=2) + 1e-12).diag_embed()
             solutions.append(torch.linalg.solve(gram, weighted @ targets.permute(2, 1, 0)))
         self.coefficients = torch.cat(solutions).permute(2, 1, 0).contiguous()
-        """`[K, terms, G]`, for the constant, each variable, each product of two, and so on."""
+        """The `[K, terms, G]` coefficients of the constant, each variable, each product, and so on."""
 
     def forward(self, points: Tensor) -> Tensor:
-        """`[B, G, d]` to `[K, B, G]`."""
+        """The polynomials' values: `[B, G, d]` to `[K, B, G]`."""
         coefficients, totals = self.coefficients.float(), []
         for part in points.split(max(1, _NUMBERS_IN_CACHE // coefficients[0].numel())):
             terms = _monomials(self._whitened(part).clamp(self._low, self._high).float(), self.degree)
@@ -74,12 +74,12 @@ class Surfaces(TensorModule):
         return own[:, 1 : 1 + dim], upper + upper.mT
 
     def _whitened(self, points: Tensor) -> Tensor:
-        """`[B, G, d]` to `[d, B, G]`."""
+        """The polynomials' variables: `[B, G, d]` to `[d, B, G]`."""
         return (self.whitener @ (points - self.centre).permute(1, 2, 0)).permute(1, 2, 0)
 
 
 def _monomials(z: Tensor, degree: int) -> Tensor:
-    """`[d, ...]` to `[terms, ...]`."""
+    """All monomials of the variables up to `degree`: `[d, ...]` to `[terms, ...]`."""
     terms, dim = z.new_empty(term_count(len(z), degree), *z.shape[1:]), len(z)
     terms[0], terms[1 : 1 + dim] = 1, z
     for variable, source, target in _products(dim, degree):
@@ -89,7 +89,7 @@ def _monomials(z: Tensor, degree: int) -> Tensor:
 
 @cache
 def _products(dim: int, degree: int) -> list[tuple[int, slice, slice]]:
-    """Each variable times the terms one degree lower that hold no earlier variable, in order."""
+    """The steps that build the monomials: a variable, the terms it multiplies, and the terms it makes."""
     steps: list[tuple[int, slice, slice]] = []
     for level, variable in itertools.product(range(2, degree + 1), range(dim)):
         end, size = term_count(dim, level - 1), term_count(dim - variable - 1, level - 1)

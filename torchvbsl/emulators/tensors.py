@@ -58,7 +58,7 @@ def to_tensors(module: nn.Module) -> Any:
 
 
 def from_tensors(content: Any, own: nn.Module | None = None) -> Any:
-    """The module that `to_tensors` described. The user's `own` module, if it has one, is copied into it."""
+    """Rebuilds the module that `to_tensors` described. A user's part is loaded into a copy of `own`."""
     if isinstance(content, list):
         return nn.ModuleList(from_tensors(part, own) for part in content)
     if "state_dict" in content:

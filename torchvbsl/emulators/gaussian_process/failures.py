@@ -11,7 +11,7 @@ from torchvbsl.emulators.tensors import TensorModule
 _MOST_ROWS, _MOST_BUMPS = 2000, 24
 _LEAST_CHANCE = 0.25
 _FARTHEST = 6.0
-"""In sds of the region. The linear term levels off there, so that far failures cannot tilt it."""
+"""The distance, in sds of the region, at which the linear term levels off, so far failures cannot tilt it."""
 
 
 class Failures(TensorModule):
@@ -26,18 +26,18 @@ class Failures(TensorModule):
 
     @classmethod
     def of(cls, rows: Rows, kernel: Kernel) -> "Failures | None":
-        """None if no run has failed."""
+        """The regression on the latest runs, or None if none of them has failed."""
         theta, valid = rows.theta[-_MOST_ROWS:], rows.valid[-_MOST_ROWS:]
         return None if valid.all() else cls(kernel, theta, valid)
 
     def forward(self, theta: Tensor) -> Tensor:
-        """`[B, q]` to the `[B]` log chances."""
+        """The log chances of success: `[B, q]` to `[B]`."""
         return self._validity.log_chance(self._features(theta))
 
     def deviation(self, theta: Tensor) -> Tensor:
-        """`[B]`: a draw of the chance's relative error, from how the nearest run's outcome departs from it.
+        """A `[B]` draw of the chance's relative error, from how the nearest run's outcome departs from it.
 
-        That shows a sharp edge which the regression has blurred.
+        This reveals a sharp edge that the regression has blurred.
         """
         nearest = torch.cdist(self._kernel.whiten(theta), self._places).argmin(1)
         return (self._valid[nearest] / self(theta).exp().clamp_min(_LEAST_CHANCE)) - 1

@@ -2,9 +2,9 @@
 
     k(θ, θ') = linear + quadratic + cubic + a(θ) a(θ') Matérn(|x - x'|)
 
-`x` holds θ in both coordinates, with a length scale for each. The amplitude `a` and the nugget grow with the
-distance from the posterior, as the remainder of a Taylor series does. So a far row counts for as much as the
-rows themselves show that it should. See Rasmussen and Williams (2006), chapters 4 and 5.
+`x` holds θ in both coordinates, with a length scale for each. The amplitude `a` and the nugget, each row's
+independent variance, grow with the distance from the posterior, as the remainder of a Taylor series does. So
+the rows themselves decide how much a far row counts. See Rasmussen and Williams (2006), chapters 4 and 5.
 """
 
 import math
@@ -38,7 +38,7 @@ _PRIOR_SDS = _Weights(2.0, 4.0, 4.0, 4.0, 5.0, 4.0, 8.0, 6.0, 0.5, 1.0)
 _BOUNDS = [(-30.0, 12.0)] * 8 + [(0.0, 2.0), (0.0, 4.0)]
 _SD_OF_ALL_LENGTHS, _SD_OF_EACH_LENGTH = 1.5, 1.0
 _OUTPUTS_WORTH = 2.0
-"""The outputs move together, so their likelihood weighs as that of so many independent ones."""
+"""The outputs move together, so their likelihood counts as that of only this many independent outputs."""
 _WEIGHT_OF_FAR_ROWS = 0.15
 _JITTER = 1e-11
 _EVALUATIONS = 30
@@ -54,8 +54,10 @@ class Points(NamedTuple):
 
 
 class Kernel(TensorModule):
+    """The kernel above. Its `hyperparameters` are the `_Weights`, then the logs of inverse length scales."""
+
     def __init__(self, near: Tensor, region: Region, coordinates: Tensor, columns: Tensor) -> None:
-        """`near` is `[n, q]`. The simulator reads these unconstrained `coordinates`, and these `columns`."""
+        """`near` is `[n, q]` θ. The simulator reads the unconstrained `coordinates`, as its `columns`."""
         super().__init__()
         axes, lengths, _ = torch.linalg.svd(region.scale[coordinates], full_matrices=False)
         self._coordinates, self._columns = coordinates, region.dim + columns
@@ -65,7 +67,7 @@ class Kernel(TensorModule):
         self.hyperparameters = near.new_tensor([*_USUAL, *[-0.5] * (len(coordinates) + len(columns))])
 
     def whiten(self, theta: Tensor) -> Tensor:
-        """`[B, q]` to the simulator's unconstrained coordinates, in the sds of the region's axes."""
+        """The unconstrained coordinates of `[B, q]` θ that the simulator reads, whitened by the region."""
         return (theta[:, self._coordinates] - self._loc) @ self._whitener
 
     def points(self, theta: Tensor) -> Points:
@@ -84,7 +86,7 @@ class Kernel(TensorModule):
         )
 
     def forward(self, one: Points, other: Points) -> Tensor:
-        """`[A, B]`, without the nugget."""
+        """The `[A, B]` covariance between two sets of points, without the nugget."""
         weights, products = self._weights(), one.scaled @ other.scaled.T
         squares = torch.add(one.scaled.square().sum(1, True), products, alpha=-2) + other.scaled.square().sum(
             1
@@ -107,7 +109,7 @@ class Kernel(TensorModule):
         )
 
     def factor(self, points: Points, nuggets: float = 1.0) -> Tensor:
-        """The Cholesky factor of the rows' covariance, with so many times the nugget."""
+        """The Cholesky factor of the rows' covariance, with the nugget multiplied by `nuggets`."""
         covariance, jitter = self(points, points), _JITTER
         while True:
             diagonal = nuggets * points.nugget + jitter * covariance.diagonal()
@@ -121,11 +123,11 @@ class Kernel(TensorModule):
             self.hyperparameters = hyperparameters
 
     def fit(self, theta: Tensor, outputs: Tensor, near: int, poll: Callable[[], None]) -> None:
-        """Maximises the likelihood of `[n, k]` outputs, of which the last so many rows are `near`.
+        """Maximises the penalised likelihood of `[n, k]` outputs, whose last `near` rows weigh most.
 
-        The rows come from far to near, so the factor gives each one's density given the farther ones.
+        The rows run from far to near, so the Cholesky factor gives each one's density given the farther ones.
         """
-        from scipy.optimize import minimize  # it is slow to import
+        from scipy.optimize import minimize  # SciPy is slow to import.
 
         shares = theta.new_full((len(theta),), _WEIGHT_OF_FAR_ROWS)
         shares[-near:] = 1
@@ -153,6 +155,7 @@ class Kernel(TensorModule):
         return _Weights(*self.hyperparameters[: len(_USUAL)].unbind())
 
     def _penalty(self) -> Tensor:
+        """The negative log density of a Gaussian prior on the hyperparameters, but for a constant."""
         weights, lengths = self.hyperparameters[: len(_USUAL)], self.hyperparameters[len(_USUAL) :]
         scores = [
             (weights - weights.new_tensor(_USUAL)) / weights.new_tensor(_PRIOR_SDS),

@@ -21,15 +21,15 @@ from torchvbsl.likelihoods.gaussian import LOG_2PI
 
 _POINTS = 256
 _REACH = 1.0
-"""In sds of the prior: how far beyond all its runs a deterministic simulator's process is believed."""
+"""How far beyond all its runs a deterministic simulator's process is trusted, in sds of the prior."""
 _SMALL_SQUARE, _SLOPE_OF_SIZES = 0.1, 0.68
-"""The log of a squared normal residual plus the first rises by the second for each nat of its variance."""
+"""For a normal residual `r`, `log(r² + _SMALL_SQUARE)` has slope `_SLOPE_OF_SIZES` in the log variance."""
 _BEYOND_CHANCE = 1.5
 _NUMBERS_IN_CACHE = 2**16
 
 
 class ProcessLikelihood(Emulator):
-    """The process's components are mapped to the outputs by `loadings`, which is `[r, m]`."""
+    """The likelihood from a process, whose components the `[r, m]` `loadings` map to the outputs."""
 
     designs = True
     particles = 512
@@ -39,12 +39,12 @@ class ProcessLikelihood(Emulator):
         self.process, self.size, self.interpolates = process, len(process.residuals), process.interpolates
         self._runs, self._loadings, self._natural, self._seed = runs, loadings, rows.natural, rows.seed
         self._failures = Failures.of(rows, process.kernel)
-        if self.interpolates:  # a margin in the posterior's own sds would cut it off and shrink it
+        if self.interpolates:  # A margin in the posterior's own sds would cut it off and shrink it.
             self._box = self._box[0] - _REACH, self._box[1] + _REACH
 
     @abstractmethod
     def _log_density(self, data: Tensor, theta: Tensor) -> Tensor:
-        """`[B or 1, d]` data and `[B, q]` parameters to `[B]`, given that the run succeeds."""
+        """The `[B]` log densities of `[B or 1, d]` data at `[B, q]` parameters, if the run succeeds."""
 
     @abstractmethod
     def _slopes(self, theta: Tensor) -> Tensor:
@@ -79,7 +79,7 @@ class ProcessLikelihood(Emulator):
         )
 
     def deviations(self, draws: Tensor) -> Tensor:
-        """The errors of the means, of their covariance, and of what the process leaves out or blurs."""
+        """Draws of the error due to the means, their covariance, and what the process omits or blurs."""
         theta = self.theta(draws[:_POINTS])
         covariance, nuggets = self.process.covariance(theta)
         covariance = covariance + nuggets.diag() * self.interpolates
@@ -87,7 +87,7 @@ class ProcessLikelihood(Emulator):
         products = (slopes * self.process.variances) @ slopes.T
         of_variances = 0 if self.interpolates else products.square() / (2 * self.size)
         total = covariance * products + of_variances
-        if self.interpolates:  # its own variance has widened the posterior
+        if self.interpolates:  # The process's own variance has widened the posterior.
             total = total.addr(*[total.diagonal() / 2] * 2)
         else:
             total = total.addr(*[self._varying_noise(theta, slopes)] * 2)
@@ -96,9 +96,9 @@ class ProcessLikelihood(Emulator):
         return deviations_with(total)
 
     def _varying_noise(self, theta: Tensor, slopes: Tensor) -> Tensor:
-        """`[B]`: how the log-likelihood would change if each variance followed θ as its residuals do.
+        """The `[B]` changes in the log-likelihood if each variance followed θ as its residuals do.
 
-        The logs of their squares are regressed on a parabola in each parameter. Chance alone gives zero.
+        The log squared residuals are regressed on a parabola in each parameter. Chance alone gives zero.
         """
         residuals = self.process.residuals
         places, dim = self._runs.theta[-len(residuals) :], self.region.dim
@@ -116,7 +116,7 @@ class ProcessLikelihood(Emulator):
         return (log_ratios * (slopes.square() * self.process.variances - 1)).sum(1) / 2
 
     def most_informative(self, candidates: Tensor, count: int) -> Tensor:
-        """Each pick takes the most variance from all candidates, given the picks before it (Cohn 1996)."""
+        """Picks in turn the run that most reduces the variance over all candidates (Cohn 1996)."""
         theta = self.theta(candidates)
         covariance, nuggets = self.process.covariance(theta)
         chances, picks = self._log_chance(theta).exp(), []
@@ -145,7 +145,7 @@ class ProcessLikelihood(Emulator):
         return self._runs.scale.inverse(torch.addmm(self._runs.centre, components, self._loadings))
 
     def _drawn_outputs(self, unconstrained: Tensor) -> Tensor:
-        """The means with the near rows' own errors, whose tails may be heavier than Gaussian."""
+        """Outputs drawn as the means plus the near rows' own errors, which may be heavy-tailed."""
         (means, variances), residuals = self.process(self.theta(unconstrained)), self.process.residuals
         picks = torch.arange(len(means), device=means.device) % len(residuals)
         return self._outputs(means + variances.sqrt() * residuals[picks])
@@ -155,7 +155,7 @@ class ProcessLikelihood(Emulator):
 
 
 class OfSummaries(ProcessLikelihood):
-    """Summaries that are Gaussian around the process, on its scale."""
+    """The likelihood of summaries that scatter around the process on its scale, with `Tails` for noise."""
 
     def __init__(self, rows: Rows, runs: Runs) -> None:
         sds = (runs.errors.square().mean(0) + _rounding(rows, runs)).sqrt()
@@ -182,12 +182,13 @@ class OfSummaries(ProcessLikelihood):
         return gaps / variances * self._tails.precision((gaps.square() / variances).sum(1))[:, None]
 
     def _gaps(self, data: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """The data's `[B, r]` residuals from the process's means, and their variances."""
         means, variances = self.process(theta)
         targets = (self._runs.scale(data) - self._runs.centre) @ self._projection
         return targets - means, variances + self._floor
 
 
 def _rounding(rows: Rows, runs: Runs) -> Tensor:
-    """`[d]`: the variance of each summary's cell at the observation, on the process's scale."""
+    """The `[d]` variances due to rounding each summary to its grid, on the process's scale."""
     cells = runs.scale(rows.observed + rows.resolution) - runs.scale(rows.observed)
     return cells.square() / 12 + 1e-20

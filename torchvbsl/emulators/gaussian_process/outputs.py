@@ -8,14 +8,14 @@ from torch import Tensor
 from torchvbsl.emulators.tensors import TensorModule
 
 _KNEES = (30.0, 1.0, 0.03)
-"""Where `asinh` bends, in an output's usual sizes. The first leaves it nearly linear, the last takes logs."""
+"""The choices of where `asinh` bends, in an output's usual sizes: from nearly linear to nearly a log."""
 _UNDERSHOOT = 1e-4
-"""A solver may leave a positive quantity so far below zero, as a share of its largest value."""
+"""How far below zero a solver may leave a positive quantity, as a share of its largest value."""
 _FOLDS = 5
 
 
 class OutputScale(TensorModule):
-    """`asinh(y / knee)`, with the knee at which each output is predicted best when its row is left out."""
+    """The map `asinh(y / knee)`, with the knee that gives each output the best leave-one-out predictions."""
 
     def __init__(self, outputs: Tensor, leave_one_out: Tensor) -> None:
         """`outputs` is `[n, m]`, and `leave_one_out` maps them to the residuals of the last rows."""
@@ -41,18 +41,18 @@ class OutputScale(TensorModule):
         return (outputs / self._knee).asinh()
 
     def inverse(self, values: Tensor) -> Tensor:
-        grown = values.clamp(-60, 60).exp()  # this is several times quicker than `sinh`
+        grown = values.clamp(-60, 60).exp()  # One `exp` is quicker than `sinh`.
         return ((grown - grown.reciprocal()) * (self._knee / 2)).clamp(self._lowest, self._highest)
 
     def log_slope(self, outputs: Tensor) -> Tensor:
-        """`[..., m]` to `[...]`: the log determinant of `forward`."""
+        """The log Jacobian determinant of `forward`: `[..., m]` to `[...]`."""
         return -outputs.hypot(self._knee).log().sum(-1)
 
 
 def held_out_covariance(rows: Tensor) -> Tensor:
     """The covariance of `[n, r]` centred rows, with the variance along each axis measured on other rows.
 
-    A sample's smallest variances are far too small. These are not (Lam 2016).
+    A sample covariance's smallest eigenvalues are far too small, and this splitting corrects them (Lam 2016).
     """
     total, folds = rows.T @ rows, min(_FOLDS, len(rows))
     covariance = torch.zeros_like(total)
@@ -64,6 +64,6 @@ def held_out_covariance(rows: Tensor) -> Tensor:
 
 
 def principal_axes(covariance: Tensor, floor: float = 1e-14) -> tuple[Tensor, Tensor]:
-    """The variances, largest first and at least a share `floor` of that, and their axes as columns."""
+    """The eigenvalues, in falling order and at least `floor` times the largest, and the axes as columns."""
     variances, axes = torch.linalg.eigh(covariance)
     return variances.flip(0).clamp_min(floor * float(variances[-1]) + 1e-200), axes.flip(1)

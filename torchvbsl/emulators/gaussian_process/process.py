@@ -1,9 +1,10 @@
 """A Gaussian process of many outputs with one kernel, whose variance is set by its leave-one-out errors.
 
-    z(θ) ~ N(k(θ)ᵀ K⁻¹ Z, s(θ) Σ)
+    z(θ) ~ N(k(θ)ᵀ K⁻¹ Z, s(θ) Σ),    s(θ) = k(θ, θ) + nugget - k(θ)ᵀ K⁻¹ k(θ)
 
-`s` is the kernel's own variance at θ, and `Σ` the covariance of the near rows' errors over theirs. So the
-outputs' errors are as large, and as correlated, as they were found to be (Conti and O'Hagan 2010).
+`Z` holds the rows' outputs, `K` is the kernel among the rows, and `k(θ)` that between them and θ. `Σ` is the
+covariance of the near rows' leave-one-out errors, each divided by the root of its own `s`. So the outputs'
+errors are as large, and as correlated, as they were found to be (Conti and O'Hagan 2010).
 """
 
 from collections.abc import Callable
@@ -18,20 +19,20 @@ from torchvbsl.emulators.tensors import TensorModule
 _SMOOTHINGS = (1.0, 0.15, 8.0, 60.0, 1e4)
 """The multiples of the nugget among which each component of a random simulator chooses."""
 _LEAST_SIGNAL = 2.0
-"""A component of a random simulator shapes the kernel if it varies by so many times its noise."""
+"""The ratio of variance to noise above which a component of a random simulator shapes the kernel."""
 _MOST_COMPONENTS = 24
 _MOST_ROWS_FOR_THE_KERNEL = 320
 
 
 def leave_one_out(factor: Tensor, near: int) -> tuple[Tensor, Tensor]:
-    """From the rows' Cholesky factor: the map from outputs to the last rows' errors, and their variances."""
+    """The map from outputs to the last `near` rows' leave-one-out errors, and those errors' variances."""
     precision = torch.cholesky_inverse(factor)
     variances = 1 / precision.diagonal()[-near:]
     return precision[-near:] * variances[:, None], variances
 
 
 class Process(TensorModule):
-    """It predicts along the principal axes of its errors, which are the columns of `axes`."""
+    """The fitted process. Its `r` components are the principal axes of its errors, the columns of `axes`."""
 
     def __init__(
         self,
@@ -43,7 +44,7 @@ class Process(TensorModule):
         interpolates: bool,
         poll: Callable[[], None],
     ) -> None:
-        """The rows come from far to near. `errors` are a first guess at those of the last, near ones.
+        """The rows run from far to near. `errors` is a first guess at the errors of the last, near rows.
 
         Each of the `[n, r]` centred `outputs` is seen through noise of variance `noise`.
         """
@@ -71,17 +72,17 @@ class Process(TensorModule):
         self.variances, self.axes = principal_axes(held_out_covariance(errors))
         self._weights = weights @ back @ self.axes
         self.residuals = errors @ self.axes / self.variances.sqrt()
-        """`[near, r]`: the near rows' standardised errors."""
+        """The `[near, r]` standardised leave-one-out errors of the near rows."""
 
     def forward(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """`[B, q]` to the `[B, r]` means and variances."""
+        """The components' predictive means and variances: `[B, q]` to two of `[B, r]`."""
         points = self.kernel.points(theta)
         cross = self.kernel(points, self._points)
         own = (self.kernel.diagonal(points) - (cross @ self._whitener).square().sum(1)).clamp_min(0)
         return cross @ self._weights, self._calibrated(own + points.nugget)[:, None] * self.variances
 
     def covariance(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """In `variances`: the `[B, B]` covariance of the means' errors, and the `[B]` nuggets."""
+        """The `[B, B]` covariance of the means' errors and the `[B]` nuggets, in units of `variances`."""
         points = self.kernel.points(theta)
         known = self.kernel(points, self._points) @ self._whitener
         unit = 1.0 if self.interpolates else self._usual_scale
@@ -92,7 +93,7 @@ class Process(TensorModule):
         return Points(self._linear, self._scaled, self._amplitude, self._nugget)
 
     def _calibrated(self, scales: Tensor) -> Tensor:
-        """A random simulator's variance is its own, so the rows' layout must not tilt it among them."""
+        """The scales `s(θ)`, held level among a random simulator's rows, whose layout is not its noise."""
         return scales if self.interpolates else (scales / self._highest_scale).clamp_min(1)
 
     def _smoothed(self, components: Tensor, factor: Tensor, near: int) -> tuple[Tensor, Tensor, Tensor]:

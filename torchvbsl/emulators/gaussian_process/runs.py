@@ -11,28 +11,30 @@ from torchvbsl.emulators.gaussian_process.process import leave_one_out
 from torchvbsl.emulators.rows import Rows
 
 MOST_ROWS = 800
-"""A fit costs the cube of its rows, so it takes only so many of the nearest."""
+"""The most rows in a fit, whose cost is cubic in them. The nearest are kept."""
 _SMOOTH = 0.1
-"""Where no θ was run twice, the outputs are random only if enough near rows leave more of their spread.
+"""If no θ was run twice, the share of their spread that errors must reach for outputs to count as random.
 
-The other guess is the safe one, since all that a deterministic process misses counts as its own error.
+Deterministic is the safer guess, since all that such a process misses counts as its own error.
 """
 
 
 class Runs(NamedTuple):
+    """The rows of a process, with the scale of their outputs and the kernel from which its fit starts."""
+
     theta: Tensor
     scale: OutputScale
     values: Tensor
-    """`[n, m]`: the outputs on that scale, less their `centre`."""
+    """The `[n, m]` outputs on `scale`, less their `centre`."""
     centre: Tensor
     errors: Tensor
-    """`[near, m]`: the last rows' errors when each is left out, under the kernel as it starts."""
+    """The `[near, m]` leave-one-out errors of the last rows, under the starting kernel."""
     kernel: Kernel
     is_deterministic: bool
 
 
 def runs_of(rows: Rows) -> Runs:
-    """With stated noise they are the clean outputs, and otherwise the summaries."""
+    """Prepares the valid rows. Their outputs are noise-free under stated noise, and else the summaries."""
     dim, noise, theta = rows.region.dim, rows.noise, rows.theta[rows.valid]
     every = torch.arange(theta.shape[1] - dim, device=theta.device)
     coordinates, columns = (every[:dim], every) if noise is None else (noise.coordinates, noise.columns)
@@ -56,7 +58,7 @@ def runs_of(rows: Rows) -> Runs:
     centre = scale(outputs[-near:]).mean(0)
     values = scale(outputs) - centre
     errors = operator @ values
-    if noise is not None and not repeats.any():  # as in a table that was made elsewhere
+    if noise is not None and not repeats.any():  # A table made elsewhere may repeat no θ.
         shares = errors.abs().median(0).values / values[-near:].abs().median(0).values
         is_deterministic = rows.near_count < fewest or bool(shares.nanmedian() < _SMOOTH)
     return Runs(theta, scale, values, centre, errors, kernel, is_deterministic)

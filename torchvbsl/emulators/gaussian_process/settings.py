@@ -1,4 +1,10 @@
-"""The Gaussian process as a candidate among the emulators."""
+"""The Gaussian-process emulator, which models the simulator's output `y` as a smooth function of θ.
+
+    asinh(y / knee) ~ N(m(θ), s(θ) Σ)
+
+`process.py` gives the mean `m` and the variance `s Σ`. Without stated noise, `y` is the summaries, and this
+is their likelihood. With stated noise, `y` is the noise-free output, which `stated_noise.py` integrates out.
+"""
 
 from dataclasses import dataclass
 
@@ -11,7 +17,7 @@ from torchvbsl.emulators.rows import Rows
 
 @dataclass
 class GaussianProcess(EmulatorSettings):
-    """A smooth output with a variance at every θ. It needs the fewest runs, and uses a few hundred."""
+    """A Gaussian process of a smooth output. It needs the fewest runs, and uses at most several hundred."""
 
     designs = True
 

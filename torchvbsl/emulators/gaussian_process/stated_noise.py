@@ -1,10 +1,10 @@
-"""A Gaussian process of the clean output, under noise that the user states.
+"""A Gaussian process of the noise-free output `z`, under noise that the user states, with parameters `σ`.
 
     p(x | θ) = ∫ noise(x | z, σ) N(z; mean(θ), variance(θ)) dz
 
 Laplace's method gives the integral. A Gaussian that stands for the noise, from its Fisher information near
-the data, says where the integrand peaks and how wide it is. The height there is the noise's exact density,
-so the likelihood becomes exact as the process's variance falls.
+the data, says where the integrand peaks and how wide it is. The height there is the noise's exact density, so
+the likelihood becomes exact as the process's variance falls.
 """
 
 import torch
@@ -17,11 +17,11 @@ from torchvbsl.emulators.gaussian_process.runs import Runs
 from torchvbsl.emulators.rows import Rows
 
 _DRAWS, _DRAWS_ON_THE_WAY = 384, 48
-"""So many data sets from the noise give its Fisher information."""
+"""The numbers of noisy data sets that estimate the Fisher information: at the end, and in each step."""
 _SCORING_STEPS = 5
 _STEP_SIZES = (0.0, 0.01, 0.04, 0.15, 0.5, 1.0)
 _SMALLEST_COMPONENT = 0.01
-"""In sds of the noise. The outputs are taken as constant along axes on which they vary less."""
+"""The outputs are taken as constant along axes on which they vary by less than this, in sds of the noise."""
 
 
 class _Scores:
@@ -36,14 +36,14 @@ class _Scores:
         return self._noise.log_prob(data, self._runs.scale.inverse(values + self._runs.centre), theta)
 
     def of(self, data: Tensor, value: Tensor, unconstrained: Tensor) -> Tensor:
-        """`[B, d]` data sets to `[B, m]`, at one output and one θ."""
+        """The scores of `[B, d]` data sets at one output and one θ: `[B, m]`."""
         with torch.enable_grad():
             values = value.repeat(len(data), 1).requires_grad_()
             (slopes,) = torch.autograd.grad(self.log_prob(data, values, unconstrained).sum(), values)
         return slopes.nan_to_num(0.0, 0.0, 0.0)
 
     def drawn(self, value: Tensor, unconstrained: Tensor, count: int) -> Tensor:
-        """The same for data sets that the noise draws there. Their covariance is the Fisher information."""
+        """The scores of data sets that the noise draws there. Their covariance is the Fisher information."""
         self._rows.poll()
         clean = self._runs.scale.inverse(value + self._runs.centre).expand(count, -1)
         theta = self._rows.natural(unconstrained[None]).expand(count, -1)
@@ -68,7 +68,7 @@ class _Scores:
 
 
 class WithStatedNoise(ProcessLikelihood):
-    """Its components are in sds of the noise, as that is at the region's centre."""
+    """The likelihood above. Its components are in sds of the noise at the region's centre."""
 
     def __init__(self, rows: Rows, runs: Runs) -> None:
         assert rows.noise is not None
@@ -145,7 +145,7 @@ class WithStatedNoise(ProcessLikelihood):
 def _components(runs: Runs, scores: Tensor) -> tuple[Tensor, Tensor]:
     """The `[m, r]` map from outputs to the components in which they vary, and the `[r, m]` map back.
 
-    The noise, whose drawn `scores` these are, has unit variance in each component.
+    The noise has unit variance in each component, as judged from its drawn `scores`.
     """
     weights = scores.square().mean(0).sqrt()
     weights = weights.clamp_min(1e-6 * weights.max() + 1e-100)

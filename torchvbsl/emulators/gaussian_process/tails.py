@@ -9,11 +9,11 @@ from torchvbsl.emulators.tensors import TensorModule
 
 _RATIOS, _WIDE_SHARES = (3.0, 8.0, 20.0, 50.0), (0.05, 0.15, 0.3, 0.5, 0.7)
 _WORTHWHILE = 3.0
-"""In nats. A mixture must make the residuals so much likelier than one Gaussian does."""
+"""The nats by which a mixture must make the residuals likelier than one Gaussian does."""
 
 
 class Tails(TensorModule):
-    """The likeliest mixture of two variances, whose mean is one, for `[n, d]` standardised residuals."""
+    """The likeliest mixture of two Gaussians, with mean variance 1, for `[n, d]` standardised residuals."""
 
     def __init__(self, residuals: Tensor) -> None:
         super().__init__()
@@ -29,7 +29,7 @@ class Tails(TensorModule):
         self._variances, self._shares = self._variances[heights.argmax()], shares[heights.argmax()]
 
     def forward(self, squares: Tensor) -> Tensor:
-        """The log density at these squared lengths, but for the constant of a standard normal."""
+        """The log density of residuals of these squared lengths, without the constant in `2π`."""
         return self._terms(squares).logsumexp(-1)
 
     def precision(self, squares: Tensor) -> Tensor:

@@ -1,4 +1,10 @@
-"""The neural emulator of a short vector: a mixture density of the summaries that say something."""
+"""The neural emulator of a short vector: a mixture density network (Bishop 1994) of informative summaries.
+
+    p(s | θ) = P(valid | θ) f(y | θ) |dy/ds|
+
+`y` is the summaries in soft units, and `f` is the mixture of Student's t densities in `mixture.py`. Each
+member of an ensemble learns `P` and `f` by maximum likelihood, and their log densities are averaged.
+"""
 
 import math
 from dataclasses import dataclass
@@ -21,12 +27,13 @@ from torchvbsl.emulators.tensors import from_tensors
 
 _MOST_SUMMARIES = 64
 UNSCREENED = 20
+"""The most summaries that are all modelled. Of more, only the informative ones are."""
 _ATOM_WIDTH = 0.02
 
 
 @dataclass
 class Neural(ModuleSettings):
-    """Any shape of summaries, over the whole prior."""
+    """A mixture density network, for summaries of any distribution over the whole prior."""
 
     is_neural = True
 
@@ -38,7 +45,7 @@ class Neural(ModuleSettings):
         check_count("emulator.width", self.width)
 
     def suits(self, rows: Rows) -> bool:
-        """It does not if more summaries say something than it can hold."""
+        """Whether the network can hold all the informative summaries."""
         return (
             len(rows.observed) <= _MOST_SUMMARIES or len(informative(rows, _MOST_SUMMARIES)) < _MOST_SUMMARIES
         )
@@ -56,7 +63,7 @@ class Neural(ModuleSettings):
 
 
 class DensityEmulator(EmulatorModule):
-    """It models the summaries in `columns`. The others do not count, and are NaN in its draws."""
+    """The density of the summaries in `columns`. The others are ignored, and are NaN in its draws."""
 
     trains_on = True
 
@@ -107,7 +114,10 @@ class DensityEmulator(EmulatorModule):
     def log_evidence(
         self, data: Tensor, theta: Tensor, log_weights: Tensor, generator: torch.Generator
     ) -> tuple[float, float] | None:
-        """A count's density is averaged over its cell. A value that recurs off a grid has no density."""
+        """The log evidence and its error, with a count's density averaged over its cell.
+
+        The result is None if a summary is left out, or lies on an atom: a value that recurs off any grid.
+        """
         dim = len(data)
         if len(self.columns) < dim or (data == self._atoms).any():
             return None
@@ -118,7 +128,7 @@ class DensityEmulator(EmulatorModule):
         return value, math.sqrt(sampling**2 + float(values.logsumexp(1).var()) + shared)
 
     def _spread_out(self, summaries: Tensor, generator: torch.Generator) -> Tensor:
-        """In soft units, with counts spread over their cells and atoms blurred, to give both a density."""
+        """The summaries in soft units, with counts and recurring values jittered to have a density."""
         noise, resolution = uniforms(summaries, generator) - 0.5, self._resolution[self.columns]
         ordered, order = summaries.sort(0)
         tied = torch.zeros_like(summaries, dtype=torch.bool)

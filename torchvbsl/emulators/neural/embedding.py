@@ -1,4 +1,4 @@
-"""A network that turns a raw data set into features, trained to tell θ from it."""
+"""A network that turns a raw data set into features, trained to predict θ from it."""
 
 import copy
 import math
@@ -24,7 +24,7 @@ _NUMBERS_A_BLOCK = 2**17
 
 
 def trains_embedding(count: int, device: torch.device) -> Tensor:
-    """`[count]`: the half of the store that an embedding learns from.
+    """The `[count]` mask of the half of the stored rows that an embedding learns from.
 
     The likelihood of its features is learned from the other half, so overfitting cannot narrow the posterior.
     """
@@ -32,9 +32,10 @@ def trains_embedding(count: int, device: torch.device) -> Tensor:
 
 
 class Embedding(TensorModule):
-    """`[n, d]` data to `[n, F + 2p]`: the features of `own`, then a mean and log sd of each coordinate.
+    """Maps `[n, d]` data to `[n, F + 2p]`: the features of `own`, then each coordinate's mean and log sd.
 
-    `own` gets float32 data sets in their own shape, with 0 in the gaps. Without one it uses convolutions.
+    `own` is the user's network, or else `Convolutions`. The user's gets float32 data sets in their own shape,
+    with 0 in the gaps.
     """
 
     def __init__(self, own: nn.Module | None, rows: Rows, generator: torch.Generator) -> None:
@@ -55,7 +56,7 @@ class Embedding(TensorModule):
         return torch.cat([features, self._estimates(features)], 1).double()
 
     def learn(self, rows: Rows, generator: torch.Generator) -> None:
-        """Trains on, by the Gaussian log density of each row's θ, and keeps its best state."""
+        """Resumes training, by a Student's t density of each row's θ, and keeps the best state."""
         numbers = torch.arange(len(rows.near), device=rows.near.device)
         mine = trains_embedding(len(numbers), numbers.device) & rows.valid
         held = mine & (numbers % 20 == 0)
@@ -77,7 +78,7 @@ class Embedding(TensorModule):
         optimizer = torch.optim.AdamW([p for p in parameters if p.requires_grad], _RATE, (0.9, 0.99))
         best, kept = math.inf, copy.deepcopy(self.state_dict())
         with globals_preserved(numbers.device):
-            seed_globals(rows.seed, numbers.device)  # for dropout
+            seed_globals(rows.seed, numbers.device)  # Dropout draws from the global generators.
             for step, indices in enumerate(batches.split(_BATCH)):
                 rows.poll()
                 optimizer.param_groups[0]["lr"] = _RATE * min(1.0, (step + 1) / 20) * (1 - step / steps)
@@ -110,6 +111,7 @@ class Embedding(TensorModule):
 
     @torch.no_grad()
     def _probe(self, data: Tensor) -> Tensor:
+        """The features of a small batch. Refuses a network whose output is not `[n, F]`."""
         batch = self._shaped(data)
         try:
             features = self.own(batch)

@@ -2,8 +2,8 @@
 
     log p(s | θ) = -|φ(θ) - ψ(s)|² / 2 + b(θ) + a term in s alone
 
-The networks learn to pick each row's own θ out of a batch. That needs no density of the data, and holds
-however the θ were chosen.
+`ψ` gives the learned summaries. The networks `φ`, `ψ` and `b` learn to pick each row's own θ out of a batch
+(van den Oord, Li and Vinyals 2018). That needs no density of the data, and holds however the θ were chosen.
 """
 
 import dataclasses
@@ -31,16 +31,18 @@ _SPARE_SUMMARIES = 8
 _BATCH = 128
 _RIDGES = (1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0)
 _MOST_VALUES = 600
-"""Beside convolutions, the critic also sees the values themselves if they are no more than this."""
+"""The most raw values that the critic sees directly, beside the features from convolutions."""
 _TYPICAL_NUMBERS = 2**21
 
 
 @dataclass
 class LearnedSummaries(ModuleSettings):
+    """Learned summaries, for many summaries or raw data of no known structure."""
+
     then: EmulatorSettings | None = None
-    """An emulator to fit to one learned summary a parameter."""
+    """An emulator to fit afterwards to the learned summaries, reduced to one for each parameter."""
     embedding: nn.Module | None = None
-    """The user's network, of which it trains a copy."""
+    """The user's network, a copy of which is trained."""
     convolves: bool = False
     """Whether long raw data get an embedding of convolutions, where the user gave none."""
 
@@ -68,6 +70,8 @@ class LearnedSummaries(ModuleSettings):
 
 
 class LearnedEmulator(EmulatorModule):
+    """A critic, which sees the data, the features of an `embedding`, or both."""
+
     trains_on = learns_summaries = True
 
     def __init__(self, rows: Rows, embedding: Embedding | None, sees_values: bool) -> None:
@@ -111,11 +115,11 @@ class LearnedEmulator(EmulatorModule):
         self._trend = (place - place.mean(2, keepdim=True)) @ recent[:, :dim] / len(recent)
 
     def unseen(self, values: Tensor) -> Tensor:
-        """Of `[n, ...]` values, one for each stored row, those of the rows that no embedding learned from."""
+        """The entries of `[n, ...]` values, one a stored row, whose rows no embedding learned from."""
         return values if self.embedding is None else values[~trains_embedding(len(values), values.device)]
 
     def encode(self, data: Tensor) -> Tensor:
-        """`[n, d]` to `[n, MEMBERS, size]`: each member's summaries."""
+        """Each member's learned summaries: `[n, d]` to `[n, MEMBERS, size]`."""
         return self._critic.of_data(for_members(self._shown(data))).movedim(2, 0)
 
     def members(self, encoded: Tensor, theta: Tensor) -> Tensor:
@@ -124,7 +128,7 @@ class LearnedEmulator(EmulatorModule):
         return bias.unflatten(1, theta.shape[:2])[:, :, None] - gaps.square().sum(1) / 2
 
     def reduce(self, data: Tensor) -> Tensor:
-        """`[..., d]` to `[..., p]`: how far each data set pulls each parameter. NaN stays NaN."""
+        """One summary a parameter, how far the data pull it: `[..., d]` to `[..., p]`. NaN stays NaN."""
         flat = data.reshape(-1, data.shape[-1])
         pulls = torch.cat(
             [(self.encode(part).movedim(1, 0) @ self._trend).mean(0) for part in flat.split(4096)]
@@ -137,7 +141,7 @@ class LearnedEmulator(EmulatorModule):
         return torch.cat([data[:, : None if self._sees_values else 0], self.embedding(data)], 1)
 
     def _shown(self, data: Tensor) -> Tensor:
-        """What the critic sees. A failure is one more outcome, so that its chance enters the likelihood."""
+        """The critic's inputs. A failure is one more outcome, so that its chance enters the likelihood."""
         failed, features = data[:, :1].isnan(), self._features(data)
         values = [
             self._logged(features),
@@ -147,29 +151,31 @@ class LearnedEmulator(EmulatorModule):
 
 
 class Critic(TensorModule):
+    """The networks that score how well a θ matches a data set: `φ` and `b` of θ, and `ψ` of the data."""
+
     def __init__(self, inputs: int, features: int, dim: int, generator: torch.Generator) -> None:
         super().__init__()
         size = 2 * dim + _SPARE_SUMMARIES
         self.dim, self.gain = dim, min(1.0, math.sqrt(16 / features))
         self.theta = Networks(inputs, size + 1, _WIDTH, generator)
         self.data = Networks(features, size, _WIDTH, generator)
-        self.theta.head.data *= 10  # a summary learns nothing while its partner is flat
+        self.theta.head.data *= 10  # A summary in `ψ` learns nothing while `φ` is flat.
 
     def of_theta(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """`φ` and `b`."""
+        """The location `φ(θ)` and the bias `b(θ)`."""
         outputs = self.theta(z)
-        # Dividing out a standard normal makes the start, a regression's posterior, a likelihood.
+        # The networks start as a regression's posterior. Dividing out N(0, I) makes that a likelihood.
         return outputs[:, 1:], outputs[:, 0] + z[:, : self.dim].square().sum(1).clamp_max(
             50 + 4 * self.dim
         ) / 2
 
     def of_data(self, x: Tensor) -> Tensor:
-        """`ψ`. The gain keeps a step on many weights from moving it far."""
+        """The learned summaries `ψ`. The gain keeps a step on many weights from moving them far."""
         return self.data(self.gain * x)
 
     @torch.no_grad()
     def start_at_regression(self, z: Tensor, x: Tensor, folds: Folds, usable: Tensor) -> None:
-        """Of θ on the features, with the ridge that each member's held-out rows prefer."""
+        """Starts each member at a regression of θ on the features, with its best held-out ridge."""
         for member, held_out in enumerate(folds.held_out.to(z.device)):
             own = ((folds.weights[member] > 0).to(z.device) & usable).nonzero()[-30_000:, 0]
             centre, level = x[own].mean(0), z[own].mean(0)
@@ -189,6 +195,8 @@ class Critic(TensorModule):
 
 
 class _OnLearnedSummaries(Emulator):
+    """Another emulator, fitted to the learned summaries in place of the data."""
+
     learns_summaries = True
 
     def __init__(self, rows: Rows, learned: AtObservation, settings: EmulatorSettings) -> None:
@@ -222,7 +230,7 @@ class _OnLearnedSummaries(Emulator):
         return self._inner.in_training_range(unconstrained)
 
     def deviations(self, draws: Tensor) -> Tensor:
-        """The summaries' errors and the inner emulator's add up, so each draw is one of each."""
+        """Draws of the error, each the sum of one from the summaries and one from the inner emulator."""
         own, inner = self._learned.deviations(draws), self._inner.deviations(draws)
         if inner is None:
             return own

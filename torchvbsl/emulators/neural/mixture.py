@@ -2,8 +2,9 @@
 
     e = T(θ) (y - m(θ, y)) / σ(θ, y),    e ~ Σ_k w_k(θ) t(μ_k(θ), L_k, τ_k(θ))
 
-`y` is the summaries in soft units. Each entry of `m` and `σ` sees only the summaries before its own, and `T`
-and each `L_k` are triangular. The components share `e`, so Gaussian summaries pay little for them.
+`y` is the summaries in soft units. Each entry of `m` and `σ` sees only the summaries before its own.
+Component `k` is a Student's t for `L_k e`, with location `μ_k` and scales `τ_k`. `T` and each `L_k` are
+triangular with a unit diagonal. The components share `e`, so Gaussian summaries pay little for them.
 """
 
 import math
@@ -16,13 +17,13 @@ from torchvbsl.emulators.neural.networks import MEMBERS, Autoregressive, Network
 from torchvbsl.emulators.tensors import TensorModule
 
 _FREEDOM_A_SUMMARY = 50
-"""Slightly heavy tails keep a wild row from ruling a step. Heavier ones would blur what a variance says."""
+"""Slightly heavy tails keep an outlier from ruling a step. Heavier ones would blur what a variance says."""
 _MOST_FOR_VARYING_CORRELATION = 12
 _HISTORY_WIDTH = 32
 
 
 class MixtureNetwork(TensorModule):
-    """Its methods take `z`, `[MEMBERS, inputs, ...]`, and `y`, `[MEMBERS, d, ...]`, which broadcast."""
+    """The mixture above. Inputs `z`, `[MEMBERS, inputs, ...]`, and `y`, `[MEMBERS, d, ...]`, broadcast."""
 
     def __init__(self, inputs: int, dim: int, count: int, width: int, generator: torch.Generator) -> None:
         super().__init__()
@@ -56,7 +57,7 @@ class MixtureNetwork(TensorModule):
         return terms.logsumexp(1) - log_sd.sum(1) + self.log_constant, 2 + 3 * logit[:, 0]
 
     def sample(self, z: Tensor, generator: torch.Generator) -> Tensor:
-        """`[MEMBERS, inputs, B]` to `[MEMBERS, d, B]`: a draw by each member."""
+        """Draws `y` once from each member: `[MEMBERS, inputs, B]` to `[MEMBERS, d, B]`."""
         (count, dim), size = self.factors.shape[1:3], z.shape[2]
         _, mean, log_sd, coupling, logits, shifts, log_scales = self._outputs(z)
         stretch = standard_normals((self.freedom, size), generator).square().mean(0).rsqrt()
@@ -74,12 +75,13 @@ class MixtureNetwork(TensorModule):
         return self.networks(z.flatten(2)).unflatten(2, z.shape[2:]).split(self.sizes, 1)
 
     def _mixes(self) -> Tensor:
+        """The `[MEMBERS, count, d, d]` matrices `L_k`."""
         return self.identity.addcmul(self.shared_factor.add(self.factors, alpha=0.5), self.lower)
 
     def _residual(
         self, z: Tensor, y: Tensor, mean: Tensor, log_sd: Tensor, coupling: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """`T (y - m)` and `log σ`."""
+        """The residual `T (y - m)`, and `log σ`."""
         if self.history is not None:
             shape = [max(sizes) for sizes in zip(z.shape[2:], y.shape[2:], strict=True)]
             both = torch.cat([part.expand(-1, -1, *shape) for part in (z, y)], 1)

@@ -34,14 +34,15 @@ class Networks(TensorModule):
 
 
 class Autoregressive(Networks):
-    """From `inputs` values and then `d` more, to two blocks of `d`. Output `j` sees the first `j` only.
+    """Networks from `inputs` values and `d` summaries to two blocks of `d` outputs.
 
-    Training leaves a weight at zero where the buffer of its name with `_mask` is zero.
+    Output `j` of each block sees only the summaries before `j`. Training leaves a weight at zero where the
+    buffer of its name with `_mask` is zero.
     """
 
     def __init__(self, inputs: int, dim: int, width: int, generator: torch.Generator) -> None:
         super().__init__(inputs + dim, 2 * dim, width, generator)
-        # Masks as in Germain and others (2015): a unit's degree is how many of the `d` it may see.
+        # The masks follow Germain and others (2015): a unit's degree is how many summaries it may see.
         given = (torch.arange(inputs + dim, device="cpu") - inputs + 1).clamp_min(0)
         hidden = 1 + torch.arange(width, device="cpu") * (dim - 1) // width
         made = torch.arange(dim, device="cpu").repeat(2)
@@ -57,11 +58,11 @@ def standard_normals(shape: tuple[int, ...], generator: torch.Generator) -> Tens
 
 
 def uniforms(like: Tensor, generator: torch.Generator) -> Tensor:
-    """Draws from a generator on the CPU, in the shape, dtype and device of `like`."""
+    """Uniform draws from a generator on the CPU, in the shape, dtype and device of `like`."""
     return torch.rand(like.shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)
 
 
 def for_members(values: Tensor) -> Tensor:
-    """`[..., F]` to `[MEMBERS, F, ...]`."""
+    """The same values for every member, with features first: `[..., F]` to `[MEMBERS, F, ...]`."""
     values = values.movedim(-1, 0).contiguous()
     return values.expand(MEMBERS, *values.shape)

@@ -1,4 +1,4 @@
-"""Which of many summaries say something about the parameters."""
+"""Screening many summaries for those that are informative about the parameters."""
 
 import math
 from statistics import NormalDist
@@ -15,7 +15,7 @@ _FALSE_ALARMS = 0.05
 
 
 def informative(rows: Rows, most: int) -> Tensor:
-    """The columns whose level or size moves with θ, then those that share their noise. At least one."""
+    """One to `most` columns: those whose level or size moves with θ, then those that share their noise."""
     count = int(max(500, _MOST_NUMBERS / len(rows.observed)))
     chosen = rows.valid.nonzero()[:, 0]
     chosen = chosen[:: 1 + len(chosen) // count]

@@ -11,27 +11,29 @@ from torchvbsl.emulators.neural.networks import MEMBERS
 
 _FOLDS = 10
 _FAR_SHARE = 0.15
-"""The most of a batch that comes from far rows."""
+"""The largest weight of all far rows together, as a share of the near rows' weight."""
 _LONGEST_GRADIENT = 5.0
 _PATIENCE = 4
 _WORST = 1e12
 _FEW_PASSES = 5
 _WARM_STEPS, _WARM_RATE = 0.5, 0.6
-"""What a network that trains on needs, as shares of what a new one does."""
+"""The steps and the learning rate of a network that resumes training, as shares of a new one's."""
 
 
 class Schedule(NamedTuple):
+    """The number of gradient steps, the batch size and the peak learning rate."""
+
     steps: int
     batch: int
     rate: float
 
     def when(self, warm: bool) -> "Schedule":
-        """The schedule for a network that trains on from the last round, if it does."""
+        """This schedule, or a shorter and gentler one if the network is `warm` from the last round."""
         return Schedule(int(_WARM_STEPS * self.steps), self.batch, _WARM_RATE * self.rate) if warm else self
 
 
 def row_weights(near: Tensor) -> Tensor:
-    """`[n]`: 1 for each near row, and for the far ones so little that they cannot crowd those out."""
+    """`[n]` weights: 1 for each near row, and so little for far rows that they cannot crowd those out."""
     far_weight = min(1.0, _FAR_SHARE * int(near.sum()) / max(int((~near).sum()), 1))
     return torch.where(near, 1.0, far_weight).float()
 
@@ -46,7 +48,7 @@ class Folds:
         weights, near = weights.cpu(), near.cpu()
         in_fold = numbers.cpu() % _FOLDS == torch.arange(MEMBERS, device="cpu")[:, None]
         self.weights = weights * ~in_fold
-        """`[MEMBERS, n]`."""
+        """The `[MEMBERS, n]` weights with which each member draws its training examples."""
         size = max(2, min(int(near.sum()) // _FOLDS, most_held_out))
         levels = (torch.arange(size, device="cpu") + 0.5) / size
         totals = (weights * (near + 1e-6) * (in_fold + 1e-12)).double().cumsum(1)
@@ -67,10 +69,10 @@ def train(
     generator: torch.Generator,
     poll: Callable[[], None],
 ) -> None:
-    """`loss` maps example numbers `[MEMBERS, B]` to `[MEMBERS, B]`.
+    """Trains all members by AdamW. `loss` maps `[MEMBERS, B]` example numbers to `[MEMBERS, B]` losses.
 
     Each member keeps the state that is best on its held-out examples. A few passes over the examples cannot
-    overfit, so then it keeps the last state that is within a standard error of the best.
+    overfit, so after so few it keeps the last state that is within a standard error of the best.
     """
     (steps, batch, rate), parameters = schedule, list(network.requires_grad_().parameters())
     weights, mask = _joined(parameters), _mask_of(network)
@@ -107,7 +109,7 @@ def train(
 
 
 def _joined(parameters: list[nn.Parameter]) -> Tensor:
-    """`[MEMBERS, N]`, of which the parameters become views, so that a step is one operation."""
+    """All weights as `[MEMBERS, N]`. The parameters become views of it, so a step is one operation."""
     joined = torch.cat([parameter.detach().flatten(1) for parameter in parameters], 1)
     for parameter, part in zip(parameters, joined.split([p[0].numel() for p in parameters], 1), strict=True):
         parameter.data = part.view(parameter.shape)
@@ -115,7 +117,7 @@ def _joined(parameters: list[nn.Parameter]) -> Tensor:
 
 
 def _mask_of(network: nn.Module) -> Tensor:
-    """`[N]`: 1 for each of a member's weights that may change."""
+    """The `[N]` mask that is 1 for each of a member's weights that may change."""
     buffers = dict(network.named_buffers())
     masks = (buffers.get(f"{name}_mask", torch.ones_like(p[0])) for name, p in network.named_parameters())
     return torch.cat([mask.flatten() for mask in masks])

@@ -1,4 +1,4 @@
-"""Monotone maps that put a network's inputs and outputs in float32, near zero and with soft tails."""
+"""Soft units: monotone maps that put a network's inputs and outputs near zero, with logarithmic tails."""
 
 import math
 
@@ -17,7 +17,7 @@ _TYPICAL_CHANGE, _LARGEST_CHANGE, _LARGEST_MOVE = 0.45, 0.9, 1.5
 
 
 def soften(values: Tensor) -> Tensor:
-    """The values as they are up to the knee, and their logs beyond it, in float32."""
+    """The values in float32: unchanged up to a size of `_KNEE`, and growing as their logs beyond it."""
     values = values.clamp(-_FARTHEST, _FARTHEST).float()
     return values.clamp(-_KNEE, _KNEE) * (1 + (values.abs() / _KNEE).clamp_min(1).log())
 
@@ -28,12 +28,12 @@ def on_grid(values: Tensor, origin: Tensor, spacing: Tensor) -> Tensor:
 
 
 def typical_rows(rows: Rows, most: int = _MOST_ROWS) -> Tensor:
-    """The latest summaries that are near and valid."""
+    """The summaries of the latest rows that are near and valid."""
     return rows.summaries[(rows.near & rows.valid).nonzero()[-most:, 0]]
 
 
 class SummaryUnits(TensorModule):
-    """Robust units for each column of `[n, d]` typical values, in which NaN is a gap.
+    """Soft units for each column of `[n, d]` typical values, from its median and spread. NaN is a gap.
 
     A column that is never negative is first put on a log scale, if `logs` allows that for it.
     """
@@ -53,7 +53,7 @@ class SummaryUnits(TensorModule):
         self._scale = spread.where(spread > 0, rare)
 
     def admit(self, sizes: Tensor) -> None:
-        """Widens each column's unit until a value of that `[d]` size, in its soft units, is at the knee."""
+        """Widens each column's unit until values of these `[d]` sizes, in soft units, are at the knee."""
         self._scale = self._scale * (sizes / _KNEE - 1).clamp_min(0).exp()
 
     def forward(self, summaries: Tensor) -> Tensor:
@@ -79,7 +79,7 @@ class SummaryUnits(TensorModule):
 
 
 class ParameterUnits(TensorModule):
-    """Whitened coordinates, then each parameter in the user's units where those are another curve."""
+    """A network's inputs: whitened θ, then each parameter in the user's units that is not linear in that."""
 
     def __init__(self, rows: Rows) -> None:
         super().__init__()
@@ -93,12 +93,12 @@ class ParameterUnits(TensorModule):
         self.size = dim + len(curved)
 
     def forward(self, theta: Tensor) -> Tensor:
-        """`[..., q]` to `[..., size]`."""
+        """The inputs, in soft units: `[..., q]` to `[..., size]`."""
         users = (theta.index_select(-1, self._curved) - self._centre) / self._spread
         return soften(torch.cat([self._region.whiten(theta[..., : self._region.dim]), users], -1))
 
     def suit(self, region: Region) -> bool:
-        """Whether this region is so like their own that a network in these units can train on."""
+        """Whether `region` is so like the one behind these units that a network can resume training."""
         own = self._region
         changes = torch.linalg.svdvals(own.whiten(own.loc + region.scale.T)).log()
         return bool(

@@ -19,17 +19,18 @@ _MARGIN = 10.0
 
 
 class Basis(TensorModule):
-    """In order: a constant, each `z`, each parameter in the user's units, then powers and products of `z`.
+    """A constant, each whitened coordinate `z`, each parameter in the user's units, then monomials of `z`.
 
     Each function is made orthogonal to those before it, so that any of them can be shrunk or dropped alone.
+    `groups` numbers the functions by kind: 0 is the constant, and 1 the linear terms in `z`.
     """
 
     def __init__(
         self, theta: Tensor, region: Region, room: float, linear: bool = False, radius: float = 0.0
     ) -> None:
-        """It has at most about `room` functions. A `linear` one has no powers, and holds everywhere.
+        """Builds at most about `room` functions. A `linear` basis has no powers, and holds everywhere.
 
-        Any other holds within the region's radius, or within this `radius` if that is larger.
+        Any other basis holds within the region's radius, or within this `radius` if that is larger.
         """
         super().__init__()
         dim, rows = region.dim, len(theta)
@@ -66,13 +67,13 @@ class Basis(TensorModule):
         self.degrees = torch.tensor(degrees, device=theta.device)[self.groups]
 
     def pop_values(self) -> Tensor:
-        """`[n, F]`: the functions at the rows that the basis was built on, which it then forgets."""
+        """Returns the `[n, F]` functions at the rows that the basis was built on, and forgets them."""
         values = self._values
         del self._values
         return values
 
     def forward(self, theta: Tensor) -> Tensor:
-        """`[B, q]` to `[B, F]`. Past its radius it is held level."""
+        """The functions' values, which are held level past the radius: `[B, q]` to `[B, F]`."""
         return (self._raw(theta, self._radius) @ self._mixing).clamp_(-self._bound, self._bound)
 
     def count_up_to(self, degree: int) -> int:
@@ -90,7 +91,7 @@ class Basis(TensorModule):
 
 
 def _as_products(powers: list[tuple[int, ...]], dim: int, device: torch.device) -> tuple[Tensor, list[int]]:
-    """Each monomial as one of the degree below times one `z`, `[2, N]`, and the count in each degree."""
+    """The `[2, N]` indices of each monomial's factors, a lower monomial and a `z`, and counts by degree."""
     lower: dict[tuple[int, ...], int] = {(k,): k for k in range(dim)}
     factors, counts = [], []
     for degree in sorted(set(map(len, powers))):
@@ -112,7 +113,7 @@ def _orthonormalize(gram: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _ridged_factor(gram: Tensor) -> Tensor:
-    """High powers of rows that huddle together are dependent to within rounding."""
+    """The Cholesky factor with the least ridge that works, since high powers can be nearly collinear."""
     diagonal = gram.diagonal().clamp_min(1e-300).diag()
     for ridge in (1e-11, 1e-9, 1e-7):
         factor, failed = torch.linalg.cholesky_ex(gram + ridge * diagonal)

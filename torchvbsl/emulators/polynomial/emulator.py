@@ -1,4 +1,10 @@
-"""The regression as an emulator: which rows it takes, and what it says of itself."""
+"""The polynomial emulator: a synthetic likelihood (Wood 2010) whose moments are regressions on θ.
+
+    p(s | θ) = P(valid | θ) N(s; m(θ), Σ(θ))
+
+The mean `m`, the log variances and the logit of `P` are polynomials in θ, fitted to the near rows.
+`regression.py` gives the form of `Σ`. Rows with outlying summaries count as invalid.
+"""
 
 import math
 from dataclasses import dataclass
@@ -21,12 +27,12 @@ from torchvbsl.likelihoods.moments import variance_floor
 _MOST_NUMBERS = 1.2e7
 _TESTED_ROWS = 4000
 _FENCE = 8.0
-"""In widths of the central 80% of the rows."""
+"""How far out a summary must lie to be an outlier, in widths of the central 80% of the rows."""
 
 
 @dataclass
 class Polynomial(ModuleSettings):
-    """Gaussian summaries near the posterior. It needs the fewest simulations where that is so."""
+    """Gaussian summaries near the posterior. Where that holds, this needs the fewest simulations."""
 
     def train(self, rows: Rows) -> "PolynomialEmulator":
         theta, summaries = _inside(rows)
@@ -42,7 +48,7 @@ class Polynomial(ModuleSettings):
 
 @dataclass
 class RankPolynomial(Polynomial):
-    """The same on normal scores, which no outlier can spoil. For the way from the start to the posterior."""
+    """The polynomial on normal scores, which resist outliers. It leads from the start to the posterior."""
 
     def train(self, rows: Rows) -> "PolynomialEmulator":
         theta, summaries = _inside(rows)
@@ -52,7 +58,7 @@ class RankPolynomial(Polynomial):
 
 
 class Fence(TensorModule):
-    """Turns wild rows into NaN. The likelihood stays exact, since their chance becomes a factor of it."""
+    """Turns outlying rows into NaN. The likelihood stays exact, since it includes the chance of one."""
 
     def __init__(self, summaries: Tensor, rows: Rows) -> None:
         super().__init__()
@@ -65,7 +71,7 @@ class Fence(TensorModule):
 
 
 class PolynomialEmulator(EmulatorModule):
-    """`prepare` maps summaries to what is regressed, and to NaN for those that count as failures."""
+    """The fitted regression. `prepare` maps summaries to what is regressed, or to NaN for a failure."""
 
     local = True
 
@@ -76,7 +82,7 @@ class PolynomialEmulator(EmulatorModule):
         self._prepare, summaries = prepare, prepare(summaries)
         self.regression = Regression(theta, summaries, rows.region, floor, ridge, rows.poll)
         self.size = self.regression.rows
-        # Past its radius the basis is held level, so residuals there would raise a false doubt.
+        # Past its radius the basis is held level, so residuals there would show a false lack of fit.
         z = rows.region.whiten(theta[:, : rows.region.dim])
         is_tested = summaries[:, 0].isfinite() & (z.norm(dim=1) <= rows.region.radius)
         recent = is_tested.nonzero()[-_TESTED_ROWS:, 0]
@@ -117,7 +123,7 @@ class PolynomialEmulator(EmulatorModule):
         return value, math.hypot(noise, density_error(whitened, observed, self.size))
 
     def figures(self, data: Tensor, theta: Tensor) -> dict[str, float]:
-        """By how many nats the best of the draws fits the data worse than a typical simulation."""
+        """The nats by which the best of the draws fits the data worse than a typical simulation."""
         distances = (
             self.regression.residuals(self.regression.predict(theta), self.encode(data)).square().sum(1)
         )
@@ -142,6 +148,8 @@ class PolynomialEmulator(EmulatorModule):
 
 
 class _WithOwnResiduals(AtObservation):
+    """The polynomial at the observation, which draws summaries by reusing its residuals."""
+
     module: PolynomialEmulator
 
     def sample(self, unconstrained: Tensor) -> Tensor:
@@ -152,7 +160,7 @@ class _WithOwnResiduals(AtObservation):
 
 
 def _inside(rows: Rows) -> tuple[Tensor, Tensor]:
-    """The latest rows that are near, as many as memory allows."""
+    """The θ and summaries of the latest near rows, as many as memory allows."""
     dim = len(rows.observed)
     chosen = rows.near.nonzero()[-int(max(6 * dim, _MOST_NUMBERS / dim)) :, 0]
     return rows.theta[chosen], rows.summaries[chosen]

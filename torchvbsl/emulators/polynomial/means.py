@@ -12,7 +12,7 @@ _LOG_WEIGHTS = (-12.0, 4.0)
 
 
 class Means(TensorModule):
-    """Fitted to summaries `[n, d]` on orthonormal `values` `[n, F]`. `weights` `[n]` average 1."""
+    """The regression of `[n, d]` summaries on `[n, F]` orthonormal `values`. `[n]` `weights` average 1."""
 
     def __init__(
         self, summaries: Tensor, values: Tensor, groups: Tensor, weights: Tensor | None = None
@@ -30,7 +30,7 @@ class Means(TensorModule):
         coefficients = values.T @ centred / rows
         residuals = centred - values @ coefficients
         self.noise = ridged_factor(residuals.T @ residuals / (rows - count), 1e-10)
-        """A factor of the residuals' average covariance."""
+        """The Cholesky factor of the residuals' average covariance."""
         whitener = torch.linalg.inv(self.noise).T
         # Where the residuals are large and a function is too, its coefficients are noisier.
         loudness = (residuals @ whitener).square().mean(1)
@@ -50,19 +50,19 @@ class Means(TensorModule):
         self.coefficients[0] += centre
 
     def residuals(self, summaries: Tensor, values: Tensor) -> Tensor:
-        """Of the rows that it was fitted to, scaled up for the freedom that the fit has used."""
+        """The residuals of the fitted rows, scaled up for the degrees of freedom that the fit used."""
         return torch.addmm(summaries, values, self.coefficients, alpha=-1).mul_(
             (len(values) / self.freedom) ** 0.5
         )
 
     def covariance(self, values: Tensor) -> Tensor:
-        """`[B, B]`: times the residuals' covariance, that of the fit's error between any two points."""
+        """The `[B, B]` covariance of the fitted mean's error, in units of the residuals' covariance."""
         values = values if self._mixing is None else values @ self._mixing
         return (values * (self._sampling * self._shrinkage.variance)) @ values.T
 
 
 def worthwhile_weights(log_variance: Tensor) -> Tensor | None:
-    """One weight a row, if the summaries' noise rises and falls together enough to gain by it."""
+    """A weight for each row, or None unless the summaries' variances move together enough to gain by it."""
     shared = log_variance.mean(1)
     if shared.var() < 1:
         return None
@@ -75,5 +75,6 @@ def worthwhile_weights(log_variance: Tensor) -> Tensor | None:
 
 
 def ridged_factor(covariance: Tensor, ridge: float) -> Tensor:
+    """The Cholesky factor, after each variance is raised by the share `ridge`, or from 0 to 1."""
     variances = covariance.diagonal()
     return torch.linalg.cholesky(covariance + (ridge * variances).where(variances > 0, 1.0).diag())

@@ -11,8 +11,8 @@ _FARTHEST = 5.0
 class NormalScores(TensorModule):
     """Maps each column of `[n, d]` summaries monotonically to about N(0, 1).
 
-    A value beyond them keeps some of its distance, in units of the tail's spread. Held at the edge, it would
-    shrink the posterior there. Left far out, it would magnify every error of the regression.
+    A value beyond their range keeps some of its distance, in units of the tail's spread. Held at the edge, it
+    would shrink the posterior there. Left far out, it would magnify every error of the regression.
     """
 
     def __init__(self, summaries: Tensor) -> None:
@@ -25,7 +25,7 @@ class NormalScores(TensorModule):
         self._lower = ((ordered[:, count * 16 // 100] - self._lowest) / 1.5).maximum(self._whole / 4)
 
     def forward(self, summaries: Tensor) -> Tensor:
-        """`[..., d]` to `[..., d]`. NaN stays NaN."""
+        """The normal scores of `[..., d]` summaries, in the same shape. NaN stays NaN."""
         ordered, columns = self._ordered, summaries.reshape(-1, summaries.shape[-1]).T.contiguous()
         ranks = torch.searchsorted(ordered, columns) + torch.searchsorted(ordered, columns, right=True)
         scores = torch.special.ndtri((ranks.double() + 1) / (2 * ordered.shape[1] + 2)).T.reshape(

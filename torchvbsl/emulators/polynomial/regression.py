@@ -2,8 +2,8 @@
 
     s ~ N(m(z), D(z) L exp(A(z)) Lᵀ D(z))
 
-`m` is a shrunk regression on the basis, `D` holds each summary's sd, `L` is constant, and `A` is what
-remains.
+`z` is the whitened θ, and `m` a shrunk regression on the basis. The diagonal `D` holds each summary's sd,
+`L Lᵀ` is their average correlation, and the symmetric `A` is how the covariance departs from that.
 """
 
 from collections.abc import Callable
@@ -29,14 +29,19 @@ _MOST_SHAPE_WORK = 2e10
 
 
 class Prediction(NamedTuple):
+    """The regression at `B` points. All fields but `values` are `[B, d]`."""
+
     values: Tensor
-    """`[B, F]`: the basis."""
+    """The `[B, F]` values of the basis functions."""
     mean: Tensor
     log_variance: Tensor
     floor_share: Tensor
+    """The share of each variance that comes from its floor, which a summary on a grid has."""
 
 
 class Regression(TensorModule):
+    """The model above, fitted in turn: `m`, `D`, `L`, `A`, then the chance of a valid simulation."""
+
     def __init__(
         self,
         theta: Tensor,
@@ -93,27 +98,27 @@ class Regression(TensorModule):
         return gaussian + self.log_chance(at)
 
     def log_chance(self, at: Prediction) -> Tensor:
-        """Of a valid simulation."""
+        """The `[B]` log chances of a valid simulation."""
         if self.validity is None:
             return at.mean.new_zeros(len(at.mean))
         return self.validity.log_chance(at.values[:, : self.validity_count])
 
     def residuals(self, at: Prediction, summaries: Tensor) -> Tensor:
-        """Whitened, `[B, d]`."""
+        """The `[B, d]` whitened residuals, which are standard normal under the model."""
         return self.whiten((summaries - at.mean) * (-0.5 * at.log_variance).exp(), at)
 
     def whiten(self, standardised: Tensor, at: Prediction) -> Tensor:
         return self.shape.whiten(standardised @ self._whitener, at.values)
 
     def coloured(self, whitened: Tensor, at: Prediction) -> Tensor:
-        """The summaries, `[B, d]`, whose `residuals` these are."""
+        """The inverse of `residuals`: the `[B, d]` summaries that have these whitened residuals."""
         turned = self.shape.colour(whitened, at.values)
         return at.mean + torch.linalg.solve(self._whitener, turned, left=False) * (at.log_variance / 2).exp()
 
     def _fit_whitener(self, standardised: Tensor, log_variance: Tensor, ridge: float) -> int:
-        """Whiten, and turn so that the axes likeliest to change come first. Returns how many those are.
+        """Fits `L`, rotated so that the axes likeliest to change come first, and returns their number.
 
-        They are the directions in which the mean moves, and the most unusual principal components.
+        Those axes are the directions in which the mean moves, and the most unusual principal components.
         """
         rows, dim = standardised.shape
         # The inverse of a sample covariance is too large by this factor.
@@ -131,7 +136,7 @@ class Regression(TensorModule):
         return min(leading.shape)
 
     def _affordable(self, room: float, highest_degree: int) -> int:
-        """How many leading functions to use: whole groups up to `room`, and the constant at least."""
+        """The number of leading functions to use: whole groups up to `room`, and at least the constant."""
         groups = self.basis.groups[: self.basis.count_up_to(highest_degree)]
         ends = groups.bincount().cumsum(0).tolist()
         return max([1, *(end for end in ends if end <= room)])

@@ -13,17 +13,18 @@ _SKEWNESS = 0.25
 _BEND = 0.2
 _KURTOSIS = 1.0
 _UNEXPLAINED = 0.02
-"""A share of the residuals' variance."""
+"""The share of the residuals' variance that a pattern in θ may explain without mattering."""
 _BINS = 16
 _MOST_ROWS = 1500
 
 
 def not_gaussian(residuals: Tensor) -> bool:
+    """Whether a residual has skewness or kurtosis, or its square is correlated with another residual."""
     count, dim = residuals.shape
     z, limit = (residuals - residuals.mean(0)) / residuals.std(0), _limit(4 * dim)
     skewed = z.pow(3).mean(0).abs() > _SKEWNESS + limit * math.sqrt(6 / count)
     heavy = (z.pow(4).mean(0) - 3).abs() > _KURTOSIS + limit * math.sqrt(24 / count)
-    # Each may be Gaussian alone, as on an arc, while the size of one follows another.
+    # Each residual may be Gaussian alone, as on an arc, while the size of one follows another.
     z = z @ torch.linalg.inv(ridged_factor(z.T @ z / count, 1e-10)).T
     bent = (z.square().T @ z / count).fill_diagonal_(0).abs() > _BEND + _limit(2 * dim**2) * math.sqrt(
         2 / count
@@ -32,7 +33,7 @@ def not_gaussian(residuals: Tensor) -> bool:
 
 
 def patterned(z: Tensor, residuals: Tensor) -> bool:
-    """Whether neighbours in `z` `[n, p]` have like residuals, or like sizes of them."""
+    """Whether rows that are close in `[n, p]` `z` have similar residuals, or residuals of similar size."""
     values = torch.cat([residuals.clamp(-4, 4), residuals.abs().clamp_max(3)], 1)
     values = (values - values.mean(0)) / values.std(0)
     (count, tests), dim = values.shape, z.shape[1]
@@ -51,4 +52,5 @@ def patterned(z: Tensor, residuals: Tensor) -> bool:
 
 
 def _limit(tests: int) -> float:
+    """The critical normal score for this number of tests, by Bonferroni's correction."""
     return -NormalDist().inv_cdf(_FALSE_ALARMS / tests)

@@ -11,13 +11,13 @@ _LOG_RANGE = 12.0
 
 
 class Scales(TensorModule):
-    """Fitted to residuals `[n, d]` on orthonormal `values` `[n, C]`, by Fisher scoring."""
+    """The log variances of `[n, d]` residuals on `[n, C]` orthonormal `values`, by Fisher scoring."""
 
     def __init__(self, residuals: Tensor, values: Tensor, groups: Tensor, floor: Tensor) -> None:
         super().__init__()
         rows, dim = residuals.shape
         self._floor = floor
-        # The offset keeps the log finite where a count is stuck.
+        # The offset keeps the log finite where a count never varies.
         squares = residuals.square().add_(floor / 4)
         self._typical = squares.mean(0).clamp_min(1e-300)
         squares /= self._typical
@@ -47,14 +47,14 @@ class Scales(TensorModule):
         return (values[:, 1:] @ self.coefficients[1:]).clamp_(-_LOG_RANGE, _LOG_RANGE).add_(level).exp_()
 
     def _centre(self, squares: Tensor, values: Tensor) -> Tensor:
-        """Set the constant so that the standardised squares average 1, and return their excess over 1."""
+        """Sets the constant so that the standardised squares average 1, and returns their excess over 1."""
         standardised = squares / self._relative(values)
         mean = standardised.mean(0).clamp_min(1e-30)
         self.coefficients[0] += mean.log()
         return standardised.div_(mean).sub_(1)
 
     def _shrink(self, groups: Tensor) -> None:
-        """One factor for what the summaries share and one for the rest, so correlated ones stay in step."""
+        """Shrinks what the summaries share apart from the rest, so that correlated ones stay in step."""
         dim = len(self.noise)
         shared = self.coefficients.mean(1, keepdim=True)
         own = self.coefficients - shared

@@ -14,10 +14,10 @@ _LARGEST_NORM = 5.0
 
 
 class Shape(TensorModule):
-    """`inner` counts the few leading axes where change is likeliest, and cheapest to learn.
+    """The matrix `A`, by Fisher scoring. The first `inner` axes are those where change is likeliest.
 
-    Each `A` is shrunk in three parts: among those axes, between them and the others, and among the others.
-    A change that all the others share is judged apart.
+    Each basis function's matrix is shrunk in three parts: among the inner axes, between them and the outer
+    ones, and among the outer ones. A change of variance that all outer axes share is shrunk separately.
     """
 
     def __init__(self, whitened: Tensor, values: Tensor, groups: Tensor, inner: int) -> None:
@@ -32,7 +32,7 @@ class Shape(TensorModule):
         self._active = groups.new_zeros(0)
         self._size = dim
         self.noises = whitened.new_zeros(3, values.shape[1])
-        """For each part, the expected squared norm of the noise in each `A`."""
+        """The expected squared norm of the sampling noise, for each part and each basis function."""
         # Single precision halves the time, and its error is far below the sampling noise.
         whitened, values = whitened.float(), values.float()
         residuals = whitened
@@ -48,7 +48,7 @@ class Shape(TensorModule):
             residuals = self.whiten(whitened, values)
 
     def whiten(self, residuals: Tensor, values: Tensor) -> Tensor:
-        """`exp(-A / 2)` times each row of `[B, d]`, by its series."""
+        """Multiplies each row of `[B, d]` residuals by `exp(-A / 2)`, through its power series."""
         if not len(self._active):
             return residuals
         size, count = self._size, len(self._active)
@@ -75,7 +75,7 @@ class Shape(TensorModule):
         return self._bounded(values) @ self._traces
 
     def _bounded(self, values: Tensor) -> Tensor:
-        """The active functions, scaled back where `A` would be too large for the series."""
+        """The basis functions in use, scaled back where `A` would be too large for the series."""
         weights = values[:, self._active]
         norm = (
             ((weights @ self._overlaps.to(weights.dtype)) * weights).sum(1, keepdim=True).clamp_min(0).sqrt()
@@ -83,9 +83,10 @@ class Shape(TensorModule):
         return weights / (norm / (_LARGEST_NORM * self._spread)).clamp_min(1)
 
     def _set(self, matrices: Tensor) -> None:
+        """Stores the matrices, and notes which functions and axes they use, so that zeros cost nothing."""
         self._matrices = matrices
         varying = matrices[1:]
-        if not varying.any():  # the whitening has already fitted the constant
+        if not varying.any():  # The whitening has already fitted the constant.
             self._matrices = matrices = torch.zeros_like(matrices)
         elif not varying[:, self.inner :].any():
             self._matrices = matrices = matrices * (self._part == 0)
@@ -94,14 +95,14 @@ class Shape(TensorModule):
         active = matrices[self._active]
         self._traces = active.diagonal(dim1=1, dim2=2).sum(1)
         self._overlaps = active.flatten(1) @ active.flatten(1).T
-        # The ratio of Frobenius to spectral norm, which says over how many axes the change is spread.
+        # The ratio of Frobenius to spectral norm says over how many axes the change is spread.
         square = (active @ active)[:, : self._size, : self._size].sum(0)
         self._spread = 1.0
         if len(active):
             self._spread = float((square.trace() / torch.linalg.eigvalsh(square)[-1]).sqrt())
 
     def _score(self, residuals: Tensor, values: Tensor) -> Tensor:
-        """`[C, d, d]`: the mean of each function times `e eᵀ - I`."""
+        """The `[C, d, d]` scoring step: the mean of each function times `e eᵀ - I`, for residuals `e`."""
         (rows, dim), count = residuals.shape, values.shape[1]
         total = self._matrices.new_zeros(count * dim, dim)
         block = max(64, _NUMBERS_A_BLOCK // (count * dim))

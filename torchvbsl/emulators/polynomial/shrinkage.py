@@ -1,4 +1,4 @@
-"""James-Stein factors, which keep what the data show and drop what noise alone would explain."""
+"""Shrinkage after James and Stein (1961), which drops what noise alone would explain."""
 
 import math
 
@@ -10,10 +10,11 @@ from torchvbsl.emulators.tensors import TensorModule
 
 
 class Shrinkage(TensorModule):
-    """`ratio` is each function's squared coefficients over their noise: chi-square over `freedom`, if null.
+    """The factor `1 - ratio^-mildness` for each basis function, or 0 if noise explains its `ratio`.
 
-    A function that stands out is judged alone, and the others of its group together. Group 0, the
-    constant, is never shrunk.
+    `ratio` is a function's squared coefficients over their sampling variance, which is χ² / `freedom` if it
+    has no effect. A function that stands out is judged alone, and the others of its group together, with a
+    margin for chance. Group 0, the constant, is never shrunk.
     """
 
     def __init__(self, ratio: Tensor, freedom: float, groups: Tensor, mildness: int = 3) -> None:
@@ -30,11 +31,11 @@ class Shrinkage(TensorModule):
         # The default is milder than James and Stein's rule of 1, since many small effects often push
         # the posterior the same way.
         self.factor = (1 - lost**mildness).where(self._shrunk, 1.0)
-        """`[F]`: multiply each function's coefficients by this."""
+        """The `[F]` factors by which to multiply each function's coefficients."""
 
     @property
     def variance(self) -> Tensor:
-        """`[F]`: what stays uncertain about them, as a share of their sampling variance."""
+        """The `[F]` mean squared errors of the shrunk coefficients, over their sampling variance."""
         # The share of the signal that is left out is an error too, also when it is too weak to see.
         signal = self._doubt * _mean_if_positive((self._ratio - 1) / self._doubt)
         variance = self.factor.square() + (1 - self.factor).square() * signal

@@ -1,7 +1,7 @@
 """The regression's own uncertainty about the log-likelihood.
 
-The emulator's coefficients make the error of the log-likelihood a random function of θ, with a known
-covariance between any two points.
+Sampling error in the coefficients makes the log-likelihood's error a random function of θ. The delta method
+gives its covariance between any two points.
 """
 
 import torch
@@ -29,10 +29,11 @@ def likelihood_covariance(emulator: Regression, theta: Tensor, observed: Tensor)
 
 
 def density_error(rows: Tensor, observed: Tensor, count: int) -> float:
-    """In nats, of a Gaussian's log density at `observed`. Both are whitened residuals, `[n, d]` and `[m, d]`.
+    """The error, in nats, of a fitted Gaussian's log density at `observed`.
 
-    One part is from estimating a mean and covariance from `count` rows. The other is Edgeworth's correction
-    for the rows' third and fourth moments, as far as it exceeds its own noise.
+    `rows` and `observed` are whitened residuals, `[n, d]` and `[m, d]`. One part of the error is from
+    estimating a mean and covariance from `count` rows. The other is Edgeworth's correction for the rows'
+    third and fourth moments, as far as it exceeds its own noise.
     """
     dim, u = rows.shape[1], rows @ observed.T
     a, b = rows.square().sum(1, keepdim=True), observed.square().sum(1)
@@ -49,7 +50,7 @@ def _kernel(values: Tensor, variances: Tensor) -> Tensor:
 
 
 def _from_scales(emulator: Regression, at: Prediction, slope: Tensor) -> Tensor:
-    """Only where the shape is not fitted: where it is, it takes up this error and counts it as its own."""
+    """The covariance due to errors in the log variances, less what the shape absorbs and counts itself."""
     scales = emulator.scales
     parts = zip(emulator.shape.shrinkages, emulator.shape.freedoms, strict=True)
     covered = torch.stack([shrinkage.variance for shrinkage, freedom in parts if freedom]).amin(0)
@@ -62,7 +63,7 @@ def _from_scales(emulator: Regression, at: Prediction, slope: Tensor) -> Tensor:
 
 
 def _from_shape(emulator: Regression, at: Prediction, observed: Tensor) -> Tensor:
-    """The log-likelihood's slope in `A` is `(r rᵀ - I) / 2`, for the observation's whitened residual `r`."""
+    """The covariance due to errors in `A`, whose slope is `(r rᵀ - I) / 2` at the whitened residual `r`."""
     shape = emulator.shape
     residual = emulator.residuals(at, observed)
     inner, outer = residual[:, : shape.inner], residual[:, shape.inner :]

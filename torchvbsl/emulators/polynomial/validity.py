@@ -11,11 +11,13 @@ from torchvbsl.emulators.tensors import TensorModule
 
 
 class Validity(TensorModule):
+    """A ridge logistic regression of whether each simulation was valid."""
+
     def __init__(self, valid: Tensor, values: Tensor) -> None:
-        """`valid` is `[n]`, and `values` `[n, C]` with a constant first."""
+        """`valid` is `[n]`, and `values` is the `[n, C]` basis, with a constant first."""
         super().__init__()
         outcome = valid.to(values.dtype)
-        # The faint ridge rounds off a sharp edge, over about a tenth of an sd, however large the pool.
+        # The faint ridge rounds off a sharp edge, over about a tenth of an sd, however many the rows.
         ridge = values.new_full((values.shape[1],), 0.02 + 3e-4 * len(values))
         ridge[0] = 0.02
         self.coefficients, self.covariance = _logistic(outcome, values, ridge)
@@ -34,7 +36,7 @@ class ValidityOfRows(TensorModule):
 
     @classmethod
     def of(cls, rows: Rows) -> "ValidityOfRows | None":
-        """None if no near row has failed."""
+        """The regression on the near rows, or None if none of them has failed."""
         valid = rows.valid[rows.near]
         return None if valid.all() else cls(rows.theta[rows.near], valid, rows.region)
 
@@ -43,7 +45,7 @@ class ValidityOfRows(TensorModule):
 
 
 def _logistic(outcome: Tensor, values: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
-    """Newton's method with step halving: the coefficients, and their covariance."""
+    """The coefficients of a ridge logistic regression and their covariance, by damped Newton steps."""
 
     def objective(coefficients: Tensor) -> Tensor:
         fit = logsigmoid((2 * outcome - 1) * (values @ coefficients)).sum()

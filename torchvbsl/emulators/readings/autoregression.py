@@ -7,14 +7,14 @@ from torchvbsl.emulators.tensors import TensorModule
 
 _ORDER = 4
 _WORTHWHILE = 0.04
-"""In nats a data set, beyond what chance would gain."""
+"""The nats that a lag must gain in each data set, beyond what chance would gain."""
 
 
 class Autoregression(TensorModule):
-    """Takes from each reading what the earlier ones of its channel predict. Its Jacobian is 1."""
+    """Subtracts from each reading what the earlier ones of its channel predict. The Jacobian is 1."""
 
     def __init__(self, residuals: Tensor, previous: Tensor, channels: Tensor) -> None:
-        """`previous` is `[d]`: the reading before each, or -1. `channels` is `[d, C]` ones and zeros."""
+        """`previous` is `[d]`: the reading before each, or -1. `channels` is `[d, C]` indicators."""
         super().__init__()
         lags = [previous]
         while len(lags) < _ORDER:
@@ -36,7 +36,7 @@ class Autoregression(TensorModule):
         self._slopes = (channels @ slopes[..., 0]).T * (self._lags >= 0)
 
     def forward(self, values: Tensor) -> Tensor:
-        """`[..., d]` to `[..., d]`."""
+        """The filtered readings: `[..., d]` to `[..., d]`."""
         filtered = values
         for lag, slope in zip(self._lags[: self.order], self._slopes, strict=False):
             filtered = filtered.addcmul(values[..., lag], slope, value=-1)

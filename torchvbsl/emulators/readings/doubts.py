@@ -8,14 +8,14 @@ from torch import Tensor
 from torchvbsl.emulators.independence import add_up_unduly, are_dependent, is_beyond
 
 _TOLERANCE = 0.12
-"""About the nats a data set that may go unexplained."""
+"""Roughly the nats in each data set that may go unexplained."""
 _PAIRED_ROWS = 300
 
 
 def are_not_independent(residuals: Tensor, directions: Tensor, lags: set[int], has_scale: bool) -> bool:
-    """`directions` is `[r, d]`: those in which shared noise would pass for a change of θ.
+    """Whether the residuals, or their squares if the noise `has_scale`, are correlated between readings.
 
-    Zeros and ones have no scale, so their squares say nothing more.
+    Noise that is shared along the `[r, d]` `directions` would pass for a change of θ.
     """
     squares, some = residuals.square().clamp_max(40) - 1, residuals[-_PAIRED_ROWS:].clamp(-5, 5)
     # The squared products of two rows add up every squared correlation between readings.
@@ -29,7 +29,7 @@ def are_not_independent(residuals: Tensor, directions: Tensor, lags: set[int], h
 
 
 def are_not_normal(residuals: Tensor, slopes: Tensor) -> bool:
-    """Whether they are skewed or heavy, or θ moves one reading's variance apart from the others'.
+    """Whether the residuals are skewed or heavy-tailed, or θ moves one reading's variance on its own.
 
     `slopes` is `[n, p]`: orthonormal linear functions of θ.
     """

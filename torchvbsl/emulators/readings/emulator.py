@@ -1,9 +1,10 @@
-"""Independent readings as an emulator.
+"""The emulator of independent readings: a generalised linear model in θ for each value of a data set.
 
     log p(x | θ) = -Σ_j [deviance(x_j, η_j(θ)) / φ_j(θ) + log φ_j(θ)] / 2 + a term in x alone
 
-Each reading's dispersion `φ_j` is a constant of its own times a function of θ that its channel shares. So the
-rows that it needs do not grow with the square of the readings, as those for a covariance do.
+This is the extended quasi-likelihood (Nelder and Pregibon 1987), with the linear predictor `η` of `mean.py`.
+Each dispersion `φ_j` is a constant of its own times a function of θ that its channel shares. So the rows
+needed do not grow with the square of the number of readings, as they do for a full covariance.
 """
 
 import math
@@ -43,6 +44,7 @@ class Readings(ModuleSettings):
     takes_any_length = True
 
     def train(self, rows: Rows) -> "ReadingsEmulator":
+        """Chooses the kind of noise by trial fits to a few readings, and then fits all of them."""
         columns, near = rows.varying.nonzero()[:, 0], (rows.near & rows.valid).nonzero()[:, 0]
         seen = torch.cat([rows.summaries[near[-_TRIAL_ROWS:]], rows.observed[None]])
         noise, *others = possible_noises(seen[:, columns])
@@ -72,16 +74,20 @@ class Readings(ModuleSettings):
 
 
 class _ObservedReadings(AtObservation):
+    """The readings at the observation. If their residuals pass, no other emulator can find more."""
+
     @cached_property
     def exhaustive(self) -> bool:  # type: ignore[override]
         return not self.lacks_fit
 
 
 class ReadingsEmulator(EmulatorModule):
+    """The model above for one kind of noise. Normal noise may be autoregressive along a channel."""
+
     local = True
 
     def __init__(self, rows: Rows, noise: NormalNoise, columns: Tensor, most: int) -> None:
-        """It models the readings in `columns`, from at most about `most` rows."""
+        """Fits the readings in `columns`, from at most `most` near rows and half as many far ones."""
         super().__init__()
         self.noise, self._columns, self._constants = (
             noise,
@@ -121,7 +127,7 @@ class ReadingsEmulator(EmulatorModule):
         self._is_doubtful: bool | None = None
 
     def encode(self, data: Tensor) -> Tensor:
-        """The readings as the noise describes them, then the term of their log density that needs no θ."""
+        """The readings on the noise's scale, then the term of their log density that needs no θ."""
         target = self._target(data)
         peak = self.noise.log_peak(target).sum(1, True)
         return torch.cat([target if self._filter is None else self._filter(target), peak], 1)
@@ -170,7 +176,7 @@ class ReadingsEmulator(EmulatorModule):
     def log_evidence(
         self, data: Tensor, theta: Tensor, log_weights: Tensor, generator: torch.Generator
     ) -> tuple[float, float] | None:
-        """A quasi-likelihood is no density."""
+        """The log evidence and its error. None under a lack of fit or a mere quasi-likelihood."""
         if self.lacks_fit or not (self.noise.is_normal or self._own.log().abs().max() < 0.1):
             return None
         value, noise = log_mean(self.log_prob(data, theta) + log_weights)
@@ -209,7 +215,7 @@ class ReadingsEmulator(EmulatorModule):
             self._own = self._own_dispersions(squares / shared, variance, floor / shared.median(0).values)
 
     def _own_dispersions(self, squares: Tensor, variances: Tensor, floor: Tensor) -> Tensor:
-        """`[d]`: each reading's ratio of the two, drawn towards its channel's as far as chance allows."""
+        """The `[d]` ratios of mean square to mean variance, each shrunk towards its channel's."""
         expected = variances.mean(0).expand(squares.shape[1])
         ratios = (squares.mean(0) / expected).clamp_min(1e-200)
         sizes, some = self._channels.sum(0), slice(-1000, None)
@@ -222,7 +228,7 @@ class ReadingsEmulator(EmulatorModule):
         return own.maximum(floor) if self.noise.is_normal else own
 
     def _log_shared(self, values: Tensor) -> Tensor:
-        """`[B, channels]`."""
+        """The `[B, channels]` logs of the factor of the dispersion that each channel shares."""
         if self._scales is None:
             return values.new_zeros(len(values), self._channels.shape[1])
         return self._scales.log_variance(values[:, : len(self._scales.coefficients)])[0]
@@ -232,7 +238,7 @@ class ReadingsEmulator(EmulatorModule):
 
 
 def _arrangement(rows: Rows, columns: Tensor) -> tuple[Tensor, Tensor, list[int]]:
-    """Each reading's channel as `[d, C]` ones, `[d]` the reading before it or -1, and neighbours' lags."""
+    """The readings' `[d, C]` channel indicators, their `[d]` predecessors or -1, and the lags to test."""
     device = columns.device
     places = arranged(torch.arange(len(rows.observed), device=device) if rows.places is None else rows.places)
     numbers = columns.new_full((len(rows.observed) + 1,), -1)

@@ -24,7 +24,7 @@ _MOST_FUNCTIONS, _MOST_WORK = 250, 1e9
 
 
 class Trend(TensorModule):
-    """Linear in both coordinates. A row counts less by as much as it fits worse than the near rows do."""
+    """A predictor linear in θ in both coordinates. Rows that fit worse than the near ones count less."""
 
     def __init__(
         self, theta: Tensor, target: Tensor, near: Tensor, region: Region, noise: NormalNoise
@@ -51,20 +51,20 @@ class Trend(TensorModule):
         return self.basis(theta) @ self.coefficients
 
     def filter(self, linear: Callable[[Tensor], Tensor]) -> None:
-        """Makes it the trend of the readings after that linear map."""
+        """Turns this into the trend of the readings after the `linear` map."""
         self.coefficients = linear(self.coefficients)
 
     def covariance(self, theta: Tensor) -> Tensor:
-        """`[B, B]`: that of its error between any two points, as a share of one reading's noise."""
+        """The `[B, B]` covariance of the trend's error between points, over one reading's variance."""
         values = self.basis(theta)
         return values @ self._covariance @ values.T
 
 
 class Correction(TensorModule):
-    """What the trend misses near the posterior, in powers and products.
+    """A shrunk polynomial for what the trend misses near the posterior.
 
-    Its part along the directions in which θ moves the readings is judged apart, since a small error there
-    moves the posterior most, and shows most clearly.
+    Its part along the directions in which θ moves the readings is shrunk separately, since a small error
+    there moves the posterior most, and shows most clearly.
     """
 
     def __init__(
@@ -78,7 +78,7 @@ class Correction(TensorModule):
         farthest = float(region.whiten(theta[:, : region.dim]).norm(dim=1).max())
         self.basis = Basis(theta, region, room, radius=farthest)
         values, groups, residuals = self.basis.pop_values(), self.basis.groups, target - mean
-        # One step of Newton's method, with each variance taken as a row's factor times a reading's.
+        # One Newton step is cheap if each variance is taken as a row's factor times a reading's.
         of_row = variance.mean(1, keepdim=True)
         everywhere = torch.ones_like(residuals[:, 0], dtype=torch.bool)
         weights = trust_in_rows(target, trend, everywhere, noise)[:, None] * of_row
@@ -92,7 +92,7 @@ class Correction(TensorModule):
         coefficients /= sd
         slopes = values[:, groups == 1].T @ (root * (trend - trend[-1])) / sd
         self.directions = torch.linalg.svd(slopes, full_matrices=False).Vh[: max(1, dim // 2)]
-        """`[r, d]`: in readings over their sds, the directions in which θ moves them."""
+        """The `[r, d]` directions in which θ moves the readings, each reading in its own sds."""
         along = coefficients @ self.directions.T @ self.directions
         count = len(self.directions)
         # The noise of counts is uneven over the rows, and so differs from one function to the next.
@@ -109,11 +109,11 @@ class Correction(TensorModule):
         self.freedom = rows - float(outer.factor.sum().clamp_min(1 + region.dim))
 
     def forward(self, values: Tensor) -> Tensor:
-        """From the `[B, F]` values of its basis to `[B, d]`."""
+        """The correction to the predictor, from the values of its basis: `[B, F]` to `[B, d]`."""
         return values[:, : len(self._mixing)] @ self.coefficients
 
     def covariance(self, values: Tensor) -> Tensor:
-        """As `Trend.covariance`."""
+        """The `[B, B]` covariance of the correction's error, in the units of `Trend.covariance`."""
         values = values[:, : len(self._mixing)] @ self._mixing
         return (values * self._variances) @ values.T
 
@@ -121,7 +121,7 @@ class Correction(TensorModule):
 def trust_in_rows(target: Tensor, eta: Tensor, near: Tensor, noise: NormalNoise) -> Tensor:
     """`[n]` weights, which are below 1 for the rows that the predictor `eta` fits worse than the near ones.
 
-    Skewed noise would be biased by weights that depend on its luck, so only a gross misfit counts there.
+    Weights that depend on skewed noise would bias the fit, so under such noise only a gross misfit counts.
     """
     deviances = noise.deviance(target, eta)
     if noise.is_normal:
@@ -134,7 +134,7 @@ def trust_in_rows(target: Tensor, eta: Tensor, near: Tensor, noise: NormalNoise)
 
 
 def misfits(squares: Tensor, near: Tensor) -> Tensor:
-    """`[n, d]` to `[n]`: each row's mean square, with each reading in the units that it has in near rows."""
+    """Each row's mean of `[n, d]` squares, each over its reading's typical square in near rows: `[n]`."""
     typical = squares[near.nonzero()[-128:, 0]]
     units = typical.median(0).values
     units = units.where(units > 0, typical.mean(0))
@@ -149,7 +149,7 @@ def tempered(misfit: Tensor, near: Tensor) -> Tensor:
 def _newton_step(
     values: Tensor, target: Tensor, eta: Tensor, weights: Tensor, noise: NormalNoise
 ) -> tuple[Tensor, Tensor]:
-    """From the predictor `eta`: the `[F, d]` coefficients, and their information, `[d or 1, F, F]`."""
+    """The `[F, d]` coefficients after a Newton step from `eta`, and their `[d or 1, F, F]` information."""
     weighted, (mean, variance), size = values * weights[:, None], noise.moments(eta), values.shape[1]
     if noise.is_normal:
         information, moments = (weighted.T @ values)[None], (weighted.T @ target)[None]

@@ -12,12 +12,13 @@ _LARGEST = 1e100
 
 
 class NormalNoise(TensorModule):
-    """Below, `eta` is the linear predictor, and `target` is what `target` makes of the data."""
+    """Normal noise, and the base of the other kinds. `eta` is always the linear predictor."""
 
     is_normal = True
     """Whether the dispersion is free to move with θ, and the variance is apart from the mean."""
 
     def target(self, data: Tensor) -> Tensor:
+        """The data on the scale on which the noise is modelled."""
         return data.clamp(-_LARGEST, _LARGEST)
 
     def data(self, target: Tensor) -> Tensor:
@@ -25,11 +26,11 @@ class NormalNoise(TensorModule):
         return target
 
     def start(self, target: Tensor) -> Tensor:
-        """A linear predictor that nearly fits it."""
+        """A linear predictor that nearly fits `target`, from which Newton's method starts."""
         return target
 
     def moments(self, eta: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean, and the variance at a dispersion of 1, which broadcasts with it."""
+        """The mean, and the variance at a dispersion of 1, which broadcasts with the mean."""
         return eta, eta.new_ones(1, 1)
 
     def deviance(self, target: Tensor, eta: Tensor) -> Tensor:
@@ -44,6 +45,8 @@ class NormalNoise(TensorModule):
 
 
 class LogNormalNoise(NormalNoise):
+    """Normal noise on the logs of positive readings."""
+
     def target(self, data: Tensor) -> Tensor:
         return data.clamp_min(1 / _LARGEST).log()
 
@@ -55,7 +58,7 @@ class LogNormalNoise(NormalNoise):
 
 
 class PoissonNoise(NormalNoise):
-    """With a dispersion other than 1, it is the quasi-likelihood of binomial or of clumped counts."""
+    """Counts with a log link. A dispersion other than 1 gives a quasi-likelihood (Wedderburn 1974)."""
 
     is_normal = False
 
@@ -81,6 +84,8 @@ class PoissonNoise(NormalNoise):
 
 
 class BernoulliNoise(NormalNoise):
+    """Zeros and ones with a logit link."""
+
     is_normal = False
 
     def start(self, target: Tensor) -> Tensor:
@@ -101,7 +106,7 @@ class BernoulliNoise(NormalNoise):
 
 
 def possible_noises(values: Tensor) -> list[NormalNoise]:
-    """The kinds that can have made these `[n, d]` readings."""
+    """The kinds of noise that can have made these `[n, d]` readings."""
     if ((values == 0) | (values == 1)).all():
         return [BernoulliNoise()]
     is_count, is_positive = bool(((values >= 0) & (values == values.round())).all()), bool((values > 0).all())

@@ -16,14 +16,17 @@ _MOST_COEFFICIENTS = 640
 _EXAMPLES_A_COEFFICIENT = 40
 _CURVATURE_EXAMPLES = 20_000
 _RIDGE = 20.0
-"""In examples' worth."""
+"""The strength of the ridge, as a number of examples."""
 
 
 class Baseline(TensorModule):
-    """`coefficients` is `[MEMBERS, 2, 1 + F, K]`: for the level and the log scale, a constant and slopes."""
+    """The regression. Its `[MEMBERS, 2, 1 + F, K]` `coefficients` weigh `K` functions of θ.
+
+    For the level and for the log scale, they give a constant and a slope on each of `F` context features.
+    """
 
     def __init__(self, inputs: int, dim: int, context: int, parts: list[list[int]], examples: int) -> None:
-        """Of its `inputs` functions of θ, the first `dim` are the whitened coordinates.
+        """There are `inputs` functions of θ, of which the first `dim` are the whitened coordinates.
 
         The level and the log scale each depend on the features of the `context` in one of the `parts`.
         """
@@ -42,11 +45,11 @@ class Baseline(TensorModule):
         self.coefficients = torch.zeros(MEMBERS, 2, 1 + context, size, dtype=torch.float32, device="cpu")
 
     def forward(self, z: Tensor) -> Tensor:
-        """`[..., inputs]` to `[MEMBERS, 2, 1 + F, ...]`: the constants and the slopes at each θ."""
+        """The constants and the slopes at each θ: `[..., inputs]` to `[MEMBERS, 2, 1 + F, ...]`."""
         return torch.tensordot(self.coefficients, self._basis(z).movedim(-1, 0), 1)
 
     def at(self, z: Tensor, context: Tensor) -> Tensor:
-        """`[N, inputs]` and `[N, F]` to `[MEMBERS, 2, N]`."""
+        """Each example's level and log scale: `[N, inputs]` and `[N, F]` to `[MEMBERS, 2, N]`."""
         basis, parts = (
             self._basis(z),
             zip(self.coefficients.unbind(1), self._parts, self._designs(context), strict=True),
@@ -56,9 +59,9 @@ class Baseline(TensorModule):
     def improve(
         self, z: Tensor, context: Tensor, weights: Tensor, log_density: Callable[[Tensor], Tensor], steps: int
     ) -> None:
-        """Raises the weighted sum of `log_density`, which maps a change `[1, 2, N]` to `[M, N]`.
+        """Takes Newton steps on the weighted sum of `log_density`, from a change `[1, 2, N]` to `[M, N]`.
 
-        All members change alike, since each has only its own noise to itself and their mean is what counts.
+        All members get the same step, since they differ only by noise and their mean is what counts.
         """
         basis, designs, weights = self._basis(z), self._designs(context), weights / weights.mean()
         change = z.new_zeros(1, 2, len(z))
@@ -92,12 +95,12 @@ class Baseline(TensorModule):
 
 
 def _predicted(coefficients: Tensor, basis: Tensor, x: Tensor) -> Tensor:
-    """`[M, F, K]` to `[M, N]`."""
+    """The regression's `[M, N]` values, from `[M, F, K]` coefficients."""
     return torch.stack([((x @ matrix) * basis).sum(1) for matrix in coefficients])
 
 
 def _newton_step(basis: Tensor, x: Tensor, slopes: Tensor, weights: Tensor) -> Tensor:
-    """`[F, K]`, from each example's slope, whose square is the information (Berndt and others, 1974).
+    """An `[F, K]` step, with the scores' outer product as the information (Berndt and others 1974).
 
     Each feature's part of the step is shrunk by James and Stein's rule, so that noise alone moves nothing.
     """

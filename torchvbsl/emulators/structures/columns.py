@@ -1,4 +1,4 @@
-"""The distribution of one channel's value: chances for the values that recur, and a mixture for the rest."""
+"""The distribution of one channel's value: a chance for each atom (recurring value), and else a mixture."""
 
 import math
 from typing import NamedTuple
@@ -18,23 +18,25 @@ _LOGISTIC = 1.7
 
 
 class Value(NamedTuple):
-    """A channel's value, as its factor needs it. All are tensors of one shape."""
+    """A channel's value, as its factor needs it. All fields are tensors of one shape."""
 
     residual: Tensor
-    """From the linear part, in sds. For a count it is the upper end of its cell."""
+    """The residual from `Whitening`, in sds. For a count it is that of the upper end of its cell."""
     width: Tensor
-    """Of a count's cell."""
+    """The width of a count's cell, in the same sds."""
     atom: Tensor
-    """The number of its atom, or the number of atoms for any other value."""
+    """The index of the value's atom, or the number of atoms for any other value."""
     present: Tensor
+    """1 if the value has a factor in the likelihood, else 0."""
     log_slope: Tensor
-    """Of the map from a value that has a density to its residual, else 0."""
+    """The log slope of the map from the value to its residual. Only a continuous value uses it."""
 
 
 class Column(TensorModule):
-    """Its methods take a network's outputs, `[MEMBERS, size, ...]`, and a `Value` that broadcasts with them.
+    """One channel's distribution. Its mixture is of normals, or of logistics over the cells of a count.
 
-    The outputs are a level and a log scale, each component's logit, mean and log sd, then the atoms' logits.
+    The methods take a network's outputs, `[MEMBERS, size, ...]`, and a `Value` that broadcasts with them. The
+    outputs are a level and a log scale, each component's logit, mean and log sd, then the atoms' logits.
     """
 
     def __init__(self, seen: Tensor, spacing: float, components: int) -> None:
@@ -48,7 +50,7 @@ class Column(TensorModule):
         self._origin, self._is_normal = seen[0], False
 
     def take_as_normal(self, is_normal: bool) -> None:
-        """Whether the mixture gives way to the normal density that has its mean and variance."""
+        """Sets whether the mixture is replaced by the normal density that has its mean and variance."""
         self._is_normal = is_normal
 
     def atom_of(self, values: Tensor) -> Tensor:
@@ -56,7 +58,7 @@ class Column(TensorModule):
         return torch.cat([matches, matches.new_ones(len(values), 1)], 1).byte().argmax(1)
 
     def log_prob(self, outputs: Tensor, value: Value, change: Tensor | None = None) -> Tensor:
-        """`[MEMBERS, 1, ...]`, with any `change` added to the level and the log scale."""
+        """The `[MEMBERS, 1, ...]` log densities, with any `change` added to the level and the log scale."""
         rest = None if self.discrete else self._log_mixture(outputs, value, change)
         if not len(self.atoms):
             assert rest is not None
@@ -66,7 +68,7 @@ class Column(TensorModule):
         return (chance if rest is None else chance + rest * (value.atom == len(self.atoms))) * value.present
 
     def ranks(self, outputs: Tensor, value: Value, generator: torch.Generator) -> Tensor:
-        """Uniform if the values are from this distribution. The atoms come first, and ties are broken."""
+        """The probability integral transform, with atoms first and ties broken at random."""
         share = uniforms(value.residual, generator)
         if not self.discrete:
             logits, means, log_sds = self._components(outputs)
@@ -83,7 +85,7 @@ class Column(TensorModule):
         return _at(chances.cumsum(1), value.atom) - _at(chances, value.atom) * (1 - share)
 
     def sample(self, outputs: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """A residual and the number of an atom, each `[MEMBERS, 1, ...]`."""
+        """Draws a residual and the index of an atom, each `[MEMBERS, 1, ...]`."""
 
         def choice(logits: Tensor) -> Tensor:
             return (logits - (-uniforms(logits, generator).log()).log()).argmax(1, True)

@@ -1,4 +1,4 @@
-"""From data sets to their factors: for each channel the context that its network sees, and its `Value`."""
+"""Cutting data sets into factors: for each channel, the context that its network sees, and its `Value`."""
 
 import math
 from collections.abc import Iterator
@@ -17,11 +17,11 @@ from torchvbsl.emulators.structures.whitening import Whitening
 from torchvbsl.emulators.tensors import TensorModule, module_list
 
 _MOST_NUMBERS = 8e6
-"""Of the data that one fit reads."""
+"""The most numbers of simulated data that one fit reads."""
 _MOST_EXAMPLES, _MOST_FEATURES = 300_000, 2.4e7
 _NUMBERS_A_BLOCK = 2**16
 _FAR_BELOW = 1e3
-"""In soft units: how wide the cell of the lowest possible count is taken to be."""
+"""The width, in soft units, of the cell of the lowest possible count, which holds the whole lower tail."""
 
 
 class Examples(NamedTuple):
@@ -30,16 +30,16 @@ class Examples(NamedTuple):
     numbers: Tensor
     """`[n]`: the data sets' rows in the store."""
     rows: Tensor
-    """`[N]`: each factor's place among those, in rising order."""
+    """`[N]`: the index in `numbers` of each factor's data set, in rising order."""
     positions: Tensor
     weights: Tensor
 
 
 class Encoder(TensorModule):
-    """A factor is `X` numbers, which `split` divides into each channel's context and `Value`."""
+    """Encodes each factor as `X` numbers, which `split` divides into each channel's context and `Value`."""
 
     def __init__(self, structure: Structure, units: SummaryUnits, seen: Tensor, rows: Rows) -> None:
-        """`seen` is `[n, C]` values that its columns must be able to describe."""
+        """`seen` is `[n, C]` values that the columns must be able to describe."""
         super().__init__()
         self.structure, self.units, self.width = structure, units, len(rows.observed)
         self._spacing, self.positions = (
@@ -70,7 +70,7 @@ class Encoder(TensorModule):
         """For each column, the features of its context that its level and its log scale are regressed on."""
 
     def forward(self, data: Tensor, examples: Examples | None = None) -> Tensor:
-        """`[n, d]` to `[N, X]`: the `examples`, or else all factors of one data set after another."""
+        """Encodes the `examples`, or else all factors of each data set in turn: `[n, d]` to `[N, X]`."""
         if examples is None:
             numbers = torch.arange(len(data), device=data.device)
             rows = numbers.repeat_interleave(len(self.positions))
@@ -78,7 +78,7 @@ class Encoder(TensorModule):
         return torch.cat([self._encoded(*block) for block in self._blocks(data, examples)])
 
     def split(self, encoded: Tensor, axis: int) -> list[tuple[Tensor, Tensor]]:
-        """For each column, its context and the fields of its `Value`, along that axis."""
+        """Each column's context and the fields of its `Value`, split along `axis`."""
         parts = encoded.split([n for size in self.context_sizes for n in (size, len(Value._fields))], axis)
         return list(zip(parts[0::2], parts[1::2], strict=True))
 
@@ -100,7 +100,7 @@ class Encoder(TensorModule):
     def whitened(
         self, j: int, own: Tensor, earlier: Tensor, other: Tensor, positions: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """For column `j`: its context, the residual of its value in `own`, and that residual's unit."""
+        """The context of column `j`, the residual of its value in `own`, and that residual's unit."""
         whitening = self._whitenings[j]
         whitened, sd = whitening(_inputs_and_value(own, earlier, self.structure.given + j), positions)
         context = torch.cat([soften(whitened[:, :-1]), other, (sd / whitening.usual_sd).log()[:, None]], 1)
@@ -111,7 +111,7 @@ class Encoder(TensorModule):
         return values, self.units(values).nan_to_num()
 
     def _blocks(self, data: Tensor, examples: Examples) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
-        """A few data sets at a time: their values, those in soft units, and their examples' places."""
+        """Yields a few data sets at a time: plain, in soft units, and their examples' rows and positions."""
         size = max(1, _NUMBERS_A_BLOCK // self.width)
         blocks = examples.numbers.split(size)
         counts = (examples.rows // size).bincount(minlength=len(blocks)).tolist()

@@ -23,11 +23,11 @@ _SLIGHT, _SLIGHT_IN_ALL = 0.003, 0.5
 """The nats that may be given up for a simpler density: in each factor, and in a whole data set."""
 _RATE = 0.01
 _LAST_EFFORT = 2
-"""The last fit takes so many times the steps, since only training can then lower the error."""
+"""The multiple of the usual steps that the last fit takes, since only training can then lower the error."""
 
 
 class Learning:
-    """One round's examples. `count` of them are from near rows."""
+    """One round of training, with its examples. `count` of them are from near rows."""
 
     def __init__(self, encoder: Encoder, network: FactorNetwork, z: Tensor, rows: Rows) -> None:
         """`z` is `[n, inputs]`: the rows' θ in the network's units."""
@@ -39,6 +39,7 @@ class Learning:
         self._weights = examples.weights * near.float().clamp_min(_FAR_WEIGHT)
 
     def run(self, warm: bool) -> None:
+        """Fits the baselines unless `warm`, trains the networks, and then refines the baselines."""
         columns = self._encoder.columns
         for column in columns:
             column.take_as_normal(False)
@@ -95,6 +96,7 @@ class Learning:
             yield channel(of_theta, channel.of_context(context), context, shift), Value(*value.split(1, 1))
 
     def _improve(self, densities: list[Callable[[Value, Tensor], Tensor]], steps: int) -> None:
+        """Takes Newton steps on the baseline of each column that is not discrete, under its density."""
         parts = (
             self._encoder.columns,
             self._network.channels,
@@ -110,7 +112,7 @@ class Learning:
 
 
 def _student(column: Column, value: Value, change: Tensor) -> Tensor:
-    """A stand-in for the density that the networks have yet to learn, with tails that forgive wild values."""
+    """A Student's t log density, which forgives outliers, in place of the one yet to be learned."""
     log_scale = change[:, 1].clamp(-8, 6)
     z = (value.residual - change[:, 0]) * (-log_scale).exp()
     log_density = -(log_scale + (_FREEDOM + 1) / 2 * (z.square() / _FREEDOM).log1p())
@@ -118,6 +120,7 @@ def _student(column: Column, value: Value, change: Tensor) -> Tensor:
 
 
 def _shifted(column: Column, outputs: Tensor, value: Value, change: Tensor) -> Tensor:
+    """The column's log density at fixed network `outputs`, after a `change` of its level and log scale."""
     blocks = zip(
         *(part.split(16 * _EXAMPLES_IN_CACHE, -1) for part in (outputs, change, *value)), strict=True
     )

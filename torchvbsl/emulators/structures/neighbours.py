@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 from torchvbsl.emulators.structures.structure import Structure
 
 _RADII = ((1, 2, 3, 5, 10, 24, 64), (1, 3, 10))
-"""Of the windows of a series, and of an image."""
+"""The radii of the windows of a series, and of an image."""
 _DECAYS = (0.0, 0.25, 0.5, 0.75, 0.9, 0.98)
 """In a series a window fades by one of these factors a step, as the memory of a hidden state does."""
 _FEWEST_NEIGHBOURS, _MOST_NEIGHBOURS = 4, 12
@@ -15,7 +15,7 @@ _ORDINARY = 4.0
 
 
 def wild_limit(largest: float) -> float:
-    """The size beyond which a value is wild, given the `largest` observed one. Both are in soft units."""
+    """The size beyond which a value is wild, or exploded, given the `largest` observed. All in soft units."""
     return max(_ORDINARY, largest + 1)
 
 
@@ -29,9 +29,10 @@ class Neighbours(Structure):
     scale_regressors = 6
 
     def __init__(self, places: Tensor, covariates: Tensor, limit: float, is_distant: bool = False) -> None:
-        """`places` is `[height, width, C]`, and `covariates` `[P, K]` are known features of each position.
+        """`places` is `[height, width, C]`, and `covariates` is `[P, K]` known features of each position.
 
-        A value beyond `limit` is wild. `is_distant` says that the units are not yet those of the observation.
+        A value beyond `limit` is wild. `is_distant` says that the units were widened to suit simulations far
+        larger than the observation.
         """
         super().__init__(places.flatten(0, 1))
         (self._height, self._width, channels), device = places.shape, places.device
@@ -77,7 +78,7 @@ class Neighbours(Structure):
         )
 
     def counted(self, y: Tensor) -> Tensor:
-        """No factor after a wild value counts, since an exploded series says nothing of a calm one."""
+        """Which factors count. Those just after a wild value do not, as they say nothing of calm data."""
         wild = (y.abs().amax(2) > self._limit).cumsum(1)
         return pad(wild, (1, -1)) == pad(wild, (1 + len(self._offsets), 0))[:, : y.shape[1]]
 
@@ -85,13 +86,13 @@ class Neighbours(Structure):
         return pad(y, (0, 0, 1, -1))
 
     def _neighbours(self, positions: Tensor) -> Tensor:
-        """`[N]` to `[N, count]`, with -1 beyond the edge."""
+        """The nearest earlier positions, with -1 beyond the edge: `[N]` to `[N, count]`."""
         i = (positions // self._width)[:, None] + self._offsets[:, 0]
         j = (positions % self._width)[:, None] + self._offsets[:, 1]
         return (i * self._width + j).masked_fill_((i < 0) | (j < 0) | (j >= self._width), -1)
 
     def _window_sums(self, planes: Tensor, rows: Tensor, positions: Tensor) -> Tensor:
-        """`[n, P, K]` to `[N, windows, K]`: weighted sums over the earlier positions in each window."""
+        """Weighted sums over the earlier positions in each window: `[n, P, K]` to `[N, windows, K]`."""
         height, width = self._height, self._width
         integral = pad(planes.unflatten(1, (height, width)).cumsum(1).cumsum(2), (0, 0, 1, 0, 1, 0)).flatten(
             0, 2
@@ -114,6 +115,7 @@ class Neighbours(Structure):
         return self._blend @ torch.stack(sums, 1)
 
     def _whereabouts(self, positions: Tensor) -> Tensor:
+        """Features of each position's place: its closeness to the edges, and its coordinates."""
         i, j = positions // self._width, positions % self._width
         if self._height == 1:
             starts = [2 * (-j / decay_length).exp() for decay_length in (0.5, 3, 15)]

@@ -23,12 +23,12 @@ _FIRST_LOGIT = 1.0
 
 
 class FactorNetwork(TensorModule):
-    """`theta` is shared, and `channels` has a `ChannelNetwork` for each column."""
+    """A network of θ, which all columns share, and a `ChannelNetwork` for each column."""
 
     def __init__(
         self, encoder: Encoder, inputs: int, dim: int, examples: int, generator: torch.Generator
     ) -> None:
-        """It has `inputs` functions of `dim` parameters, and about so many `examples` to learn from."""
+        """The network sees `inputs` functions of `dim` parameters, and has about `examples` examples."""
         super().__init__()
         shapes = list(zip(encoder.context_sizes, encoder.regressors, encoder.columns, strict=True))
         self.channels = module_list(
@@ -41,12 +41,12 @@ class FactorNetwork(TensorModule):
             part[:, :_JOINT] = 0.5 * standard_normals((MEMBERS, _JOINT, inputs), generator) / inputs**0.5
 
     def of_theta(self, z: Tensor) -> list[Tensor]:
-        """`[MEMBERS, inputs, ...]` to what each channel needs of θ."""
+        """What each channel needs of θ, from `[MEMBERS, inputs, ...]` inputs."""
         return self.theta(z.flatten(2)).unflatten(2, z.shape[2:]).split(self._sizes, 1)
 
 
 class ChannelNetwork(TensorModule):
-    """Beside the joint layer, the level and the log scale are linear in the context, with slopes from θ."""
+    """One column's joint layer, plus a level and log scale linear in the context, with slopes from θ."""
 
     def __init__(self, context: int, column: Column, baseline: Baseline, generator: torch.Generator) -> None:
         super().__init__()
@@ -64,7 +64,7 @@ class ChannelNetwork(TensorModule):
         offset[:, first - count : first - count + bool(count)] = _FIRST_LOGIT
 
     def of_context(self, context: Tensor) -> Tensor:
-        """`[MEMBERS, F, ...]` to what the joint layer needs of it."""
+        """What the joint layer needs of the `[MEMBERS, F, ...]` context."""
         return self.context(context.flatten(2)).unflatten(2, context.shape[2:])
 
     def with_baseline(self, of_theta: Tensor, z: Tensor) -> Tensor:

@@ -12,10 +12,10 @@ from torchvbsl.emulators.rows import Rows
 from torchvbsl.emulators.structures.product import ProductEmulator
 
 _FACTORS_WORTH = (8.0, 40.0)
-"""A batch is drawn as if there were only so many factors, while the rows are few."""
+"""While the rows are few, a batch is drawn from posteriors tempered to the worth of this many factors."""
 _TRUSTED_POWERS, _ROWS_FOR_TRUST = (0.12, 0.35), 800
 _MOST_WORTH = 5.0
-"""Trust raises that worth at most so many times, or θ would move each factor too little to be learned."""
+"""More rows raise that worth by at most this factor, or θ would move each factor too little to be learned."""
 _HIGHEST_POWERS = (0.3, 0.6)
 _ROUGH_FACTORS = 48
 _PAIRS_A_STEP = 100_000
@@ -23,6 +23,8 @@ _FEWEST_PARTICLES = 256
 
 
 class ObservedProduct(AtObservation):
+    """A `ProductEmulator` as the likelihood of the observed data set or trials."""
+
     module: ProductEmulator
 
     def __init__(self, module: ProductEmulator, rows: Rows, data: Tensor, exhaustive: bool = False) -> None:
@@ -32,7 +34,7 @@ class ObservedProduct(AtObservation):
         self.data, self.factors, self.replicates = data, len(self._factors), len(data)
         distinct, repeats = self._factors.unique(dim=0, return_counts=True)
         self._all = module.prepared(distinct[None], True), repeats.double()
-        # Rows near the posterior teach it best, once there are enough of them to show what θ does there.
+        # Rows near the posterior teach best, once there are enough of them to show what θ does there.
         trust = min(1.0, module.size / _ROWS_FOR_TRUST / self.replicates) ** 2
         floors = [worth / max(self.factors, 1) for worth in _FACTORS_WORTH]
         self.powers = tuple(
@@ -65,7 +67,7 @@ class ObservedProduct(AtObservation):
     def log_evidence(
         self, unconstrained: Tensor, log_weights: Tensor, generator: torch.Generator
     ) -> tuple[float, float]:
-        """A learned density falls short by about what its members differ by, in every factor."""
+        """The log evidence and its error, to which every learned factor adds a little."""
         values = self._members(unconstrained) + log_weights
         (value, noise), spread = log_mean(values.mean(0)), float(values.logsumexp(1).var())
         return value, math.sqrt(
@@ -73,7 +75,7 @@ class ObservedProduct(AtObservation):
         )
 
     def sample(self, unconstrained: Tensor) -> Tensor:
-        """One trial says nothing of a fit. `misspecified` judges them all."""
+        """Nearby simulations, or none for trials, whose fit `misspecified` judges all together."""
         return super().sample(unconstrained) if self.module.factors > 1 else self.observed[None][:0]
 
     def misspecified(self, draws: Tensor) -> list[int]:
@@ -86,7 +88,7 @@ class ObservedProduct(AtObservation):
 
 
 def uneven_channels(module: EmulatorModule, channels: list[Tensor]) -> list[int]:
-    """The channels whose ranks fail Kolmogorov's test, by the columns of their first entries."""
+    """The first data column of each channel whose ranks fail Kolmogorov's test of uniformity."""
     found, structure = [], module.encoder.structure
     for ranks, places in zip(channels, structure.places.T[structure.given :], strict=True):
         even = (torch.arange(len(ranks), device=ranks.device) + 0.5) / max(len(ranks), 1)

@@ -1,8 +1,9 @@
-"""The emulator of a data set with a structure.
+"""The emulator of a data set with a structure: a product over positions `t` and channels `c`.
 
     p(x | θ) = Π_t Π_c p(x_tc | θ, the channels before c, the context of position t)
 
-All positions share their weights, so one simulated data set is as many training examples as it has factors.
+The context is what a position sees of earlier ones, and each factor is a `Column`'s mixture. All positions
+share their weights, so one simulated data set is as many training examples as it has factors.
 """
 
 import math
@@ -37,6 +38,8 @@ class Prepared(NamedTuple):
 
 
 class ProductEmulator(EmulatorModule):
+    """The product above: an `encoder` cuts the data into factors, and one network gives their densities."""
+
     trains_on = True
 
     def __init__(self, encoder: Encoder, rows: Rows) -> None:
@@ -47,7 +50,7 @@ class ProductEmulator(EmulatorModule):
         self._network = FactorNetwork(encoder, *shape, rows.generator()).to(rows.observed.device)
 
     def learn(self, rows: Rows) -> None:
-        """Trains on from where it is."""
+        """Trains the network on these rows, from its present weights."""
         learning = Learning(self.encoder, self._network, self.inputs(rows.theta), rows)
         learning.run(warm=self.examples > 0)
         self.size, self.examples = rows.near_count, learning.count
@@ -55,13 +58,13 @@ class ProductEmulator(EmulatorModule):
         self._tilt: Tilt | None = None
 
     def level_slopes(self, rows: Rows, step: float = STEP) -> None:
-        """Adds a `Tilt`. It is for trials, whose rows are each a single factor."""
+        """Corrects the mean score by a `Tilt`. This is for trials, whose rows are each one factor."""
         self._tilt = Tilt(
             lambda data, theta: self.members(self.encode(data)[:, None], theta)[:, :, 0], rows, step
         )
 
     def encode(self, data: Tensor) -> Tensor:
-        """`[n, d]` to `[n, factors, X]`."""
+        """The encoded factors of each data set: `[n, d]` to `[n, factors, X]`."""
         return self.encoder(data).unflatten(0, (len(data), -1))
 
     def members(self, encoded: Tensor, theta: Tensor) -> Tensor:
@@ -80,7 +83,7 @@ class ProductEmulator(EmulatorModule):
         return total.where(present, (1e-12 - total.clamp_max(0).expm1()).log())
 
     def prepared(self, encoded: Tensor, distinct: bool = False) -> list[Prepared]:
-        """From `[G, N, X]`. With `distinct`, G is 1 and the networks run once for each distinct context."""
+        """Prepares each channel of `[G, N, X]` factors. With `distinct`, G is 1 and repeats run once."""
         prepared = []
         for channel, (context, value) in zip(
             self._network.channels, self.encoder.split(encoded, 2), strict=True
@@ -93,7 +96,7 @@ class ProductEmulator(EmulatorModule):
         return prepared
 
     def totals(self, prepared: list[Prepared], theta: Tensor, weights: Tensor) -> Tensor:
-        """`[MEMBERS, G, A, B]`: at `[G, B, q]`, weighted sums over each run of `len(weights)` factors."""
+        """Weighted sums of each `len(weights)` log factors in turn: `[MEMBERS, G, A, B]` at `[G, B, q]`."""
         size, totals = max(1, _PAIRS_IN_CACHE // prepared[0].value.atom.numel()), []
         for block in zip(*(part.split(size, 3) for part in self._of_theta(theta)), strict=True):
             pairs = zip(self.encoder.columns, self._outputs(prepared, block), strict=True)
@@ -105,7 +108,7 @@ class ProductEmulator(EmulatorModule):
         return total if self._validity is None else total + self._validity(theta)[:, None]
 
     def ranks(self, encoded: Tensor, theta: Tensor, generator: torch.Generator) -> list[Tensor]:
-        """For each channel, the ranks of `[N, X]` factors in their own distributions at `[q]`."""
+        """For each channel, the probability integral transforms of `[N, X]` factors at one `[q]` θ."""
         pairs = self._outputs(self.prepared(encoded[None]), self._of_theta(theta[None, None]))
         return [
             column.ranks(outputs, value, generator).mean(0).flatten()[value.present.flatten() > 0]
@@ -114,7 +117,7 @@ class ProductEmulator(EmulatorModule):
 
     @torch.no_grad()
     def sample(self, theta: Tensor, generator: torch.Generator) -> Tensor:
-        """It draws one value after another, and each data set is by one member."""
+        """Draws `[B, d]` data sets one value after another, each data set from one member."""
         encoder, structure, rows = (
             self.encoder,
             self.encoder.structure,
@@ -139,7 +142,7 @@ class ProductEmulator(EmulatorModule):
         return structure.flattened(values, encoder.width)
 
     def _of_theta(self, theta: Tensor) -> list[Tensor]:
-        """`[..., q]` to what each channel's network needs of θ, with the channel's baseline in it."""
+        """What each channel's network needs of `[..., q]` θ, with the channel's baseline added."""
         z = self.inputs(theta)
         parts = zip(self._network.channels, self._network.of_theta(for_members(z)), strict=True)
         return [channel.with_baseline(part, z) for channel, part in parts]

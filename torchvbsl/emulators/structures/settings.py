@@ -23,11 +23,13 @@ from torchvbsl.emulators.tensors import from_tensors
 _TYPICAL_VALUES = 40_000
 _SURVEYED_VALUES = 400_000
 _MOST_GROWTH = 8
-"""A product is built anew once it has this many times the rows that its linear part was fitted to."""
+"""A product is built anew once it has this many times the rows that its `Whitening` was fitted to."""
 
 
 @dataclass
 class Product(ModuleSettings):
+    """The settings of a `ProductEmulator`. A subclass chooses the structure, through its `encoder`."""
+
     takes_any_length = True
 
     @abstractmethod
@@ -41,6 +43,7 @@ class Product(ModuleSettings):
         return module
 
     def can_train_on(self, module: ProductEmulator, rows: Rows) -> bool:
+        """Whether the last round's module still suits these rows, so that its training can resume."""
         return module.inputs.suit(rows.region) and rows.near_count < _MOST_GROWTH * module.first_size
 
 
@@ -75,7 +78,7 @@ class Neighbourhoods(Product):
             -max(200, 10 * _SURVEYED_VALUES // len(rows.observed)) :, 0
         ]
         values, observed = plain.values(rows.summaries[chosen]), plain.values(rows.observed[None])
-        # Under a vague prior nearly all values may be wild beside the observed ones, and teach nothing.
+        # Under a vague prior nearly all values may dwarf the observed ones, and so teach nothing.
         sizes, largest = calm_sizes(units(values).nan_to_num()), units(observed).nan_to_num().abs().max()
         is_distant = sizes > wild_limit(float(largest))
         units.admit(sizes * is_distant)
@@ -112,13 +115,13 @@ class TrialDensity(Product):
         return ObservedProduct(module, rows, self._observed(module.encoder.structure, rows))
 
     def _observed(self, structure: Structure, rows: Rows) -> Tensor:
-        """Where the simulator never fails, a trial with a NaN is a gap."""
+        """The observed trials. If the simulator never fails, those with a NaN are left out as gaps."""
         values = self.trials.values.to(rows.observed.device)
         return values if structure.can_fail else values[values[:, self.trials.conditions] == 0]
 
 
 def _varying(rows: Rows) -> Tensor:
-    """`[height, width, C]` places. An entry that is constant, as a known start is, counts as a gap."""
+    """The data's `[height, width, C]` places. A constant entry, such as a known start, counts as a gap."""
     if rows.places is None:
         raise ValueError("This emulator reads the raw data. Leave out the summary, or the emulator.")
     places = arranged(rows.places)
@@ -127,7 +130,7 @@ def _varying(rows: Rows) -> Tensor:
 
 
 def _units_and_values(structure: Structure, rows: Rows) -> tuple[SummaryUnits, Tensor]:
-    """Units in which the observed values have a spread of about 1, and `[n, C]` values to describe."""
+    """Units that give the observed values a spread of about 1, and `[n, C]` observed and typical values."""
     count = max(16, _TYPICAL_VALUES // len(structure.places))
     observed, typical = (
         structure.values(data).flatten(0, 1) for data in (rows.observed[None], typical_rows(rows, count))

@@ -9,9 +9,10 @@ from torchvbsl.emulators.tensors import TensorModule
 
 
 class Structure(TensorModule):
-    """Positions that are independent given θ. Within one, each channel depends on those before it.
+    """The simplest structure: `P` positions that are independent given θ, each with `C` channels.
 
-    Below, `y` is `[n, P, C]`: data sets in soft units, with 0 where a value is absent.
+    Within a position, each channel depends on those before it. In the methods, `y` is `[n, P, C]`: data sets
+    in soft units, with 0 where a value is absent.
     """
 
     given = 0
@@ -19,21 +20,21 @@ class Structure(TensorModule):
     holds_failures = False
     """Whether a failed simulation has factors of its own."""
     components = 6
-    """Of the mixture that describes one value."""
+    """The number of components in the mixture that describes one value."""
     scale_regressors = 0
-    """How many of the other features in its `context` a value's log scale is regressed on."""
+    """How many of the other features from `context` a value's log scale is regressed on."""
 
     def __init__(self, places: Tensor) -> None:
         """`places` is `[P, C]`: each value's column in the flat data, or -1 for a gap."""
         super().__init__()
         self.places = places
         self.available = places.new_zeros(len(places), 0, dtype=torch.bool)
-        """`[P, F]`: which of the earlier values in its `context` each position has."""
+        """`[P, F]`: which of the earlier values from `context` exist at each position."""
         self.emphasis = (places >= 0).any(1).float()
         """`[P]`: how often each position is trained on, relative to the others."""
 
     def values(self, data: Tensor) -> Tensor:
-        """`[n, d]` to `[n, P, C]`, with NaN where a value is absent."""
+        """The data by position and channel, with NaN where a value is absent: `[n, d]` to `[n, P, C]`."""
         return data[:, self.places].masked_fill_(self.places < 0, math.nan)
 
     def blank(self, count: int, generator: torch.Generator) -> Tensor:
@@ -48,7 +49,7 @@ class Structure(TensorModule):
         )
 
     def context(self, y: Tensor, rows: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
-        """For `[N]` rows and positions: the `[N, F]` earlier values, and `[N, E]` other features."""
+        """The `[N, F]` earlier values and `[N, E]` other features that `[N]` factors are conditioned on."""
         return y.new_zeros(len(rows), 0), y.new_zeros(len(rows), 0)
 
     def counted(self, y: Tensor) -> Tensor:

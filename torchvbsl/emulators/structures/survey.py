@@ -15,15 +15,15 @@ _STRETCH = 20
 
 
 def are_exchangeable(values: Tensor, width: int, generator: torch.Generator) -> bool:
-    """Whether the order of the positions in `[n, P, C]` values, which are NaN in gaps, is beyond detection.
+    """Whether `[n, P, C]` values, which are NaN in gaps, show no sign that their order matters.
 
-    Ranks within each data set are free of θ. `width` is the length of an image's rows.
+    The tests use ranks within each data set, which are then free of θ. `width` is the lag of one more test.
     """
     values = values[:, values[0].isfinite().all(1)]
     count = values.shape[1]
     if count < 2:
         return False
-    shuffled = uniforms(values, generator).argsort(1)  # which breaks ties
+    shuffled = uniforms(values, generator).argsort(1)  # The shuffle breaks ties at random.
     order = shuffled.gather(1, values.gather(1, shuffled).argsort(dim=1, stable=True))
     scores = torch.special.ndtri((torch.arange(count, device=values.device).double() + 0.5) / count)
     scores = torch.empty_like(values).scatter_(1, order, scores[:, None].expand_as(values))
@@ -44,7 +44,7 @@ def are_exchangeable(values: Tensor, width: int, generator: torch.Generator) -> 
 
 
 def calm_sizes(y: Tensor) -> Tensor:
-    """`[C]`: the size that a quarter of the `[n, P, C]` data sets stay within for some stretch."""
+    """The `[C]` sizes within which a quarter of the `[n, P, C]` data sets stay for some stretch."""
     stretch = min(_STRETCH, y.shape[1])
     return max_pool1d(y.abs().mT, stretch, stretch // 2 + 1).amin(2).quantile(0.25, dim=0)
 

@@ -1,7 +1,7 @@
 """A last correction of one trial's likelihood, for the error that training leaves and many trials multiply.
 
-Under the right density, a row's log-likelihood has a mean slope of zero at its own θ. So the rows' slopes are
-regressed on θ, and the quadratic with that slope is taken off. Unlike training, this uses every row exactly.
+Under the right density, the score of a row at its own θ has mean zero. So the rows' scores are regressed on
+the whitened θ, as `a + B z`, and `aᵀz + zᵀB z / 2` is subtracted from the log-likelihood.
 """
 
 from collections.abc import Callable
@@ -14,14 +14,16 @@ from torchvbsl.emulators.tensors import TensorModule
 
 _MOST_PAIRS, _ROWS_A_BLOCK = 2**22, 2**13
 STEP, FINE_STEP = 0.1, 0.005
-"""In sds of the rows' θ. The second is for rows so far apart that the likelihood is sharp among them."""
+"""The finite-difference steps, in sds of the region. The fine one is for a likelihood that is sharp in it."""
 
 
 class Tilt(TensorModule):
+    """The quadratic above, fitted for each member of an ensemble."""
+
     def __init__(self, members: Callable[[Tensor, Tensor], Tensor], rows: Rows, step: float = STEP) -> None:
         """`members` maps `[n, d]` rows and `[n, B, q]` parameters to `[M, n, B]` log-likelihoods.
 
-        Their slopes are central differences over that `step`.
+        The scores are central differences over `step`.
         """
         super().__init__()
         self._region, dim = rows.region, rows.region.dim
@@ -44,7 +46,7 @@ class Tilt(TensorModule):
         )
 
     def forward(self, theta: Tensor) -> Tensor:
-        """`[G, B, q]` to `[M, G, B]`: what to add to each member's log-likelihood of one trial."""
+        """The term to add to each member's log-likelihood of one trial: `[G, B, q]` to `[M, G, B]`."""
         z = self._region.whiten(theta[..., : self._region.dim])
         z = z / (z.norm(dim=-1, keepdim=True) / self._region.radius).clamp_min(1)
         level, curvature = self._coefficients[:, None, :1], self._coefficients[:, None, 1:]

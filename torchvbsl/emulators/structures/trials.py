@@ -13,20 +13,22 @@ _EXAMPLES = 1024
 
 
 class Trials(NamedTuple):
+    """The observed trials, and the number of leading columns that hold their known conditions."""
+
     values: Tensor
     """`[n, width]`: the conditions, 1 for a trial that failed, and the trial's own numbers."""
     conditions: int
     places: Tensor | None = None
-    """As in `Rows`, for the trial's own numbers."""
+    """The layout of the trial's own numbers, as in `Rows.places`."""
 
 
 class OneTrial(Structure):
-    """Its choices come before its continuous numbers, so that each choice has a distribution of its own."""
+    """A trial as one position. Choices come first, so each has its own distribution of continuous numbers."""
 
     holds_failures = True
 
     def __init__(self, simulated: Tensor, conditions: int) -> None:
-        """`simulated` is `[n, width]`, like `Trials.values`."""
+        """`simulated` is `[n, width]` trials, laid out like `Trials.values`."""
         self.can_fail, width = can_fail(simulated, conditions), simulated.shape[1]
         numbers = sorted(
             range(conditions + 1, width), key=lambda j: len(simulated[:, j].unique()) > MOST_LEVELS

@@ -8,15 +8,16 @@ from torchvbsl.emulators.tensors import TensorModule
 _MOST_PATTERNS = 128
 _MOST_EXAMPLES = 20_000
 _POOLED_EXAMPLES = 30
-"""How many examples' worth of all patterns' moments a pattern adds to its own."""
+"""The weight, in examples, with which the moments of all patterns are added to each pattern's own."""
 
 
 class Whitening(TensorModule):
     """Turns a factor's inputs and then its value, `[N, F + 1]`, into their standardised innovations.
 
-    Positions that lack the same inputs, at an edge or beside a gap, form a pattern. Its map is fitted to all
-    examples that have its inputs, so that a slope means the same in each. Only the value's centre and unit
-    are fitted to the pattern alone.
+    An innovation is the residual from a regression on the entries before. Positions that lack the same
+    inputs, at an edge or beside a gap, form a pattern. Its map is fitted to all examples that have its
+    inputs, so that a slope means the same in each. Only the value's centre and unit are fitted to the pattern
+    alone.
     """
 
     def __init__(self, x: Tensor, positions: Tensor, weights: Tensor, available: Tensor) -> None:
@@ -56,7 +57,7 @@ class Whitening(TensorModule):
         self.usual_sd = self._sds[0].float()
 
     def forward(self, x: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
-        """The innovations, and `[N]` the sd by which the value's was divided."""
+        """The `[N, F + 1]` innovations, and the `[N]` sds by which the value's innovation was divided."""
         whitened = torch.empty_like(x)
         for group, matrix in zip(self._groups(positions, len(self._maps)), self._maps, strict=True):
             if len(group):
