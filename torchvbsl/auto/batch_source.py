@@ -1,4 +1,4 @@
-"""Where a batch comes from: rows that were paid for before, and the simulator where those are lacking."""
+"""The source of each batch: rows stored by earlier fits, and the simulator where those are lacking."""
 
 import math
 from collections.abc import Callable
@@ -17,11 +17,11 @@ from torchvbsl.storage.stateful import Stateful
 _MOST_FOR_A_DENSITY = 1024
 _DRAWS_BESIDE_HOLES = 4
 _THINNEST_COVER = 20
-"""In rows for each unit of the posterior's mass."""
+"""Stored rows cover a place if their count per unit of posterior mass there exceeds this."""
 _BATCHES_IN_FEW_ROUNDS = 48
-"""All rounds together hold at least this many usual batches."""
+"""Under a limit on rounds, the remaining rounds aim at this many batches of the usual size in all."""
 _CANDIDATES = 512
-"""An emulator picks its runs from so many draws, unless the batch would take most of them."""
+"""An emulator that picks its runs chooses among this many draws, unless the batch would take most."""
 
 
 class Schedule(NamedTuple):
@@ -41,7 +41,7 @@ class BatchSource(Stateful):
         assert problem.source.pilot is not None
         self._no_rows, self._multiple = problem.source.pilot[1][:0], schedule.batch_size
         self._reserve = problem.source.reuse
-        if self._reserve is None:  # it stays empty, unless the checkpoint is of version 1
+        if self._reserve is None:  # This reserve stays empty, unless the checkpoint is of version 1.
             self._reserve = StoredRows(problem.start.loc[None][:0], self._no_rows)
             run.checkpoint.track("auto.reserve", self._reserve)
         self._covered: tuple[Mixture, Tensor] | None = None
@@ -55,7 +55,7 @@ class BatchSource(Stateful):
 
     @property
     def exhausted(self) -> str:
-        """The start of a sentence that says why nothing is available."""
+        """The start of a sentence that says why no more rows are available."""
         if self._closed_by is None and self.is_out_of_rounds:
             return f"The limit of rounds={self._rounds} was reached"
         return self._closed_by or self._run.budget.exhausted
@@ -65,14 +65,15 @@ class BatchSource(Stateful):
         return self.waits >= self._rounds
 
     def close(self, limit: str) -> None:
-        """Makes nothing available any more, for the reason that this start of a sentence gives."""
+        """Makes no more rows available. `limit` is the start of a sentence that says why."""
         self._closed_by = limit
 
     def available(self, proposal: Mixture) -> float:
+        """The most rows that a batch from `proposal` can have, new and stored together."""
         return 0 if self._closed_by else self._affordable + len(self._candidates(proposal))
 
     def enlarged(self, size: int, usual: int) -> int:
-        """`size`, raised where rounds are few: each must then carry several steps, and the last suffice."""
+        """The batch `size`, raised under a limit on rounds so that the rounds left can finish the fit."""
         left = self._rounds - self.waits
         if not 0 < left < math.inf:
             return size
@@ -88,9 +89,10 @@ class BatchSource(Stateful):
     def batch(
         self, proposal: Mixture, size: int, least: int, pick: Callable[[Tensor, int], Tensor] | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Unconstrained coordinates and summaries, spread like `proposal`, in random order.
+        """A batch's unconstrained coordinates and summaries, spread like `proposal`, in random order.
 
-        They are about `size`, or as few as `least` where rows are stored. `pick` chooses among draws.
+        It has about `size` rows, or as few as `least` if some are stored rows. `pick` chooses the θ to
+        simulate from a larger set of draws.
         """
         generator, prior, candidates = self._run.generator(), self._problem.prior, self._candidates(proposal)
         affordable = int(min(size, self._affordable))
@@ -116,7 +118,7 @@ class BatchSource(Stateful):
         return unconstrained[order], torch.cat([made, taken])[order]
 
     def covered(self, proposal: Mixture, posterior: Mixture, rows: Tensor, draws: Tensor) -> Tensor:
-        """`[B]`: whether each of the posterior's draws lies among the `rows`. New ones follow `proposal`."""
+        """`[B]`: whether each posterior draw lies among the `rows`. New rows follow `proposal`."""
         inside = proposal.covers(draws)
         if not self._reserve.used.any():
             return inside
@@ -133,7 +135,11 @@ class BatchSource(Stateful):
     def _share(
         self, proposal: Mixture, new: Tensor, candidates: Tensor, generator: torch.Generator, least: int
     ) -> tuple[Tensor, Tensor]:
-        """Thins the candidates where they are denser than the batch, and `new` where they can stand in."""
+        """Splits a batch into the θ to simulate and the indices of the stored rows to reuse.
+
+        The stored `candidates` are thinned where they are denser than the batch, and the `new` draws where
+        stored rows can stand in for them.
+        """
         stored, size, affordable = (
             self._reserve.unconstrained[candidates],
             len(new),
@@ -142,7 +148,7 @@ class BatchSource(Stateful):
         density = self._density(stored[_shuffled(stored, generator)])
 
         def surplus(unconstrained: Tensor) -> tuple[Tensor, Tensor]:
-            """The log of the stored rows there over the wanted ones, and the log of a uniform draw."""
+            """The log ratio of stored to wanted rows at each point, and the log of a uniform draw."""
             ratio = (
                 density.log_prob(unconstrained)
                 - proposal.log_prob(unconstrained)
@@ -167,7 +173,7 @@ class BatchSource(Stateful):
         return new, candidates[(ratio + chance).topk(count, largest=False).indices]
 
     def _candidates(self, proposal: Mixture) -> Tensor:
-        """The numbers of the unused rows that it covers."""
+        """The indices of the unused stored rows that `proposal` covers."""
         reserve = self._reserve
         if self._covered is None or self._covered[0] is not proposal:
             self._covered = (

@@ -1,9 +1,13 @@
 """The test of any emulator, on simulations that it was not fitted to.
 
-The fresh rows are dealt into small groups, and the emulator says which θ of its group made each data set.
-The log chance that it gives to the right one is a held-out log posterior, comparable between emulators
-whatever summaries they use. If it is right, the true θ has the mean and the spread that its choice gives.
-What is left over, among data sets that resemble the observation, estimates the error of the posterior itself.
+The fresh rows `(θ_i, s_i)` are dealt into groups of K. The emulator's *choice* for a data set is its
+probability that each θ of the group made it, and a row's *score* is the gain over a guess:
+
+    c_ij = p̂(s_i | θ_j) / Σ_k p̂(s_i | θ_k),    score_i = log(0.99 K c_ii + 0.01).
+
+Scores are comparable between emulators, whatever summaries they use. If the emulator is right, the true θ has
+the mean and the spread that the choice gives it. The discrepancy, weighted towards data sets that resemble
+the observation, estimates the *shift*: the bias of each posterior mean and log sd.
 """
 
 import math
@@ -21,7 +25,7 @@ _GROUP = 16
 HIGHEST_USEFUL_SCORE = 0.95 * math.log(_GROUP)
 """Above this score nearly every choice is right, so no other emulator could show a gain."""
 _LONG_DATA, _SMALL_GROUP = 2000, 4
-"""Longer data sets are dealt into smaller groups, since each is judged at every θ of its group."""
+"""Data sets longer than the first number go in groups of the second, since each is judged at every θ."""
 _MOST_ROWS = 2400
 _MOST_NUMBERS = 1e6
 _MOST_FACTORS, _FEWEST_ROWS = 30_000, 48
@@ -33,26 +37,29 @@ _FALSE_ALARMS = 0.01
 
 
 class HeldOutCheck(NamedTuple):
+    """An emulator's scores on fresh rows, and the shift of its posterior that they imply."""
+
     scores: Tensor
     """`[n]`: for each valid row, the nats gained over a guess."""
     shift: Tensor
     """`[2p]`: how far the fresh rows would move each mean, in sds, and each log sd."""
     shift_error: Tensor
     rows: int
-    """How many rows those shifts rest on."""
+    """The number of rows on which the shift rests."""
 
     def passes(self, own_error: Tensor, tolerance: float) -> bool:
-        """False if a shift is both beyond chance and large enough to matter."""
+        """Whether no shift is both beyond chance and large enough to matter."""
         return agrees(self.shift, self.shift_error.hypot(own_error), tolerance)
 
     def lead(self, other: "HeldOutCheck") -> tuple[float, float]:
-        """By how many nats a row it beats `other` on the rows that both judged, and the standard error."""
+        """The mean lead over `other` in nats a row, on the rows that both judged, and its standard error."""
         count = min(len(self.scores), len(other.scores))
         gaps = self.scores[:count] - other.scores[:count]
         return float(gaps.mean()), float(gaps.std()) / math.sqrt(len(gaps))
 
 
 def agrees(shift: Tensor, error: Tensor, tolerance: float) -> bool:
+    """Whether each shift is within 1.5 tolerances, or within its `error` by a Bonferroni test."""
     limit = -NormalDist().inv_cdf(_FALSE_ALARMS / (2 * len(shift)))
     return bool((shift.abs() <= (limit * error).clamp_min(1.5 * tolerance)).all())
 
@@ -84,7 +91,7 @@ def check(
         emulator.log_likelihood(unconstrained.flatten(0, 1)).clamp_min(-1e300).view(-1, size, 1).softmax(1)
     )
     likeness = (choices @ observed) * valid[..., None]
-    # Of each candidate against the mean of each choice, so that too wide a choice shows wherever it lies.
+    # The features are centred on each choice's mean, so that too wide a choice shows wherever it lies.
     sd, mean = torch.std_mean(draws, 0)
     features = moment_weights(unconstrained[:, None], (choices @ unconstrained)[:, :, None], sd)
     expected = (choices[:, :, None] @ features)[:, :, 0]
@@ -100,9 +107,9 @@ def check(
 def check_runs(
     emulator: Emulator, unconstrained: Tensor, clean: Tensor, own_error: Tensor | None
 ) -> HeldOutCheck | None:
-    """As `check`, for an emulator that interpolates. Each fresh run shows its error there exactly.
+    """The check of an emulator that interpolates a deterministic simulator, whose runs show its errors.
 
-    The shifts are its own errors, scaled by how much worse than it expected it did. It has no scores.
+    The shifts are `own_error`, times the ratio of its actual to its expected errors. The scores are zero.
     """
     valid = clean[:, 0].isfinite()
     if own_error is None or valid.sum() < _FEWEST_RUNS:

@@ -21,16 +21,16 @@ DEFAULT_TOLERANCE = 0.07
 _SHAPE_SLACK = 2.0
 """Each parameter has a mean and an sd, so its share of the shape may have twice the variance of a mean."""
 _ROWS_FOR_ANY_SHAPE = 4000
-"""Past so many rows the means and sds alone decide, since training leaves an error in every fine detail."""
+"""Past this many rows the means and sds alone decide, since training leaves errors in every detail."""
 _ROWS_LOST = 1.4
-"""A fit takes so many times the rows that its error asks for, since the posterior moves away from some."""
+"""A fit takes this many times the rows that its error implies, since the posterior moves away from some."""
 _MOST_IDLE_ROUNDS, _MOST_IDLE_ROUNDS_OF_NETWORKS = 30, 2
 
 
 def excess_of(error: Tensor | None, tolerance: float) -> float:
-    """How many times its rows the tolerance asks for, from a round's `[2p]` error.
+    """The factor by which the rows must grow for a round's `[2p]` error to meet the tolerance.
 
-    At the default tolerance the errors must also earn the best grade. Any other scales that limit.
+    At the default tolerance the errors must also earn the best grade. Another tolerance scales that limit.
     """
     if error is None:
         return math.inf
@@ -39,6 +39,8 @@ def excess_of(error: Tensor | None, tolerance: float) -> float:
 
 
 class Design:
+    """The store of one fit's rows, and the decisions on how many to add."""
+
     def __init__(
         self, problem: Problem, run: Run, first: EmulatorSettings, tolerance: float, schedule: Schedule
     ) -> None:
@@ -55,7 +57,7 @@ class Design:
         run.checkpoint.track("auto.store", self.store, growing=True)
 
     def rows(self, count: int, proposal: Mixture, round_number: int) -> Rows:
-        """The first `count` of the store, for an emulator that must hold where `proposal` lies."""
+        """The first `count` stored rows, for an emulator that must hold where `proposal` lies."""
         source, unconstrained = self._source, self.store.unconstrained[:count]
         summaries, clean = self.outputs(slice(count))
         return Rows(
@@ -77,12 +79,12 @@ class Design:
         )
 
     def outputs(self, numbers: slice) -> tuple[Tensor, Tensor | None]:
-        """Those rows' summaries, and under stated noise their clean outputs."""
+        """The summaries of the rows at `numbers`, and under stated noise their noise-free outputs."""
         rows, count = self.store.summaries[numbers], self.batches.summary_count
         return (rows, None) if self._noise is None else (rows[:, :count], rows[:, count:])
 
     def has_outgrown(self, now: Round) -> bool:
-        """Whether an emulator for few rows of a random simulator should leave the rest to the others."""
+        """Whether a random simulator has so many rows that the Gaussian process should give way."""
         emulator, stored = now.sampled.emulator, len(self.store)
         has_many = stored > FEW_ROWS and self.batch_source.available(now.sampled.proposal) >= stored
         return emulator.designs and not emulator.interpolates and has_many
@@ -92,7 +94,7 @@ class Design:
         return self.batch_source.available(proposal) < batches.SMALLEST
 
     def shortfall(self, state: State, rows: Rows, emulator: EmulatorSettings, least: int) -> int:
-        """How many to simulate, `least` or more, before `emulator` is fitted to `rows`. 0 if they suffice."""
+        """The number of rows, `least` or more, to add before `emulator` is fitted. 0 if `rows` suffice."""
         sizes, is_first = self.batches, state.rounds == 0
         fewest = emulator.fewest_rows(sizes.dim, sizes.summary_count)
         is_first, near_count = (
@@ -114,7 +116,7 @@ class Design:
         return excess_of(error, self._tolerance)
 
     def shortage(self, now: Round) -> float:
-        """As `excess`, but a fit with few rows also goes on until the posterior's whole shape is precise."""
+        """The factor by which the rows must grow: `excess`, or with few rows what the whole shape needs."""
         of_shape = (now.shape_error / self._tolerance) ** 2 / _SHAPE_SLACK
         return max(self.excess(now.error), min(of_shape, _ROWS_FOR_ANY_SHAPE / now.sampled.emulator.size))
 
@@ -136,7 +138,7 @@ class Design:
         return 0 if state.idle_rounds < most_idle and near >= enough else sizes.for_burn_in(len(self.store))
 
     def simulations_needed(self, now: Round) -> int | None:
-        """An estimate of the further simulations to converge. None if they cannot help, or it cannot tell."""
+        """An estimate of the further simulations to converge. None if unknown, or if more cannot help."""
         if now.error is None or now.ceiling == "none":
             return None
         if now.sampled.emulator.designs:
@@ -150,7 +152,7 @@ class Design:
         return int(proposal.covers(self.store.unconstrained).sum())
 
     def _for_precision(self, now: Round, near: int) -> tuple[float, int]:
-        """The rows to add to the `near` ones to meet the tolerance, and the next batch on the way there."""
+        """The rows to add to the `near` ones to meet the tolerance, and the size of the next batch."""
         emulator = now.sampled.emulator
         needed = self.shortage(now) * emulator.size * int(now.rows.near.sum()) / now.rows.near_count
         return needed - near, self.batches.for_precision(near, needed, emulator.local, now.obstacle is None)
@@ -172,12 +174,12 @@ class Design:
         return self.batches.room(len(self.store), now.sampled.emulator.local) < batches.SMALLEST
 
     def is_futile(self, now: Round) -> bool:
-        """Whether many rows have left a large error, and the model cannot reproduce the data."""
+        """Whether the model cannot reproduce the data, and many rows have left a large error."""
         endless = self.batches.plenty(now.sampled.emulator.size) and self.excess(now.error) > 3
         return endless and now.mismatch is not None
 
     def wind_up(self, limit: str) -> bool:
-        """Ends the supply, since time is short. Returns whether the last batch left rows to add."""
+        """Ends simulation for lack of time, and returns whether the unfinished batch added any rows."""
         self._run.checkpoint.freeze()
         self.batch_source.close(limit)
         rows = self._source.unfinished_batch()
@@ -188,7 +190,7 @@ class Design:
     def simulate(
         self, proposal: Mixture, size: int, available: float, emulator: Emulator | None = None
     ) -> None:
-        """Adds about `size` rows to the store, and saves it. An `emulator` that designs picks their θ."""
+        """Adds about `size` rows to the store, and saves it. An `emulator` that `designs` picks their θ."""
         if size:
             self._run.enter("simulating")
             size = self.batch_source.enlarged(size, self.batches.first)

@@ -1,14 +1,14 @@
-"""The errors of a round's posterior, for any emulator: `[2p]`, of each mean in sds and then each log sd.
+"""The `[2p]` errors of a round's posterior, for any emulator: of each mean in sds, then of each log sd.
 
-Their variance is the sum of what was measured:
+Each squared error is a weighted sum of measured terms:
 
 - the emulator's own uncertainty, carried to the posterior;
-- what the family keeps of the particles' own noise;
+- the particles' Monte Carlo noise, as far as it reaches the fitted family;
 - the bias that the last held-out batch showed beyond its noise, as far as the refit has not removed it;
 - the move that the last batch caused, since a fit that still moves has further to go;
-- the precision with which so many rows fix each moment at all, which members that share their rows miss.
+- the sampling error of the rows themselves, which an ensemble misses because its members share them.
 
-Each term's share was fitted to the actual errors on the development problems of `benchmarks/verdict.py`.
+The weights were fitted to the actual errors on the development problems of `benchmarks/verdict.py`.
 """
 
 from typing import NamedTuple
@@ -37,24 +37,24 @@ _OF_REGRESSIONS = _Shares(1.05, 0.2, 0.05, (0.0, 0.0))
 _OF_INTERPOLATION = _Shares(1.0, 0.05, 0.05, (0.0, 0.0))
 _OF_NETWORKS = _Shares(1.4, 0.2, 0.3, (0.2, 0.2))
 _OF_LEARNED_SUMMARIES = _OF_NETWORKS._replace(move=1.0)
-"""Summaries that still change have lost information, which no check of calibration can show."""
+"""A move counts fully here: summaries that still change have lost information, which no check shows."""
 _OF_PRODUCTS = _Shares(1.1, 0.05, 0.05, (2.0, 0.0))
-"""A product is checked on rows far wider than the posterior, where its bias is larger."""
+"""A product of factors is checked on rows far wider than the posterior, where its bias is larger."""
 _OF_TRIALS = _OF_PRODUCTS._replace(own=0.5, precision=(1.2, 0.0))
 """For trials, `Tilt` removes the error that the members share, and leaves that of the rows themselves."""
 _OF_PARTICLES = 0.25
 _SECOND_ORDER = 0.03
 """The share of a mean's variance that reaches its sd, which `error_from_deviations` leaves out."""
 _BEYOND_CHANCE = 2.0
-"""A held-out shift counts as bias only beyond so many standard errors."""
+"""A held-out shift counts as bias only beyond this many standard errors."""
 
 
 def own_error(
     settings: EmulatorSettings, emulator: Emulator, rows: Rows, draws: Tensor
 ) -> tuple[Tensor, float]:
-    """What the emulator's own uncertainty leaves in the posterior of these `draws`.
+    """The `[2p]` errors and the `Round.shape_error` that the emulator's own uncertainty causes.
 
-    Returns the `[2p]` errors, and the `Round.shape_error`.
+    `draws` are from its posterior. An emulator that states no uncertainty is refitted to halves of its rows.
     """
     deviations = emulator.deviations(draws)
     if deviations is None:
@@ -78,14 +78,14 @@ def last_move(state: State, draws: Tensor) -> Tensor | None:
 
 
 def posterior_error(emulator: Emulator, own: Tensor, draws: Tensor, state: State) -> Tensor:
-    """The error of the posterior that gave these `draws`, from the emulator's `own` and the last check."""
+    """The `[2p]` errors of the posterior of these `draws`, from the emulator's `own` and the last check."""
     shares, move = _shares(emulator), last_move(state, draws)
     variance = shares.own * _pooled(own.square()) + _OF_PARTICLES / len(draws)
     if state.shift is not None and move is not None:
         shift, noise = state.shift
         if state.checked == state.selected:
             shift = shift.abs().minimum((shift - move).abs())
-        else:  # the move is mostly the fault of the emulator that this one has beaten
+        else:  # The move is mostly the fault of the emulator that this one has beaten.
             shares = shares._replace(move=_OF_REGRESSIONS.move)
         precision = _pooled(noise.square()) * state.checked_rows / emulator.size
         variance = (
@@ -109,9 +109,9 @@ def _shares(emulator: Emulator) -> _Shares:
 
 
 def in_users_units(error: Tensor, draws: Tensor, theta: Tensor) -> Tensor:
-    """The same errors for the parameters themselves, whose draws are `theta`.
+    """The errors of the parameters, with draws `theta`, from those of the unconstrained `draws`.
 
-    Where the map to them bends, a shift of the posterior also changes its width.
+    Where the map between them bends, a shift of the posterior also changes its width.
     """
     if theta.shape[1] != draws.shape[1]:
         return for_parameters(error, theta.shape[1])
@@ -126,6 +126,6 @@ def _lopsidedness(draws: Tensor) -> Tensor:
 
 
 def _pooled(variance: Tensor) -> Tensor:
-    """Each variance rests on a few draws, so it is drawn halfway to the mean over the parameters."""
+    """The `[2p]` variances, each shrunk halfway to the mean over the parameters, since each is noisy."""
     halves = variance.view(2, -1)
     return ((halves + halves.mean(1, keepdim=True)) / 2).flatten()

@@ -1,4 +1,4 @@
-"""The evidence: the observed summaries' density, averaged over the prior by importance sampling."""
+"""The evidence `∫ p(θ) p̂(s_obs | θ) dθ`, by importance sampling from a widened posterior."""
 
 import dataclasses
 import math
@@ -22,9 +22,10 @@ _PRIOR_DRAWS = 16_384
 def estimate_evidence(
     sampled: Sampled, rows: Rows, prior: Prior, summaries: Tensor
 ) -> dict[str, Any] | Callable[[], dict[str, Any] | None] | None:
-    """The evidence of these observed `summaries` if it costs little, and otherwise a function that gives it.
+    """The log evidence of the observed `summaries` if it is cheap, or else a function that computes it.
 
-    An emulator can be right about the posterior and have no density. A network is then fitted for one.
+    An emulator can be right about the posterior and have no normalised density. A network is then fitted to
+    supply one if the summaries are few, and otherwise the result is None.
     """
     rows = dataclasses.replace(rows, tick=lambda: None)
     by = partial(_evidence, sampled.posterior, sampled.emulator, rows, prior, summaries.cpu())
@@ -54,7 +55,7 @@ def _evidence(
 
 
 def _log_mass(prior: Prior, rows: Rows) -> tuple[float, float]:
-    """A density of the user's own may lack its constant."""
+    """The log of the prior's total mass, and its error. A user's own density may lack its constant."""
     fitted = fit_mixture(prior.sample(4096, 0), 8, 0.05, rows.poll)
     q = fitted.beside(fitted.widened(1.5))
     unconstrained = q.sample(_PRIOR_DRAWS, rows.generator())

@@ -1,4 +1,10 @@
-"""Fitting the variational family to the emulated posterior, under Lightning, from where SMC left it."""
+"""Fitting the variational family `q` to the emulated posterior `π`, starting from the SMC particles.
+
+By default `q` is a Gaussian mixture in warped coordinates. EM fits it to the particles, and 4 to 12
+natural-gradient steps then lower `KL(π || q)`, whose gradient comes from importance sampling. Any other
+family starts from the particles' mean and covariance, and by default climbs the lower bound until its steps
+settle. The steps run under Lightning, and call the emulator and never the simulator.
+"""
 
 import dataclasses
 import math
@@ -24,6 +30,7 @@ from torchvbsl.variational.stopping import AveragedSteps, FixedSteps, StoppingRu
 
 DRAWS_A_PARTICLE = 6
 _WRONG_SHIFT, _WRONG_SPREAD = 0.2, 0.12
+"""The family misfits if it misses a mean by this many sds, or a log sd by this much, beyond chance."""
 
 
 class Emulated(Likelihood):
@@ -106,16 +113,17 @@ def _as_family(mixture: Mixture, parts: Parts) -> GaussianMixture:
 def _misfit(
     fitted: Tensor, draws: Tensor, ancestors: int, problem: Problem, parts: Parts
 ) -> tuple[Tensor, str | None]:
-    """`[2p]`: how far the `fitted` draws miss the particles' means and sds, and a sentence if that matters.
+    """The `[2p]` errors by which the `fitted` draws miss the particles' means and sds, and a warning.
 
-    The particles descend from so many `ancestors`, and in a heavy tail they hardly move away from those.
+    They are zero and None unless the misfit matters. The particles' `draws` descend from `ancestors`
+    particles, which limits the precision of an sd, since in a heavy tail they hardly move.
     """
     mapping = problem.prior.map
     theta = mapping.to_parameters(draws).cpu()
-    # Clipped, since a heavy tail makes a sample's sd too noisy to compare.
+    # The draws are clipped, since a heavy tail makes a sample's sd too noisy to compare.
     low, high = theta.quantile(theta.new_tensor([0.002, 0.998]), dim=0)
     (sd, mean), (own_sd, own_mean) = (torch.std_mean(x.clamp(low, high), 0) for x in (theta, fitted))
-    if mapping.whole is not None:  # one that is known exactly has no sd
+    if mapping.whole is not None:  # A whole number that is known exactly has no sd.
         sd, own_sd = (values.hypot(0.2 * mapping.whole.cpu().double()) for values in (sd, own_sd))
     shift, ratio = (own_mean - mean) / sd, own_sd / sd
     noise = 2 / math.sqrt(len(draws))

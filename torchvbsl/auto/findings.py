@@ -24,12 +24,12 @@ from torchvbsl.run.grades import lowest
 
 _SURFACE_POINTS, _SURFACE_WIDENING = 2048, 1.6
 _DEEPEST = 40.0
-"""In nats. A surface follows the log-likelihood no further down than about this."""
+"""The polynomial that is kept follows the log-likelihood to about this many nats below its peak."""
 _WHEN_FULL = "A larger budget cannot help. Go by its grade, or use fewer summaries or a larger `tolerance`."
 
 
 def without_a_family(loop: Loop, problem: Problem) -> Estimate:
-    """The density through the latest particles."""
+    """The estimate of a fit that stopped before its family was fitted: a density through the particles."""
     if loop.latest is None:
         approximation: Approximation = within_prior(MixtureNormal(*loop.state.posterior), problem.prior)
     else:
@@ -43,7 +43,8 @@ def with_findings(
 ) -> Estimate:
     """The estimate with the last round's proposal, errors and checks.
 
-    Any error that it comes with is the family's misfit to the particles, and is added to the round's.
+    Any error that `estimate` already has is the family's misfit to the particles, and is added to the
+    round's.
     """
     now, state, source = loop.latest, loop.state, problem.source
     name, proposal = (state.selected, state.proposal) if now is None else (now.name, now.sampled.proposal)
@@ -82,7 +83,10 @@ def with_findings(
 
 @torch.no_grad()
 def _kept_likelihood(now: Round, state: State, problem: Problem) -> KeptLikelihood | None:
-    """The emulator's module, or a polynomial that follows it where it has none that is free of code."""
+    """The likelihood to save with the posterior.
+
+    It is the emulator's module if that can be saved without code, and otherwise a polynomial fitted to it.
+    """
     emulator, mapping, draws, rows = (
         now.sampled.emulator,
         problem.prior.map,
@@ -110,7 +114,7 @@ def _kept_likelihood(now: Round, state: State, problem: Problem) -> KeptLikeliho
 
 
 def _remedy(loop: Loop) -> str | None:
-    """The advice for a limit that is no budget."""
+    """The advice for a fit that a limit other than the budget ended."""
     if loop.design.batch_source.is_out_of_rounds:
         return "Allow more rounds."
     return _WHEN_FULL if loop.limit and loop.latest and loop.design.is_full(loop.latest) else None

@@ -1,4 +1,4 @@
-"""What a finished fit keeps of its simulations and checks, so that `diagnose` need not pay for them again."""
+"""The simulations and checks that a finished fit keeps, so that `diagnose` need not repeat them."""
 
 from typing import Any
 
@@ -18,7 +18,10 @@ _MOST_ROWS, _MOST_NUMBERS, _FEWEST_ROWS = 1000, 2**17, 128
 def kept_rows(
     now: Round, state: State, first_rows: int, problem: Problem, approximation: Approximation
 ) -> dict[str, Any]:
-    """Plain values and tensors on the CPU. The store's `first_rows` were drawn around the start."""
+    """The record for `diagnose`, as plain values and tensors on the CPU.
+
+    The store's first `first_rows` rows were drawn around the start, so they may serve as prior simulations.
+    """
     source, emulator, draws = problem.source, now.sampled.emulator, now.sampled.draws
     assert isinstance(source, Experiment) and source.pilot is not None
     count = min(_MOST_ROWS, max(_FEWEST_ROWS, _MOST_NUMBERS // len(source.observed)))
@@ -50,7 +53,7 @@ def kept_rows(
 
 
 def _log_joint(now: Round, problem: Problem, theta: Tensor) -> Tensor:
-    """The emulated log posterior in the user's units, but for a constant."""
+    """The emulated log posterior in the user's units, up to a constant."""
     prior = problem.prior
     unconstrained = prior.map.to_unconstrained(theta.to(prior.device))
     log_prior = prior.log_prob(unconstrained) - prior.map.log_abs_det(unconstrained)

@@ -1,15 +1,25 @@
-"""The default method's one loop.
+"""The default method's loop, whose rounds move the simulations towards the posterior.
 
           ┌──────────────────────── proposal ◀──────────────────┐
           ▼                                                     │
     simulator ──▶ store ──▶ emulator ──▶ SMC ──▶ posterior ──▶ check on the next batch
 
-The paper's Algorithm 1 simulates N times at each of S draws in step 2(a), and discards them after one step.
-This loop simulates once at each θ and keeps every row. An emulator that is fitted to them all takes the place
-of the estimate (10), and need not be Gaussian. `family.py` then runs Algorithm 1 on it, for no simulations.
+Round r fits an emulator `p̂_r` to the stored rows `(θ, s)`, and samples by tempered sequential Monte Carlo
+(Del Moral, Doucet and Jasra 2006) from
 
-A round is a function of the store and the `State`, which holds the weights that the emulators train on from.
-So a resumed fit ends where an unbroken one does.
+    π_r(θ) ∝ p(θ) p̂_r(s_obs | θ).
+
+The next batch is `θ_i ~ g_r`, `s_i ~ p(s | θ_i)`, where the proposal `g_r` is a Gaussian mixture that is
+wider than `π_r`. The emulator is a density given θ, so its fit needs no correction for the proposals
+(Papamakarios, Sterratt and Murray 2019). Each batch tests the emulator before any is fitted to it.
+
+Algorithm 1 of Ong, Nott, Tran, Sisson and Drovandi (2018) simulates N times at each of S draws, and discards
+the simulations after one gradient step. This loop simulates once at each θ, keeps every row, and takes no
+gradient step. Nor does the default run that algorithm afterwards: `family.py` fits a Gaussian mixture to the
+particles by EM, and refines it by a few natural-gradient steps on `KL(π || q)`.
+
+A round is a function of the store and the `State`, which holds the weights from which the emulators resume
+training. So a resumed fit ends where an unbroken one does.
 """
 
 import dataclasses
@@ -32,11 +42,13 @@ from torchvbsl.run.grades import verdict_figures
 from torchvbsl.run.run import Run
 
 _ROUNDS_SPARED, _MOST_TIME_SPARED = 2.0, 1 / 3
-"""Simulating ends so many rounds' work before `max_time`, up to this share of it, to leave time for a fit."""
+"""The time kept back from `max_time` for a last fit: in rounds of work, and at most as a share of it."""
 
 
 class Loop:
-    q = optimizer = None  # a round takes no gradient step
+    """The rounds of one fit, which `run_rounds` drives by calling `iterate`."""
+
+    q = optimizer = None  # A round takes no gradient step.
 
     def __init__(
         self,
@@ -57,13 +69,13 @@ class Loop:
         self.figures: dict[str, float] = {}
         self.converged = self.finished = False
         self.limit: str | None = None
-        """The limit that it finished at, as the start of a sentence."""
+        """The limit that ended the loop, as the start of a sentence."""
         self.simulations_needed: int | None = None
         run.checkpoint.track("auto.state", self)
 
     @torch.no_grad()
     def iterate(self, *_: Any) -> bool:
-        """One round. Returns whether it was the last."""
+        """Runs one round, and returns whether it was the last."""
         design, prior, run = self.design, self._prior, self.run
 
         # 1. Fit the selected emulator to the store.
@@ -83,7 +95,7 @@ class Loop:
             now.error, self._tolerance, now.ceiling, self.simulations_needed
         )
 
-        if len(design.store) == state.fitted:  # else the checkpoint already holds this round's batch
+        if len(design.store) == state.fitted:  # Otherwise the checkpoint already holds this round's batch.
             run.record(self.figures, lambda: prior.map.to_parameters(sampled.draws))
 
             # 3. Stop if the last batch confirmed the posterior and it is precise, or if more cannot help.
@@ -103,9 +115,9 @@ class Loop:
         return False
 
     def _simulate(self, now: Round, size: int, seconds: float) -> bool:
-        """Adds a batch, or as much as leaves time for a last round like this one of so many `seconds`.
+        """Adds a batch, and returns whether the loop goes on.
 
-        Returns whether the loop goes on.
+        The batch is cut short if that is needed to leave time for a last round. This round took `seconds`.
         """
         design, budget = self.design, self.run.budget
         spared = min(_ROUNDS_SPARED * seconds, _MOST_TIME_SPARED * (budget.max_time or 0))
@@ -119,7 +131,7 @@ class Loop:
         return not self.finished
 
     def _enough_rows(self) -> Rows:
-        """The store as this round sees it, topped up until the selected emulator can be fitted."""
+        """The rows for this round, after simulating any that the selected emulator needs for a fit."""
         design, size = self.design, 0
         while True:
             state = self.state
@@ -134,7 +146,7 @@ class Loop:
         return self.state.encode()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """A checkpoint of an earlier release may have selected an emulator that is no candidate now."""
+        """Restores the state. If its emulator is no longer a candidate, the first candidate takes over."""
         self.state = State.decode(state)
         if self.state.selected not in self._candidates:
             self.state = dataclasses.replace(self.state, selected=self._candidates.first, passed=False)

@@ -1,4 +1,15 @@
-"""The default method's settings, and its way from a problem to an estimate."""
+"""The default method: its settings, and the steps from a problem to an estimate.
+
+The method simulates one data set at each of many θ, and fits an *emulator* `p̂(s | θ)` of the summaries'
+density to these *rows* `(θ, s)`. Its target is the emulated posterior
+
+    p̂(θ | s_obs) ∝ p(θ) p̂(s_obs | θ).
+
+This is sequential neural likelihood (Papamakarios, Sterratt and Murray 2019) with a choice of emulators. A
+Gaussian emulator gives a synthetic likelihood (Wood 2010) whose moments are regressions on θ. `loop.py`
+chooses the rows and the emulator, and `family.py` fits a density to the result. The page
+`docs/default-method.md` has the whole account.
+"""
 
 import dataclasses
 from dataclasses import dataclass
@@ -31,27 +42,27 @@ from torchvbsl.variational.vbsl import VBSL
 _MOST_COMPONENTS = 48
 _MOST_ROUNDS = 10_000
 _ROWS_A_SUMMARY = 3
-"""With fewer rows for each summary, an emulator that knows the data's structure leads."""
+"""A Gaussian process is the first emulator only if the budget allows this many rows for each summary."""
 _MIXTURE_STEP = 0.1
-"""In nats. SMC has started each component near its place."""
+"""The largest KL divergence of one step of the final mixture, in nats. It starts near its optimum."""
 
 
 @dataclass
 class Auto(Method):
-    """Few simulations and nothing to tune."""
+    """The default method: it fits an emulator of the likelihood to few simulations, and needs no tuning."""
 
     tolerance: float = DEFAULT_TOLERANCE
     """The Monte Carlo error of each mean, in posterior sds, at which the fit stops."""
     emulator: Any = None
-    """A name from `parts.EMULATORS`, or an `EmulatorSettings`. None: held-out simulations choose."""
+    """A name from `parts.EMULATORS`, or an `EmulatorSettings`. With None, held-out simulations choose."""
     learn_summaries: bool | None = None
-    """None: held-out simulations choose."""
+    """Whether networks learn summaries from the data. With None, held-out simulations decide."""
     rounds: int | None = None
-    """The most batches that wait for one another, after the pilot. For slow queues: it costs simulations."""
+    """The most batches after the pilot. A low limit suits slow queues, and costs more simulations."""
     embedding: Any = None
     """An `nn.Module` from float32 `[B, *shape]` data sets to `[B, F]` features. A copy of it is trained."""
     batch_size: int | None = None
-    """Every batch after the pilot is a multiple of this, in as many calls. Set it to your `workers`."""
+    """Each batch after the pilot is a multiple of this, made in this many calls. Set it to `workers`."""
 
     def __post_init__(self) -> None:
         check_positive("tolerance", self.tolerance)
@@ -82,7 +93,7 @@ class Auto(Method):
                 f"likelihood={parts.names()['likelihood']} simulates at every draw, so it uses no "
                 "emulator, learned summaries, rounds or batches. Leave the likelihood out, or those settings."
             )
-        # The log of such an estimate is biased by its variance, which only VBIL holds constant.
+        # The log of an unbiased estimate is biased by half its variance, which only VBIL holds constant.
         if direct and parts.likelihood.pseudo_marginal:
             return VBIL().complete(parts)
         if not direct and parts.family is None and parts.gradient is None and parts.optimizer is None:
@@ -117,7 +128,7 @@ class Auto(Method):
         return self.emulate(problem, parts, run)
 
     def emulate(self, problem: Problem, parts: Parts, run: Run, iterations: int | None = None) -> Estimate:
-        """The loop, then the family, in `iterations` steps if those are given."""
+        """Runs the loop and then fits the family, in `iterations` steps if that is given."""
         chosen, learn = self.chosen_emulator(), self.learn_summaries
         if "likelihood" not in parts.defaulted and chosen is None:
             chosen, learn = Polynomial(), bool(learn)
@@ -170,6 +181,7 @@ def _candidates(
     learn: bool | None,
     embedding: nn.Module | None,
 ) -> Candidates:
+    """The emulators that may compete, given the user's settings, the kind of data and the budget."""
     trials, mapping = problem.source.trials, problem.prior.map
     if trials is None:
         candidates = Candidates.of(chosen, learn, embedding, problem.summary_count, problem.source.places)
@@ -194,6 +206,6 @@ def _candidates(
 
 
 def _rows_in_reach(problem: Problem, run: Run) -> float:
-    """The rows that the budget and the store together hold."""
+    """The most rows that the fit can have: the budget's and those stored by earlier fits."""
     stored = 0 if problem.source.reuse is None else len(problem.source.reuse.unconstrained)
     return stored + run.budget.spent + run.budget.remaining

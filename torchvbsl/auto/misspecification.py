@@ -1,4 +1,4 @@
-"""Whether the model can reproduce the data, by its emulator."""
+"""Warnings that the model cannot reproduce the data, as judged by its emulator."""
 
 from torchvbsl.auto.sampling import Sampled
 from torchvbsl.likelihoods.base import Source
@@ -20,7 +20,7 @@ def misspecification_warning(sampled: Sampled, source: Source) -> str | None:
 
 
 def unlike_the_rows(labels: list[str], columns: list[int]) -> str | None:
-    """The warning for these columns of the observed trials, if there are any."""
+    """The warning that the model cannot reproduce these `columns` of the trials. None if there are none."""
     if not columns:
         return None
     return (

@@ -1,9 +1,11 @@
-"""The checks that can stand in a round's way, whatever its errors, and the best grade that each allows."""
+"""The failed checks that keep a round from converging, whatever its errors."""
 
 from typing import NamedTuple
 
 
 class Obstacle(NamedTuple):
+    """A failed check: the best grade that it allows, and the sentence that tells the user."""
+
     ceiling: str
     sentence: str
 

@@ -1,8 +1,13 @@
-"""The check for a product of factors, whose small errors add up over the observed ones.
+"""The check for a likelihood that is a product of factors, whose small errors add up.
 
-Its rows lie far wider than the posterior, where telling them apart is too easy to show such errors. But if
-the emulator is right, the log-likelihood of a fresh row has a mean slope of zero at its own θ, and a mean
-curvature that cancels the slope's square. What is left over is the error of each posterior mean and sd.
+The fresh rows lie far wider than the posterior, so telling them apart is too easy to show such errors. This
+check uses Bartlett's identities instead. If the emulator is right, a row's log-likelihood `ℓ` at its own θ
+has
+
+    E[ℓ'] = 0,    E[ℓ'' + ℓ'²] = 0.
+
+With θ in posterior sds, the first mean estimates the bias of a posterior mean, and half the second that of a
+log sd.
 """
 
 from collections.abc import Callable
@@ -16,13 +21,13 @@ from torchvbsl.particles.mixtures import fit_mixture
 
 _MOST_FACTORS, _FEWEST_ROWS = 60_000, 48
 _STEP = 0.5
-"""In posterior sds."""
+"""The step of the finite differences, in posterior sds."""
 
 
 def check_scores(
     emulator: Emulator, unconstrained: Tensor, summaries: Tensor, draws: Tensor, poll: Callable[[], None]
 ) -> HeldOutCheck | None:
-    """As `check`, on the half of the rows that is nearer the posterior. Its scores are log densities."""
+    """The emulator's result on the fresh rows nearest the posterior. Its scores are log densities."""
     if len(unconstrained) < 32:
         return None
     posterior = fit_mixture(draws, 8, 0.2, poll)

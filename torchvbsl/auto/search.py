@@ -1,4 +1,4 @@
-"""From a fitted emulator to the posterior so far, and to where the next batch should go."""
+"""The search by SMC for an emulator's posterior, and for the proposal of the next batch."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -14,13 +14,13 @@ from torchvbsl.particles.smc import SMC, Particles
 from torchvbsl.priors.prior import Prior
 
 _SOURCE = (1.0, 0.0, 0.0)
-"""A target, as powers of the density that the particles come from, the prior and the likelihood."""
+"""The starting density as an SMC target: the powers of that density, the prior and the likelihood."""
 _PARTICLES_A_PARAMETER, _MOST_PARTICLES = 64, 2**16
 _MOST_COMPONENTS = 16
 _WORTHWHILE = 0.06
 _MARGIN = 1.15
 _SURE_STRIDE = 3
-"""How many times further a local search goes, in nats, if the rows bear its emulator's structure out."""
+"""The factor on a local search's KL limit if the rows confirm its emulator's structure."""
 
 Density = Callable[[Tensor], Tensor]
 
@@ -29,7 +29,7 @@ class Search(ABC):
     """One round's search for the posterior of one emulator."""
 
     def __init__(self, emulator: Emulator, rows: Rows, prior: Prior, tolerance: float) -> None:
-        """A small `tolerance` takes more particles, whose own noise would else exceed it."""
+        """A small `tolerance` takes more particles, whose own noise would otherwise exceed it."""
         self._count = max(
             emulator.particles, _PARTICLES_A_PARAMETER * prior.dim, int(min(tolerance**-2, _MOST_PARTICLES))
         )
@@ -42,7 +42,7 @@ class Search(ABC):
 
     @abstractmethod
     def run(self, start: Mixture, previous: Mixture, widening: float) -> Sampled:
-        """`start` is where the fit began, and `previous` the last round's posterior."""
+        """Runs the search. `start` is where the fit began, and `previous` is the last round's posterior."""
 
     def _sampler(self, source: Density, likelihood: Density) -> SMC:
         def terms(unconstrained: Tensor) -> Tensor:
@@ -58,7 +58,7 @@ class Search(ABC):
 
 
 class LocalSearch(Search):
-    """Goes on from the previous posterior, by a step so short that it stays among the rows."""
+    """Tempers from the previous posterior, by a KL divergence so small that it stays among the rows."""
 
     def run(self, start: Mixture, previous: Mixture, widening: float) -> Sampled:
         sampler, max_kl = self._sampler(previous.log_prob, self._likelihood), 1.2 + self._prior.dim / 4
@@ -74,11 +74,11 @@ class LocalSearch(Search):
 
 
 class GlobalSearch(Search):
-    """Searches the whole start again, so that a mode which an earlier round lost can come back.
+    """Searches the whole starting distribution again, so that a mode lost in an earlier round can return.
 
-    The next batch is drawn from tempered posteriors, whose likelihood has a power below 1. They hold the
-    tails and the light modes, which fresh rows must confirm or refute. The search stops early once the
-    emulator's own error, and not the data, would decide where the particles go.
+    The next batch is drawn from the posteriors with the likelihood at the emulator's two `powers`. A power
+    below 1 keeps the tails and the light modes, which fresh rows must confirm or refute. The search stops
+    early once the emulator's own error, and not the data, would decide where the particles go.
     """
 
     def run(self, start: Mixture, previous: Mixture, widening: float) -> Sampled:

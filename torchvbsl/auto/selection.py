@@ -27,7 +27,7 @@ from torchvbsl.emulators.on_grid import OnGrid
 from torchvbsl.emulators.polynomial import RankPolynomial
 
 BURN_IN = "ranks"
-"""The emulator that leads from the start to the posterior, and is never selected there."""
+"""The name of the emulator that leads from the start to the posterior, and never gives the result."""
 MOST_FOR_A_COVARIANCE = 600
 """With more summaries than this, no emulator that needs their covariance is used unless the user asks."""
 _MOST_RAW_FOR_BURN_IN = 64
@@ -35,24 +35,26 @@ _MOST_RAW_FOR_LEARNING = 1500
 _FEWEST_READINGS, _FEWEST_POSITIONS = 8, 12
 _FEWEST_ROWS = 150
 _CLEAR = 1.5
-"""A candidate replaces the preferred one if its held-out score leads by so many standard errors."""
+"""A candidate replaces the preferred one if its held-out score leads by this many standard errors."""
 _HUNGRY = 2.0
-"""An emulator whose error is so many times the smallest would need far more rows, and is not preferred."""
+"""An emulator whose error is this many times the smallest would need far more rows, and is not preferred."""
 _LEAST_ERROR = 0.015
-"""A lead's standard error is at least so many nats a row, so that a trifling lead changes no choice."""
+"""The least standard error of a lead, in nats a row, so that a trifling lead changes no choice."""
 _NARROWER = math.log(3)
-"""A candidate's defeat no longer counts once the proposal is narrower by this much, in logs of its axes."""
+"""A beaten candidate is tried again once the log width of the proposal has fallen by this much."""
 _WAITS = ((12.0, 40.0), (8.0, 12.0), (3.0, 5.0), (-1e9, 2.5))
-"""A candidate that lags by so many standard errors is tried again at so many times the rows."""
+"""Pairs of a lag in standard errors, and the factor by which the rows must grow before another try."""
 
 
 class Entrant(NamedTuple):
+    """A fitted candidate and its result on the held-out rows."""
+
     emulator: Emulator
     check: HeldOutCheck
 
 
 class Candidates(dict[str, EmulatorSettings]):
-    """Emulators by name, the cheapest first."""
+    """The settings of the emulators that may be selected, by name, the cheapest first."""
 
     @classmethod
     def of(
@@ -63,7 +65,7 @@ class Candidates(dict[str, EmulatorSettings]):
         summary_count: int,
         places: Tensor | None,
     ) -> "Candidates":
-        """From the user's `emulator`, `learn_summaries` and `embedding`. `places` is as in `Rows`."""
+        """The candidates that suit the data and the user's settings. `places` is as in `Rows`."""
         is_long, has_positions = (
             summary_count > MOST_FOR_A_COVARIANCE,
             positions_of(places) >= _FEWEST_POSITIONS,
@@ -97,7 +99,7 @@ class Candidates(dict[str, EmulatorSettings]):
         return cls(burn_in | {"polynomial": Polynomial()} | structures | {"neural": Neural()} | last)
 
     def led_by_a_process(self) -> "Candidates":
-        """A Gaussian process then leads from the start to the posterior, and stays a candidate there."""
+        """These candidates after a Gaussian process, which replaces the burn-in and can also be selected."""
         return Candidates({"gaussian_process": GaussianProcess()} | {name: self[name] for name in self.names})
 
     def joined_by_a_process(self) -> "Candidates":
@@ -112,16 +114,16 @@ class Candidates(dict[str, EmulatorSettings]):
 
     @property
     def first_for_batches(self) -> EmulatorSettings:
-        """The first that does not pick its own runs, if there is one."""
+        """The first candidate that does not pick its own runs, or else the very first."""
         return next((settings for settings in self.values() if not settings.designs), self[self.first])
 
     @property
     def names(self) -> list[str]:
-        """Of those that can be selected."""
+        """The names of the candidates that can give the result: all but the burn-in."""
         return [name for name in self if name != BURN_IN]
 
     def fit(self, name: str, rows: Rows, state: State) -> Emulator:
-        """That candidate, trained on from where an earlier round left it."""
+        """Fits the candidate `name`, resuming its training from an earlier round."""
         return self[name].fit(dataclasses.replace(rows, earlier=state.modules.get(name)))
 
     def select(
@@ -134,10 +136,11 @@ class Candidates(dict[str, EmulatorSettings]):
         draws: Tensor,
         final_rows: int,
     ) -> tuple[State, HeldOutCheck]:
-        """Fits each candidate that is due, until one has a structure that its rows and its check bear out.
+        """Returns the state with the best candidate selected, and that candidate's check.
 
-        Returns the state with the best of them selected, and that one's check. `draws` are the posterior's.
-        `final_rows` counts the fresh batch if it spent the budget, since no later selection can follow.
+        Each candidate that is due is fitted in turn, until one has a structure that its rows and its check
+        confirm. `draws` are the posterior's. `final_rows` is the size of the fresh batch if that spent the
+        budget, so that no later selection can follow, and otherwise 0.
         """
         entrants, waits, stored = {state.selected: present}, {}, len(rows.unconstrained)
         for name in self.names:
@@ -159,7 +162,7 @@ class Candidates(dict[str, EmulatorSettings]):
         }
 
         def preference(name: str) -> tuple[bool, ...]:
-            """Among emulators that score alike the cheapest leads, unless it needs far more rows."""
+            """A sort key: if scores are alike the cheapest leads, unless it needs far more rows."""
             emulator = entrants[name].emulator
             is_refuted = name == "readings" and emulator.lacks_fit
             fails, is_hungry = not passes(entrants[name].check), errors[name] > _HUNGRY * min(errors.values())
@@ -185,9 +188,10 @@ class Candidates(dict[str, EmulatorSettings]):
         ), entrants[best].check
 
     def _is_due(self, name: str, rows: Rows, state: State, final_rows: int) -> bool:
-        """The polynomial that follows the burn-in is so cheap that it is always due.
+        """Whether to try the candidate `name` in this round.
 
-        Learned summaries wait for a structure's turn, since under a vague prior they start well and stall.
+        The polynomial that follows the burn-in is so cheap that it never waits. Learned summaries wait until
+        the structures have had their turn, since under a vague prior they start well and then stall.
         """
         fewest = self[name].fewest_rows(rows.region.dim, len(rows.observed))
         fewest = fewest if final_rows else max(fewest, _FEWEST_ROWS)
@@ -204,6 +208,6 @@ def _log_width(rows: Rows) -> float:
 
 
 def _lag(entrant: Entrant, other: Entrant) -> float:
-    """By how many standard errors its held-out score falls short of the other's."""
+    """The number of standard errors by which the held-out score of `entrant` falls short of `other`'s."""
     lead, error = other.check.lead(entrant.check)
     return lead / max(error, _LEAST_ERROR)

@@ -28,16 +28,18 @@ from torchvbsl.problem.problem import Problem
 _CONFIRMED_SHARE = 0.97
 _FAR_MOVE = 2.5
 _WORSE_THAN_A_GUESS = -0.1
-"""In nats a row. Where the data say little, a right emulator scores about zero."""
+"""The held-out score, in nats a row, below which an emulator is wrong. Weak data score about zero."""
 
 
 class Validation:
+    """Judges each round's posterior, and checks its emulator on the batch that follows."""
+
     def __init__(self, problem: Problem, design: Design, candidates: Candidates, tolerance: float) -> None:
         self._design, self._candidates, self._tolerance = design, candidates, tolerance
         self._source, self._of_trials = problem.source, problem.source.trials is not None
 
     def assess(self, state: State, rows: Rows, sampled: Sampled) -> Round:
-        """The posterior's error, and any check that stands in its way."""
+        """The round, with its posterior's errors and any check that it fails."""
         if state.selected == BURN_IN or not sampled.arrived:
             return Round(state.selected, rows, sampled, obstacles.ON_ITS_WAY)
         draws, emulator = sampled.draws, sampled.emulator
@@ -48,7 +50,7 @@ class Validation:
         return Round(state.selected, rows, sampled, obstacle, own, error, mismatch, of_shape)
 
     def _obstacle(self, state: State, rows: Rows, sampled: Sampled, error: Tensor) -> Obstacle | None:
-        """The first check that fails, in the order of the grades that they allow."""
+        """The first check that fails. The checks that allow the lowest grade come first."""
         draws, is_chosen = sampled.draws, len(self._candidates.names) > 1
         if is_chosen and (state.score or 0) < _WORSE_THAN_A_GUESS:
             return obstacles.WORSE_THAN_A_GUESS
@@ -59,7 +61,7 @@ class Validation:
             state, sampled, error
         ):
             return obstacles.UNCONTESTED
-        if not sampled.emulator.designs:  # else its errors already grow where rows are few
+        if not sampled.emulator.designs:  # A Gaussian process's errors already grow where rows are few.
             near = rows.unconstrained[rows.near]
             covered = self._design.batch_source.covered(state.proposal, sampled.posterior, near, draws)
             if covered.double().mean() <= _CONFIRMED_SHARE:
@@ -80,7 +82,7 @@ class Validation:
         )
 
     def next_state(self, state: State, now: Round) -> State:
-        """The state for the next round, from the batch that `now` has not seen."""
+        """The next round's state, after checking and selecting on the batch that `now` has not seen."""
         design, sampled = self._design, now.sampled
         unconstrained = design.store.unconstrained[state.fitted :]
         summaries, clean = design.outputs(slice(state.fitted, None))
@@ -127,7 +129,7 @@ class Validation:
             )
             if not final_rows or now.rows.near_count < fewest:
                 return onward
-            # No later batch can check its successor, so this one does.
+            # No later batch can check the burn-in's successor, so this batch does.
             emulator = self._candidates.fit(onward.selected, now.rows, onward)
             found = test(emulator)
         if found is None:
@@ -153,7 +155,7 @@ class Validation:
     def _checked(
         self, state: State, now: Round, name: str, found: HeldOutCheck, error: Tensor, enough: bool
     ) -> State:
-        """The state with the check of the emulator `name`, which had `enough` rows to confirm it or not."""
+        """The state with the check of the emulator `name`. `enough` says if its rows can confirm anything."""
         agreed, draws = found.passes(error, self._tolerance), now.sampled.draws
         return dataclasses.replace(
             state,
@@ -176,7 +178,11 @@ class Validation:
         draws: Tensor,
         poll: Callable[[], None],
     ) -> HeldOutCheck | None:
-        """A product's shifts come from its slopes, and its scores from the check that its rivals get."""
+        """The held-out check that suits the emulator.
+
+        A product of factors gets its shifts from `check_scores`, and its scores from `check`, as its rivals
+        do.
+        """
         fresh = emulator, unconstrained, summaries, draws, poll
         if emulator.factors == 1 and not self._of_trials:
             return check(*fresh)
@@ -187,7 +193,7 @@ class Validation:
         return rival and found._replace(scores=rival.scores)
 
     def _wants_selection(self, state: State, sampled: Sampled, error: Tensor) -> bool:
-        """Whether to try the other emulators. A Gaussian may miss what none of its residuals shows."""
+        """Whether to try the other emulators, since a Gaussian one may miss what no residual shows."""
         sizes, emulator = self._design.batches, sampled.emulator
         improvable = not state.retry_at and (state.score or math.inf) < HIGHEST_USEFUL_SCORE
         # A short series has a covariance that θ moves, which a polynomial is slow to learn.
@@ -202,7 +208,8 @@ class Validation:
 def _is_on_its_way(state: State, sampled: Sampled, found: HeldOutCheck) -> bool:
     """Whether it is too early to judge the emulator, since its rows are not yet where the posterior is.
 
-    That holds while it has not arrived but beats a guess, and after a product has made a long move.
+    That is so while the particles have not arrived but the emulator beats a guess, and after the posterior of
+    a product of factors has made a long move.
     """
     if not sampled.arrived:
         return bool(found.scores.mean() > 0)

@@ -1,4 +1,4 @@
-"""The small batches of an emulator that picks its own runs, as in history matching."""
+"""Waves: the small batches of an emulator that picks its own runs, as in history matching."""
 
 import math
 from dataclasses import dataclass
@@ -7,17 +7,19 @@ from torchvbsl.auto.batches import FEWEST_TO_CONFIRM, SMALLEST
 from torchvbsl.auto.state import Round, State
 
 FEW_ROWS = 400
-"""Past so many rows, an emulator that picks its runs must share the field with those that need more."""
+"""Past this many rows, an emulator that picks its runs gives way to those that need more rows."""
 _GROWTH_IF_DETERMINISTIC, _GROWTH_IF_RANDOM = 1 / 6, 1 / 3
 _MOST_REFITS = 6
 _UNSETTLED = math.log(1.5)
-"""Stored rows are fitted again while the proposal narrows by this much, in logs of its axes."""
+"""The stored rows are fitted again while the log width of the proposal falls by more than this."""
 _ERROR_POWER = 1.5
-"""A deterministic simulator's error falls as about this power of its runs."""
+"""For a deterministic simulator, the error falls as about this power of the number of runs."""
 
 
 @dataclass(frozen=True)
 class Waves:
+    """The rules for the size of a wave, for `dim` parameters."""
+
     dim: int
 
     def size(self, now: Round, stored: int) -> int:

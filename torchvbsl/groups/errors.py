@@ -1,8 +1,9 @@
-"""The errors of a posterior over groups, in which those of the emulator add up over all rows.
+"""The errors of a hierarchical posterior, in which the emulator's errors add up over all observed rows.
 
-Two sources are carried to each mean and sd. One is how the emulator's members differ. The other is the noise
-of the simulations that all members share: `n` simulated rows shift the posterior as the observed rows' own
-noise does, times the root of their number over `n`.
+Two sources are carried to each mean and sd. One is the disagreement between the members of the emulator's
+ensemble. The other is the noise of the simulations that all members share: `n` simulated rows shift the
+posterior as the noise of the `m` observed rows does, times `√(m / n)`. The *upper* parameters belong to no
+group, and the *local* ones have a value for each.
 """
 
 from collections.abc import Callable
@@ -24,7 +25,7 @@ _OF_MEMBERS, _OF_ROWS = 0.7, 1.2
 
 
 def variances(located: Located, simulated: int) -> tuple[Tensor, Tensor]:
-    """The squared errors of the `[2, upper]` and `[2, G, local]` coordinates' means and log sds."""
+    """The squared errors of the means and log sds: `[2, upper]` and `[2, G, local]`."""
     marginal, upper, hierarchy = located.marginal, located.upper_draws(_DRAWS), located.marginal.hierarchy
     assert located.deviations is not None
     local, log_weights = marginal.nodes(upper, quick_rule(marginal))
@@ -58,7 +59,7 @@ def variances(located: Located, simulated: int) -> tuple[Tensor, Tensor]:
 def surrogate_variances(
     marginal: Marginal, members: Callable[[Tensor], Tensor], upper: Tensor, local: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The same for how far the surrogates miss the emulator, at these draws from the posterior."""
+    """The squared errors, shaped as in `variances`, from the surrogates' misfit at these posterior draws."""
     upper, local = upper[:_DRAWS], local[:_DRAWS]
     exact = members(marginal.hierarchy.joined(upper, local)).mean(0)
     gaps = exact - marginal.surrogate(marginal.arguments(upper, local))
@@ -70,7 +71,10 @@ def surrogate_variances(
 
 
 def by_name(hierarchy: Hierarchy, of_upper: Tensor, of_local: Tensor) -> Tensor:
-    """From those variances to the `[2p]` errors by name. With a simplex, each is its group's largest."""
+    """The `[2p]` errors in the order of the parameters' names, from the upper and the local variances.
+
+    With a simplex, each parameter gets the largest error of its group.
+    """
     each, count = hierarchy.joined(of_upper, of_local), len(hierarchy.single.map.names)
     each = each if each.shape[2] == count else each.amax(2, True).expand(-1, -1, count)
     return hierarchy.arranged(each).flatten().sqrt()

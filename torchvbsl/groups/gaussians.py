@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 _STEP = 1.5
-"""Differences are taken over so many sds, so that they see the bulk of a density and not its peak."""
+"""Finite differences span this many sds, so that they see the bulk of a density and not only its peak."""
 _LONGEST_MOVE, _LEAST_PRECISION = 3.0, 0.1
 """The limits of one Newton step, in the sds and the precision of the Gaussian that it starts from."""
 
 
 class Quadratics(NamedTuple):
-    """The functions `linear · z - z · precision z / 2`, from `[..., d]` and `[..., d, d]`."""
+    """A batch of functions `linear · z - z · precision z / 2`, with `[..., d]` and `[..., d, d]` fields."""
 
     linear: Tensor
     precision: Tensor
@@ -25,17 +25,20 @@ class Quadratics(NamedTuple):
         return Quadratics(self.linear + other.linear, self.precision + other.precision)
 
     def given(self, last: Tensor) -> "Quadratics":
-        """As functions of the first variables, with the `[..., s]` last ones held."""
+        """These quadratics as functions of their first variables, with the `[..., s]` last ones fixed."""
         first = self.linear.shape[-1] - last.shape[-1]
         linear = self.linear[..., :first] - times(self.precision[..., :first, first:], last)
         return Quadratics(linear, self.precision[..., :first, :first])
 
     def normalised(self) -> "Gaussians":
+        """The Gaussians whose log densities these quadratics are, up to constants."""
         root = _inverse_root(self.precision)[0]
         return Gaussians(times(root, times(root.mT, self.linear)), root)
 
 
 class Gaussians(NamedTuple):
+    """A batch of Gaussians, with `[..., d]` means and `[..., d, d]` roots."""
+
     loc: Tensor
     root: Tensor
     """An upper triangular square root of each covariance."""
@@ -48,7 +51,7 @@ class Gaussians(NamedTuple):
         return self.root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
     def refined(self, log_density: Callable[[Tensor], Tensor]) -> "Gaussians":
-        """After one step towards the density. A Gaussian stays as it is where that has no peak."""
+        """The Gaussians after one Newton step on `log_density`. With no peak, a covariance is kept."""
         slope, precision = differences(log_density, self)
         identity = torch.eye(slope.shape[-1]).to(slope)
         is_peaked = slope.isfinite().all(-1) & _inverse_root(precision - _LEAST_PRECISION * identity)[1]
@@ -59,7 +62,10 @@ class Gaussians(NamedTuple):
 
 
 def differences(log_density: Callable[[Tensor], Tensor], around: Gaussians) -> Quadratics:
-    """The quadratics that follow a function from `[n, ..., d]` to `[n, ...]`, in whitened coordinates."""
+    """Quadratics fitted by finite differences to `log_density`, in the whitened coordinates of `around`.
+
+    `log_density` maps `[n, ..., d]` to `[n, ...]`.
+    """
     dim = around.loc.shape[-1]
     axes, (first, second) = (
         torch.eye(dim).to(around.loc),
@@ -77,7 +83,7 @@ def differences(log_density: Callable[[Tensor], Tensor], around: Gaussians) -> Q
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """Their products. For such small ones a sum over columns is far quicker than `matmul`."""
+    """Matrix-vector products. For such small matrices a sum over columns is far quicker than `matmul`."""
     total = matrices[..., :0].sum(-1)
     for column in range(vectors.shape[-1]):
         total = total.addcmul(matrices[..., column], vectors[..., column, None])

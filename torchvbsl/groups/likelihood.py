@@ -1,4 +1,4 @@
-"""One emulator of a row, as the likelihood of every group."""
+"""The likelihood of every group, from one emulator of a row: a trial, or a group's whole data set."""
 
 import dataclasses
 from collections.abc import Callable
@@ -24,7 +24,7 @@ from torchvbsl.simulation.store import Store
 _MOST_FOR_A_TRIAL = 6
 """A group's whole data set is learned as one trial if it has no more numbers than this."""
 _REGRESSIONS = ("polynomial", "readings")
-"""These have no members, by whose differences the errors over many groups could be measured."""
+"""The emulators left out: they are no ensembles, whose members' differences would measure the errors."""
 _PAIRS_A_BLOCK = 2**15
 _HELD_OUT, _RIVALS = 400, 16
 _INFORMATION_ROWS, _STEP = 2048, 0.05
@@ -32,9 +32,10 @@ _TESTED_GROUPS = 200
 
 
 class RowEmulation:
-    """A stored row holds the conditions, whether it failed, and its numbers.
+    """Chooses and trains the emulator of one row.
 
-    The density of a trial takes that row as it is. Any other emulator gets the conditions as parameters.
+    A stored row holds its conditions, whether it failed, and its numbers. The density of a trial takes the
+    row as it is. Any other emulator gets the conditions as parameters.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -91,6 +92,7 @@ class RowEmulation:
         )
 
     def likelihood(self, settings: ModuleSettings, rows: Rows) -> "GroupLikelihood":
+        """Trains the emulator on `rows`, and returns it as the likelihood of the observed groups."""
         has_failed = self._observed[:, self._first - 1] == 1
         can_fail = bool((~rows.valid).any() or (self.is_trial and rows.summaries[:, self._first - 1].any()))
         # Where the simulator never fails, a row with a NaN is a gap.
@@ -115,10 +117,12 @@ class RowEmulation:
 
 
 class GroupLikelihood:
+    """A trained emulator at the observed rows, whose log densities it sums within each group."""
+
     def __init__(
         self, module: EmulatorModule, rows: Rows, data: Tensor, owners: Tensor, known: Tensor, read: Tensor
     ) -> None:
-        """`owners` has the group of each of the `[n, d]` observed rows, and `known` their conditions."""
+        """`owners` gives the group of each of the `[n, d]` rows, and `known` each group's conditions."""
         self.module, self._rows, self._known, self._read, self._owners = module, rows, known, read, owners
         self._encoded, self._sizes = module.encode(data), owners.bincount(minlength=len(known))
         self._order, self._starts = owners.argsort(stable=True), self._sizes.cumsum(0) - self._sizes
@@ -126,9 +130,9 @@ class GroupLikelihood:
         self._theta: Callable[[Tensor], Tensor] = partial(in_both_coordinates, natural=rows.natural)
 
     def members(self, joined: Tensor) -> Tensor:
-        """`[B, G, dim]` coordinates to each member's `[K, B, G]` log-likelihoods.
+        """Each ensemble member's log-likelihood of each group: `[B, G, dim]` coordinates to `[K, B, G]`.
 
-        Groups of like size go together, padded to the largest of them.
+        Groups of like size are evaluated together, padded to the largest of them.
         """
         theta, (sizes, groups), totals, done = (
             self._at(joined).transpose(0, 1),
@@ -150,7 +154,7 @@ class GroupLikelihood:
         return total.nan_to_num(-1e12).clamp(-1e12, 1e12).mT
 
     def information(self) -> Tensor:
-        """`[read, read]`: what one row says of the simulator's coordinates, on average."""
+        """`[read, read]`: one row's mean Fisher information on the simulator's coordinates."""
         rows, dim = self._rows, len(self._read)
         numbers = (rows.near & rows.valid).nonzero()[-_INFORMATION_ROWS:, 0]
         steps = (_STEP * rows.region.sd).diag()[:dim]

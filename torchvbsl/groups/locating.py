@@ -1,8 +1,9 @@
-"""Finding the posterior under an emulator that is too dear to call at every step.
+"""Finding a hierarchical posterior under an emulator that is too dear to call at every step.
 
-Two steps take turns. The emulator is read at a few dozen points around each group's posterior, and a
-surrogate is fitted to those. Natural gradients then move a Gaussian over the upper parameters towards the
-posterior under that surrogate.
+Two steps alternate. First the emulator is evaluated at points around each group's posterior, and a polynomial
+*surrogate* is fitted to the values. Its quadratic part is the group's *site*, a Gaussian factor as in
+expectation propagation. Then natural gradients move a Gaussian over the *upper* parameters, which belong to
+no group, towards their posterior under the surrogates.
 """
 
 from collections.abc import Callable
@@ -23,22 +24,24 @@ from torchvbsl.priors.start import Start
 
 _WIDENING = 1.4
 _POINTS_A_TERM, _MOST_PAIRS, _TERMS = 3, 1.5e6, (35, 130)
-"""A surrogate has as many terms, between these two limits, as so many pairs of a point and a row can fix."""
+"""A surrogate has as many terms, within `_TERMS`, as `_MOST_PAIRS` pairs of a point and a row can fix."""
 _CHEAP_PAIRS, _MOST_POINTS = 100_000, 3000
-"""With few rows it gets more points, up to these limits, which reach further into the tails."""
+"""With few observed rows a surrogate gets more points, up to these limits, to reach into the tails."""
 _MOST_ROUGH_TURNS, _MOST_TURNS = 14, 20
 _STEPS_A_TURN = 3
 _LONGEST_MOVE, _PRECISION_RATIOS = 2.0, (0.25, 10.0)
 """The trust region of one group's site: in sds of its points, and in the change of its precision."""
 _VISITS, _FAR_BETTER = 12, 10.0
 _FARTHEST_PEAK = 12.0
-"""In sds of its points. A site that rose without end would pull the spreads to infinity."""
+"""The farthest that a site may peak, in sds of its points. With no peak it would make spreads infinite."""
 _SETTLED_SHARE, _SETTLED_MOVE = 0.9, 0.5
 _FARTHEST_DRAWS = 2.0
-"""The most that the mean square of a group's draws may be, in the sds of its points."""
+"""The limit on the mean square of a group's posterior draws, standardised by its surrogate's points."""
 
 
 class Located(NamedTuple):
+    """An approximate posterior: the marginal likelihood under the surrogates, and a Gaussian fitted to it."""
+
     marginal: Marginal
     q: Start
     """The Gaussian over the upper parameters."""
@@ -57,7 +60,10 @@ def locate(
     generator: torch.Generator,
     poll: Callable[[], None],
 ) -> Located:
-    """From an earlier `q` and `sites`. `members` maps `[B, G, dim]` to `[K, B, G]` log-likelihoods."""
+    """Finds the posterior, starting from an earlier round's Gaussian `q` and `sites`.
+
+    `members` maps `[B, G, dim]` coordinates to each ensemble member's `[K, B, G]` log-likelihoods.
+    """
     dim = len(hierarchy.local) + hierarchy.shared(q.loc[None]).shape[1]
     is_near, blank = sites is not None, q.loc.new_zeros(hierarchy.count, dim, dim)
     now = Located(Marginal(hierarchy, Surrogate(sites or Quadratics(blank[:, 0], blank)), poll), q, None)
@@ -98,9 +104,9 @@ def _better_places(
     heights: Tensor,
     generator: torch.Generator,
 ) -> Tensor:
-    """`[G]`: each group itself, or another among whose points it fits far better than among its own.
+    """`[G]`: for each group, another at whose points it fits far better than at its own, or else itself.
 
-    A group that starts again from there leaves a false optimum.
+    A group that takes over the other's site escapes a false optimum.
     """
     others = torch.randint(hierarchy.count, (_VISITS, hierarchy.count), generator=generator, device="cpu").to(
         local.device
@@ -123,16 +129,16 @@ def _stays_among(now: Located, local: Tensor) -> bool:
 
 
 def quick_rule(marginal: Marginal) -> Rule:
-    """The rule for the way to the posterior. It is exact where the integrands are Gaussian."""
+    """A cheap rule of integration, for the search. It is exact where the integrands are Gaussian."""
     if marginal.is_gaussian and marginal.surrogate.remainder is None:
         return Rule(2, 0)
     return Rule(8, 2 if marginal.hierarchy.count < 100 or not marginal.is_gaussian else 1)
 
 
 def _points(now: Located, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Upper and local coordinates, spread wider than the posterior.
+    """The upper and local coordinates at which to fit the surrogates, spread wider than the posterior.
 
-    Each group says little of a shared parameter, so that is spread further, as far as its prior.
+    One group says little of a shared parameter, so those are spread further, up to about the prior's width.
     """
     hierarchy, (loc, scale_tril) = now.marginal.hierarchy, now.q
     factors = (_WIDENING / scale_tril.norm(dim=1)).clamp(1, max(_WIDENING, hierarchy.count**0.25))
@@ -168,6 +174,7 @@ def _updated(sites: Quadratics, fitted: Surfaces) -> tuple[Quadratics, float]:
 
 
 def _climbed(marginal: Marginal, start: Start) -> Start:
+    """The Gaussian over the upper parameters after a few natural-gradient steps on the lower bound."""
     prior, rule, dim = marginal.hierarchy.top, quick_rule(marginal), len(start.loc)
     q, gradient = NaturalGaussian(dim, *start), LeastSquares()
     gradient.expect_noise(False)
@@ -185,7 +192,7 @@ def _climbed(marginal: Marginal, start: Start) -> Start:
 
 
 def _softened(heights: Tensor, dim: int) -> Tensor:
-    """The heights with their lowest ones drawn in, since a spread's steep tail would rule a regression."""
+    """The log densities with the lowest drawn in, since a spread's steep tail would dominate a regression."""
     gaps = heights.max() - heights
     gaps = gaps.clamp_max(gaps[gaps.isfinite()].max() + 1)
     knee = gaps.median() + dim

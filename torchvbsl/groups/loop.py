@@ -1,8 +1,11 @@
-"""The rounds of a fit of groups.
+"""The rounds of a fit of a hierarchical model.
 
     simulator ──▶ store ──▶ emulator of one row ──▶ a surrogate for each group ──▶ posterior
         ▲                                                                              │
         └───────────────── the next batch, around every group's posterior ◀────────────┘
+
+A *surrogate* is a polynomial that follows one group's emulated log-likelihood, and its quadratic part is the
+group's *site*. The *upper* parameters are those that belong to no group.
 
 A round is a function of the store and the saved state, so a resumed fit ends where an unbroken one does.
 """
@@ -49,24 +52,29 @@ _OWN_SPREAD = 0.5
 _COVERED_SHARE = 0.97
 _OF_MOVES = 0.05
 _ROUNDS_SPARED = 4
-"""No batch is begun unless `max_time` leaves so many times the last round's work."""
+"""No batch is begun unless `max_time` leaves this many times the last round's work."""
 _CONTESTS = 2
-"""The candidates compete in so many first rounds, and again whenever the posterior has left the rows."""
+"""The candidates compete in this many first rounds, and again whenever the posterior has left the rows."""
 
 
 class Round(NamedTuple):
+    """One round's posterior and emulator, with their errors and checks."""
+
     located: Located
     likelihood: GroupLikelihood
     obstacle: Obstacle | None
     variances: tuple[Tensor, Tensor] | None
+    """The squared errors of the upper and local coordinates. None until rows cover the posterior."""
     mismatch: str | None
     near_count: int
-    """The rows near the posterior."""
+    """The number of rows near the posterior."""
 
 
 class GroupLoop(Stateful):
+    """The rounds of one fit of groups, which `run_rounds` drives by calling `iterate`."""
+
     saved = ("rounds", "selected", "module", "proposal", "q_before", "sites", "error_before")
-    q = optimizer = None  # a round takes no gradient step of Lightning's
+    q = optimizer = None  # Lightning takes no gradient step in a round.
 
     def __init__(self, problem: Problem, run: Run, tolerance: float) -> None:
         assert problem.hierarchy is not None and problem.source.pilot is not None
@@ -91,7 +99,7 @@ class GroupLoop(Stateful):
 
     @torch.no_grad()
     def iterate(self, *_: Any) -> bool:
-        """One round. Returns whether it was the last."""
+        """Runs one round, and returns whether it was the last."""
         run, started = self.run, self.run.budget.elapsed
         if self.proposal is None:
             self._begin()
@@ -178,7 +186,7 @@ class GroupLoop(Stateful):
         return Round(located, likelihood, check, (of_upper, of_local), mismatch, rows.near_count), pool
 
     def _strayed(self, pool: Tensor, information: Tensor, size: int, generator: torch.Generator) -> Tensor:
-        """`[size, dim]`: draws of each group in turn, moved at random in what the simulator reads."""
+        """`[size, dim]`: each group's draws in turn, with noise in the coordinates the simulator reads."""
         hierarchy, identity = self._hierarchy, torch.eye(len(information)).to(information)
         numbers = torch.arange(size, device="cpu")
         draws = pool[
@@ -206,6 +214,7 @@ class GroupLoop(Stateful):
         self.proposal = list(proposal)
 
     def _through(self, points: Tensor) -> Mixture:
+        """A slightly widened mixture fitted to `points`, which marks where the emulator must hold."""
         return fit_mixture(_clipped(points), 4, 0.1, lambda: None).widened(1.1)
 
     @property
@@ -213,7 +222,7 @@ class GroupLoop(Stateful):
         return int(min(_MOST_ROWS, _MOST_NUMBERS / self.store.summaries.shape[1])) - len(self.store)
 
     def _affordable(self, size: float) -> int:
-        """That size, or all that is left if too little would be left after it."""
+        """The batch `size`, or all the rows that are left if too few would remain after it."""
         left = min(self.run.budget.remaining, self._room)
         return int(left if left < 1.6 * size or size <= 1 else max(size, _FEWEST_ROWS))
 

@@ -1,9 +1,10 @@
-"""The likelihood of the upper parameters, with each group's own ones integrated out.
+"""The likelihood of the *upper* parameters, which belong to no group, with the *local* ones integrated out.
 
     p(data | upper) = Π_g ∫ p(local | upper) L_g(local, shared) d local
 
-Each integral is by importance sampling from a Gaussian that follows the integrand at that value of the upper
-parameters (Tan 2021). So no funnel arises, whether the groups are alike or far apart.
+`L_g` is group g's likelihood, and `shared` are the upper parameters that the simulator reads. Each integral
+is by importance sampling from a Gaussian that follows the integrand at that value of the upper parameters
+(Tan 2021). So no funnel arises, whether the groups are alike or far apart.
 """
 
 import math
@@ -25,11 +26,11 @@ _WIDENING = 1.15
 
 
 class Rule(NamedTuple):
-    """How each integral is taken."""
+    """A rule of integration: how many importance draws, or *nodes*, each group gets, and from where."""
 
     nodes: int
     steps: int
-    """Of Newton's method, for the Gaussian that the nodes are drawn from."""
+    """The number of Newton steps that fit the Gaussian from which the nodes are drawn."""
     seed: int = 0
 
 
@@ -37,15 +38,16 @@ class Surrogate(NamedTuple):
     """Each group's log-likelihood, as a cheap function of its local and the shared parameters."""
 
     sites: Quadratics
+    """Each group's *site*: the quadratic part of its log-likelihood."""
     remainder: Surfaces | None = None
-    """What the sites leave over."""
+    """Polynomials for the part of each log-likelihood that the sites miss."""
     peaks: Tensor | None = None
-    """`[G]`: the highest value at any of the points that it was fitted to."""
+    """`[G]`: each group's highest log-likelihood among the points that the surrogate was fitted to."""
 
     def __call__(self, z: Tensor) -> Tensor:
-        """`[..., G, d]` to `[..., G]`. It turns down above the peak, where the polynomial has run wild.
+        """The log-likelihoods, `[..., G, d]` to `[..., G]`, reflected down where a polynomial overshoots.
 
-        The more variables there are, the further the true peak may rise above all points.
+        The more variables there are, the further the true peak may rise above `peaks`.
         """
         if self.remainder is None or self.peaks is None:
             return self.sites(z)
@@ -54,14 +56,16 @@ class Surrogate(NamedTuple):
 
 
 class Nodes(NamedTuple):
+    """An importance sample of `m` nodes for each of `B` values of the upper parameters and `G` groups."""
+
     local: Tensor
-    """`[m, B, G, k]`."""
+    """`[m, B, G, k]`: the nodes' local coordinates."""
     log_weights: Tensor
-    """`[m, B, G]`."""
+    """`[m, B, G]`: the nodes' unnormalised log weights."""
 
 
 class Marginal:
-    """Its methods take `[B, upper]` unconstrained coordinates."""
+    """The marginal likelihood under a surrogate. Its methods take `[B, upper]` unconstrained coordinates."""
 
     def __init__(self, hierarchy: Hierarchy, surrogate: Surrogate, poll: Callable[[], None]) -> None:
         self.hierarchy, self.surrogate, self._poll = hierarchy, surrogate, poll
@@ -69,7 +73,7 @@ class Marginal:
         """Whether each group's prior is Gaussian in the unconstrained coordinates."""
 
     def __call__(self, upper: Tensor, rule: Rule) -> Tensor:
-        """`[B]`. The rule's seed fixes the nodes, so that this is a smooth function."""
+        """The `[B]` log-likelihoods, up to a constant. Fixed nodes make them smooth in `upper`."""
         z = self._even_normals(rule)
         totals = [
             self._nodes(part, z, rule).log_weights.logsumexp(0).sum(1) for part in self._parts(upper, rule)
@@ -83,7 +87,7 @@ class Marginal:
         return Nodes(*(torch.cat(field, 1) for field in zip(*parts, strict=True)))
 
     def sample(self, upper: Tensor, rule: Rule) -> Tensor:
-        """`[B, G, k]`: for each group one of its nodes, picked by weight. Every draw has nodes of its own."""
+        """`[B, G, k]` local draws, each picked by weight from a set of nodes of its own."""
         generator, picks = torch.Generator().manual_seed(rule.seed), []
         for part in self._parts(upper, rule):
             shape = rule.nodes, len(part), self.hierarchy.count
@@ -98,7 +102,7 @@ class Marginal:
         return self._integrands(upper, steps)[0]
 
     def arguments(self, upper: Tensor, local: Tensor) -> Tensor:
-        """From `[..., B, G, k]` local coordinates to the surrogate's `[..., B, G, d]`."""
+        """The surrogate's `[..., B, G, d]` arguments: the local coordinates, then the shared ones."""
         return torch.cat([local, self.hierarchy.shared(upper)[:, None].expand(*local.shape[:-1], -1)], -1)
 
     def _parts(self, upper: Tensor, rule: Rule) -> tuple[Tensor, ...]:
@@ -136,6 +140,7 @@ class Marginal:
 
 
 def _exact_prior(hierarchy: Hierarchy, upper: Tensor) -> Quadratics:
+    """Each group's log prior given `upper`, as a quadratic. It is exact if that prior is Gaussian."""
     dim = len(hierarchy.local)
     standard = Gaussians(
         upper.new_zeros(len(upper), hierarchy.distinct_groups, dim), torch.eye(dim).to(upper)
@@ -144,7 +149,7 @@ def _exact_prior(hierarchy: Hierarchy, upper: Tensor) -> Quadratics:
 
 
 def _rough_prior(hierarchy: Hierarchy, upper: Tensor) -> Quadratics:
-    """From the quartiles of a few draws, which a heavy tail does not upset."""
+    """A Gaussian stand-in for each group's prior, from quartiles, which a heavy tail does not upset."""
     draws = hierarchy.sample(upper.expand(_PRIOR_DRAWS, -1, -1), hierarchy.distinct_groups, 0).sort(0).values
     low, high = draws[_PRIOR_DRAWS // 4], draws[-1 - _PRIOR_DRAWS // 4]
     precision = (high - low).clamp(1e-12, 1e6).pow(-2)

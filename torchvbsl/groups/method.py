@@ -1,4 +1,8 @@
-"""From a problem with groups to its estimate: the rounds, the family of the upper parameters, the draws."""
+"""Fitting a hierarchical model: the rounds, then a family for the upper parameters, then joint draws.
+
+The *upper* parameters are those that belong to no group. A *rule* is a setting of the importance sampler that
+integrates out each group's own, *local* parameters.
+"""
 
 import dataclasses
 from typing import Any
@@ -29,7 +33,7 @@ from torchvbsl.variational.trainer import STOPPED, run_rounds
 _MOST_ROUNDS = 100
 _RULES, _FINEST = (Rule(4, 0), Rule(8, 1), Rule(32, 2), Rule(96, 3)), Rule(128, 3, seed=1)
 _PRECISE = 0.1
-"""In nats. The cheapest rule is used that a polynomial brings so near to the finest, over the posterior."""
+"""The cheapest rule is used that, after a polynomial correction, is within this many nats of the finest."""
 _MOST_TERMS = 66
 _PARTICLES, _DRAWS = (512, 2048), (2000, 4000)
 """The fewest and the most SMC particles and posterior draws. More groups get fewer of each."""
@@ -39,7 +43,10 @@ _SLACK = 1.5
 
 
 class _Integrated(Emulator):
-    """The likelihood of the upper parameters, in the form that `fit_family` takes."""
+    """The marginal likelihood of the upper parameters, as the emulator that `fit_family` takes.
+
+    It uses a cheap rule, plus a polynomial fitted to that rule's difference from the finest.
+    """
 
     def __init__(self, located: Located, particles: int) -> None:
         self._marginal, self.particles, dim = located.marginal, particles, len(located.q.loc)
@@ -52,7 +59,7 @@ class _Integrated(Emulator):
             self.rule, self._correction = rule, Surfaces(upper[:, None], gaps[None, :, None], even, degree)
             misses = gaps - self._correction(upper[:, None])[0, :, 0]
             self.variance = float(misses.square().sum()) / (len(upper) - term_count(dim, degree))
-            """In squared nats: what is left of the rule's error."""
+            """The variance of the rule's error after the correction, in squared nats."""
             if self.variance < _PRECISE**2:
                 break
 
@@ -67,6 +74,7 @@ class _Integrated(Emulator):
 
 
 def fit_groups(problem: Problem, parts: Parts, run: Run, tolerance: float) -> Estimate:
+    """Runs the rounds of a problem with groups, and returns joint draws of all parameters as its estimate."""
     hierarchy, loop, estimate = problem.hierarchy, GroupLoop(problem, run, tolerance), None
     assert hierarchy is not None
     try:
@@ -107,7 +115,7 @@ def fit_groups(problem: Problem, parts: Parts, run: Run, tolerance: float) -> Es
 def _polished(
     now: Round, figures: dict[str, float], problem: Problem, parts: Parts, run: Run, tolerance: float
 ) -> Estimate:
-    """SMC finds the shape of the upper parameters' posterior, and the family is fitted from there."""
+    """The final estimate: SMC and a family for the upper parameters, then each group's draws given those."""
     marginal, hierarchy = now.located.marginal, now.located.marginal.hierarchy
     assert now.variances is not None
     run.enter("searching")
@@ -138,6 +146,7 @@ def _polished(
 
 
 def _sampled(located: Located, emulator: _Integrated, count: int) -> Sampled:
+    """Particles of the upper parameters, tempered from their Gaussian approximation to the posterior."""
     prior, gaussian = located.marginal.hierarchy.top, single(*located.q)
     start = gaussian.beside(gaussian.widened(1 + 1 / prior.dim**0.5))
     sampler = SMC(
@@ -150,7 +159,7 @@ def _sampled(located: Located, emulator: _Integrated, count: int) -> Sampled:
 
 @torch.no_grad()
 def _hurried(now: Round) -> Estimate:
-    """The estimate from the round's Gaussian, for a fit that may not go on."""
+    """The estimate from the round's Gaussian over the upper parameters, for a fit that was cut short."""
     located, hierarchy = now.located, now.located.marginal.hierarchy
     marginal, upper = (
         Marginal(hierarchy, located.marginal.surrogate, lambda: None),
@@ -162,6 +171,7 @@ def _hurried(now: Round) -> Estimate:
 
 
 def _joint(marginal: Marginal, upper: Tensor, local: Tensor) -> Draws:
+    """The draws of the upper and local parameters together, in the user's units."""
     hierarchy, size = marginal.hierarchy, max(1, 2**16 // marginal.hierarchy.count)
     parts = [hierarchy.to_user(*pair) for pair in zip(upper.split(size), local.split(size), strict=True)]
     return Draws(torch.cat(parts)[None], hierarchy.names)

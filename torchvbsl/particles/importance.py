@@ -1,6 +1,7 @@
-"""Adaptive importance sampling: a mixture is refitted to its own tempered draws until they weigh evenly.
+"""Adaptive importance sampling with a Gaussian mixture as the proposal (Cappé and others 2008).
 
-From a good start it takes one or two steps, where SMC takes dozens (Cappé and others 2008).
+Each step draws from the mixture `q`, and refits it under the tempered weights `(π / q)^β`, until the weights
+`π / q` are nearly even. From a good start this takes one or two steps, where SMC takes dozens.
 """
 
 import math
@@ -14,20 +15,22 @@ from torchvbsl.particles.mixtures import Mixture, fit_mixture
 from torchvbsl.particles.smc import SMC
 
 _MOST_WHOLE_STEPS, _LEAST_GAIN = 3, 1.3
-"""Until the steps are nearly whole, each must allow so many times the power of the one before."""
+"""The most steps with a power β above ½, and the factor by which β must grow in each step below that."""
 _KEPT_SHARE, _ENOUGH_SHARE = 0.2, 0.45
-"""The effective share of the draws that a step of tempering leaves, and that at which no more is needed."""
+"""The effective sample size, as a share of the draws, that tempering keeps and at which adapting stops."""
 _MOST_COMPONENTS, _WORTHWHILE = 12, 0.03
 _MOST_DRAWS = 4096
 
 
 class Weighted(NamedTuple):
+    """An importance sample: `[n, p]` points and their `[n]` unnormalised log weights."""
+
     points: Tensor
     log_weights: Tensor
 
     @property
     def size(self) -> float:
-        """The effective number of draws."""
+        """The effective sample size."""
         return (
             float(1 / self.log_weights.softmax(0).square().sum())
             if self.log_weights.isfinite().any()
@@ -61,13 +64,14 @@ class Weighted(NamedTuple):
 
 
 def weighed(log_density: Callable[[Tensor], Tensor], points: Tensor, log_proposal: Tensor) -> Weighted:
+    """The `points` with their importance weights for `log_density`. An undefined weight is zero."""
     return Weighted(points, (log_density(points) - log_proposal).nan_to_num(-math.inf, -math.inf, -math.inf))
 
 
 def adapted(
     log_density: Callable[[Tensor], Tensor], first: Weighted, count: int, generator: torch.Generator
 ) -> Weighted:
-    """An even sample of about `count` draws, from this first one. SMC takes over where mixtures stall."""
+    """`count` draws with nearly even weights, adapted from `first`. SMC takes over if the mixtures stall."""
     now, best, least, whole_steps = first, first, 4 * first.points.shape[1] + 8, 0
     power = 0.0
     while best.size < _ENOUGH_SHARE * count and whole_steps < _MOST_WHOLE_STEPS:
@@ -91,7 +95,7 @@ def adapted(
 
 
 def _power(log_weights: Tensor) -> float:
-    """About the highest power of these weights that leaves enough of them."""
+    """About the highest power of the weights that keeps `_KEPT_SHARE` of the sample effective."""
     finite = log_weights[log_weights.isfinite()]
     powers = 0.8 ** torch.arange(160, device=finite.device).to(finite)
     sizes = 1 / (powers[:, None] * finite).softmax(1).square().sum(1)

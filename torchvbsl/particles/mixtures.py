@@ -1,4 +1,4 @@
-"""A Gaussian mixture through particles, by EM, with as many components as they pay for."""
+"""Fitting a Gaussian mixture to particles by EM, splitting components while a penalised likelihood gains."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -18,7 +18,7 @@ _MOST_STEPS = 30
 
 @dataclass(frozen=True)
 class Mixture:
-    """`[K]` log weights, `[K, p]` means and `[K, p, p]` covariance factors, in unconstrained coordinates."""
+    """A Gaussian mixture: `[K]` log weights, `[K, p]` means and `[K, p, p]` Cholesky factors."""
 
     log_weights: Tensor
     locs: Tensor
@@ -32,7 +32,7 @@ class Mixture:
         return self.log_weights.exp() @ self.locs
 
     def joint(self, unconstrained: Tensor) -> Tensor:
-        """`[B, p]` to `[K, B]`: the log density of each component and point together."""
+        """The joint log density of each component and each point: `[B, p]` to `[K, B]`."""
         whiteners, heights = self._constants
         z = whiteners.bmm(unconstrained.T.contiguous() - self.locs[..., None])
         return (z * z).sum(1).mul_(-0.5).add_(heights[:, None])
@@ -53,7 +53,7 @@ class Mixture:
         return MixtureNormal(*self).color(fixed_normals(count, 1 + self.locs.shape[1]).to(self.locs.device))
 
     def covers(self, unconstrained: Tensor) -> Tensor:
-        """`[B, p]` to `[B]`: whether each point lies where nearly all of its draws do."""
+        """Whether each point lies in the region that holds about 99.9% of the mass: `[B, p]` to `[B]`."""
         return self.log_prob(unconstrained) >= self._edge
 
     @cached_property
@@ -61,21 +61,21 @@ class Mixture:
         return self.log_prob(self.fixed_draws(1024)).min()
 
     def widened(self, factor: float, flattening: float = 1.0) -> "Mixture":
-        """With its sds times `factor`, and its weights to the power `flattening`."""
+        """This mixture with its sds times `factor`, and its weights raised to the power `flattening`."""
         return Mixture((flattening * self.log_weights).log_softmax(0), self.locs, factor * self.scale_trils)
 
     def stretched(self, direction: Tensor) -> "Mixture":
-        """With the outer product of a `[p]` direction added to each covariance."""
+        """This mixture with the outer product of a `[p]` direction added to each covariance."""
         roots = torch.cat([self.scale_trils.mT, direction.expand(len(self.locs), 1, -1)], 1)
         return Mixture(self.log_weights, self.locs, _factor_of(roots))
 
     def beside(self, other: "Mixture") -> "Mixture":
-        """Half of each."""
+        """The mixture that gives half its weight to this one and half to `other`."""
         log_weights, locs, scale_trils = (torch.cat(pair) for pair in zip(self, other, strict=True))
         return Mixture(log_weights - math.log(2), locs, scale_trils)
 
     def region(self) -> Region:
-        """The one with its mean and covariance."""
+        """The Gaussian region with this mixture's mean and covariance."""
         roots = torch.cat([self.scale_trils.mT, (self.locs - self.mean)[:, None]], 1)
         return Region(
             self.mean, _factor_of((roots * self.log_weights.exp().sqrt()[:, None, None]).flatten(0, 1))
@@ -83,7 +83,7 @@ class Mixture:
 
 
 def _factor_of(roots: Tensor) -> Tensor:
-    """The Cholesky factor of `rootsᵀ roots`. By QR, since forming that squares the condition number."""
+    """The Cholesky factor of `rootsᵀ roots`, by QR, since that product squares the condition number."""
     upper = torch.linalg.qr(roots).R
     return upper.mT * upper.diagonal(dim1=-2, dim2=-1).sign()[..., None, :]
 
@@ -95,9 +95,9 @@ def single(loc: Tensor, scale_tril: Tensor) -> Mixture:
 def fit_mixture(
     points: Tensor, most: int, worthwhile: float, poll: Callable[[], None], groups: Tensor | None = None
 ) -> Mixture:
-    """Splits its components for as long as that gains `worthwhile` nats a point, beyond chance.
+    """Fits up to `most` components to `[n, p]` points, splitting while that gains `worthwhile` nats a point.
 
-    It starts with one, or with one for each of the largest `groups`, which are `[n]` numbers.
+    It starts with one component, or with one for each of the largest `groups`, which are `[n]` labels.
     """
     mixture = from_shares(points, points.new_ones(1, len(points)))
     if groups is not None:
@@ -122,7 +122,7 @@ def fit_mixture(
 
 
 def refine(points: Tensor, shares: Tensor, precision: float, poll: Callable[[], None]) -> Mixture:
-    """EM from `[K, n]` responsibilities. Components that hold too few points for a covariance are dropped."""
+    """Runs EM from `[K, n]` responsibilities, dropping components with too few points for a covariance."""
     level = -math.inf
     for _ in range(_MOST_STEPS):
         poll()
@@ -137,6 +137,7 @@ def refine(points: Tensor, shares: Tensor, precision: float, poll: Callable[[], 
 
 
 def from_shares(points: Tensor, shares: Tensor) -> Mixture:
+    """The M step of EM: the mixture that `[K, n]` responsibilities give for `[n, p]` points."""
     counts, dim = shares.sum(1), points.shape[1]
     locs = shares @ points / counts[:, None]
     offsets = points.T.contiguous() - locs[..., None]
@@ -155,7 +156,7 @@ def _score(mixture: Mixture, points: Tensor) -> float:
 
 
 def _split(points: Tensor, mixture: Mixture, most: int, worthwhile: float) -> Tensor:
-    """Responsibilities with each component that is not Gaussian cut in two, across its worst axis."""
+    """The responsibilities with each non-Gaussian component cut in two across its least Gaussian axis."""
     shares, dim = mixture.joint(points).softmax(0), points.shape[1]
     counts = shares.sum(1)
     principal = torch.linalg.svd(mixture.scale_trils).U
@@ -164,7 +165,7 @@ def _split(points: Tensor, mixture: Mixture, most: int, worthwhile: float) -> Te
     weights = (shares / counts[:, None])[:, None]
     z = z / (weights @ z.square()).sqrt()
     squares = z.square()
-    # About the nats that a Gaussian loses. The last term sees a bend, such as a banana's.
+    # These are about the nats that a Gaussian loses to skew, to kurtosis and to a bend like a banana's.
     lost = (weights @ (squares * z)).square() / 12 + (weights @ squares.square() - 3).square() / 48
     bends = ((squares[..., dim:] * weights.mT).mT @ z[..., dim:]).square().sum(2) / 4
     lost = lost[:, 0] + torch.cat([torch.zeros_like(bends), bends], 1)

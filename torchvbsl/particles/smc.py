@@ -1,4 +1,8 @@
-"""Tempered sequential Monte Carlo, which carries particles to every mode of an emulated posterior."""
+"""Tempered sequential Monte Carlo (Del Moral, Doucet and Jasra 2006), which can find several modes.
+
+The particles follow `π_t ∝ source^(1 - t) target^t` from t = 0 to 1. Each step reweights, resamples and moves
+them. The Metropolis moves draw from a fitted Gaussian, or use differential evolution (ter Braak 2006).
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,19 +12,24 @@ import torch
 from torch import Tensor
 
 _KEPT_SHARE = 0.45
-"""The effective share of the particles that one step of tempering leaves."""
+"""The effective sample size, as a share of the particles, that one step of tempering keeps."""
 _MOST_STEPS = 200
 
 
 class Particles(NamedTuple):
+    """Equally weighted particles, with the log densities at each."""
+
     unconstrained: Tensor
-    """`[n, p]`, equally weighted."""
+    """`[n, p]`: the particles' coordinates."""
     terms: Tensor
-    """`[n, T]`: the log densities at each, of which every target is a weighted sum."""
+    """`[n, T]`: the log densities at each particle, of which every log target is a weighted sum."""
 
 
 class SMC:
-    """`terms` maps `[B, p]` to `[B, T]`. A target is given by its `T` powers."""
+    """A sampler whose targets are products of `T` densities, each target given by its `T` powers.
+
+    `terms` maps `[B, p]` points to the `[B, T]` logs of those densities.
+    """
 
     def __init__(self, terms: Callable[[Tensor], Tensor], generator: torch.Generator) -> None:
         self._terms, self._generator = terms, generator
@@ -37,10 +46,10 @@ class SMC:
         polish: bool = True,
         halts: Callable[[Tensor, float], bool] = lambda *_: False,
     ) -> tuple[Particles, float]:
-        """From `source` towards `target`, for at most `max_kl` nats. Also returns the share made.
+        """Moves the particles from `source` towards `target`, and returns them with the t that they reached.
 
-        With `polish`, particles that have arrived are mixed twice as long as on the way. After each step,
-        `halts` is asked with the particles and the share made whether to stop short.
+        They stop at a KL divergence of `max_kl` from `source`, or once `halts(points, t)` is true after a
+        step. With `polish`, particles that have arrived are mixed twice as long as on the way.
         """
         first, last = particles.unconstrained.new_tensor(source), particles.unconstrained.new_tensor(target)
         done = log_normaliser = 0.0
@@ -50,7 +59,7 @@ class SMC:
                 break
             level = gain[gain.isfinite()].max()
             steps = (1 - done) * 0.7 ** torch.arange(64, device=gain.device).to(gain)
-            if done == 0:  # a vague prior can need a first step of any smallness
+            if done == 0:  # A vague prior can need an arbitrarily small first step.
                 steps *= (1e3 / (level - gain[gain.isfinite()].median()).clamp_min(1e-300)).clamp_max(1)
             log_weights = steps[:, None] * (gain - level)
             weights = log_weights.softmax(1)
@@ -71,14 +80,14 @@ class SMC:
         return particles, done
 
     def resample(self, particles: Particles, weights: Tensor, count: int) -> Particles:
-        """Systematically, and then shuffled."""
+        """`count` particles by systematic resampling, in random order."""
         offset, order = self._uniform(1, like=weights), self._order(count, weights)
         picks = torch.searchsorted(weights.cumsum(0), (order + offset) / count * weights.sum(), right=True)
         picks = picks.clamp_max(int(weights.nonzero().max()))
         return Particles(particles.unconstrained[picks], particles.terms[picks])
 
     def move(self, particles: Particles, powers: Tensor, effort: float) -> Particles:
-        """Metropolis steps until the particles have forgotten their places, `effort` times over."""
+        """Takes Metropolis steps until the particles have forgotten their places, `effort` times over."""
         (unconstrained, terms), (count, dim) = particles, particles.unconstrained.shape
         height, mean = _weighted(terms, powers), unconstrained.mean(0)
         covariance = (unconstrained - mean).T @ (unconstrained - mean) / count
@@ -86,13 +95,13 @@ class SMC:
         whitener = torch.linalg.inv(factor).T
         mixed, size = 0.0, 1 / math.sqrt(dim)
         for step in range(int(effort * (9 + dim))):
-            if step % 3 == 0:  # afresh from their Gaussian, which is enough for one plain mode
+            if step % 3 == 0:  # Independent draws from the particles' Gaussian suffice for one plain mode.
                 z = torch.randn(
                     count, dim, generator=self._generator, dtype=unconstrained.dtype, device="cpu"
                 ).to(unconstrained)
                 new, worth = mean + z @ factor.T, 1.0
                 bias = (z.square().sum(1) - ((unconstrained - mean) @ whitener).square().sum(1)) / 2
-            else:  # along the difference of two others: whole to jump between modes, or a part to explore one
+            else:  # The whole difference of two particles jumps between modes, and a part explores one.
                 u = self._uniform(count, like=unconstrained)[:, None]
                 gains = torch.where(u < 0.25, 1.0, 1.7 * size * 4 ** (1.2 - 2.4 * u))
                 new = unconstrained + gains * (
@@ -123,6 +132,6 @@ class SMC:
 
 
 def _weighted(terms: Tensor, powers: Tensor) -> Tensor:
-    """A point where any term is zero is out, whatever that term's power."""
+    """The log target at each point. It is minus infinity where any density is zero, whatever its power."""
     total = terms @ powers
     return total.where(total.isfinite(), -math.inf)

@@ -1,4 +1,8 @@
-"""Fitting a Gaussian mixture to particles, in the bent coordinates where they look most like one."""
+"""Fitting a Gaussian mixture to particles, in the warped coordinates where they look most like one.
+
+A *warp* bends each coordinate by a sinh-arcsinh map (Jones and Pewsey 2009), for skew and heavy tails. An
+*edge* is a further map, for a density that stays above zero at a bound. `priors/warp.py` defines both.
+"""
 
 from collections.abc import Callable
 
@@ -13,17 +17,17 @@ from torchvbsl.priors.warp import Edges, Warp
 _STEPS = 12
 _LARGEST = 1.0
 WORTHWHILE = 0.005
-"""The final mixture gets another component if that gains so many nats a draw."""
+"""The final mixture gets another component if that gains this many nats a draw."""
 _LINEAR = 20.0
-"""So far below zero, a softplus is an exponential."""
+"""This far below zero, a softplus equals an exponential."""
 _NATS_FOR_AN_EDGE = 6.0
-"""An edge must make all the points together so much likelier, which chance does not."""
+"""The least gain in the points' total log-likelihood for which an edge is used. Chance gives less."""
 
 
 def bent_mixture(
     draws: Tensor, mapping: ParameterMap, most: int, poll: Callable[[], None]
 ) -> tuple[Mixture, Warp | None]:
-    """A mixture through the draws, and the warp of the coordinates that it is in.
+    """A mixture fitted to the draws in warped coordinates, and the warp, if one is needed.
 
     The warp is fitted under a coarse mixture, since many small components would do its work for it.
     """
@@ -59,11 +63,14 @@ def fit_edges(points: Tensor, mapping: ParameterMap) -> Edges | None:
 
 
 def fit_warp(points: Tensor, mixture: Mixture, poll: Callable[[], None]) -> Warp | None:
-    """By the likelihood of `[n, p]` points, with their components held. None if chance explains the gain."""
+    """The warp that maximises the likelihood of `[n, p]` points, each keeping its shares in `mixture`.
+
+    Returns None if chance explains the gain.
+    """
     shares, (count, dim) = mixture.joint(points).softmax(0), points.shape
     (sd, mean), chance = torch.std_mean(points, 0), (2 * dim + 4) / count
     z = (points - mean) / sd
-    # About what a bend can gain on one Gaussian. It spares most fits the search.
+    # Skew and kurtosis show about what a warp can gain on one Gaussian, which spares most fits the search.
     if (
         len(shares) == 1
         and (z.pow(3).mean(0).square() / 12 + (z.pow(4).mean(0) - 3).square() / 48).sum() < chance

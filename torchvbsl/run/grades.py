@@ -1,6 +1,8 @@
 """The grades of a posterior: what each promises, and which of them a fit's errors earn.
 
-A fit's `error` is `[2p]`: the standard error of each mean in posterior sds, then of each log sd.
+A fit's `error` is `[2p]`: the standard error `e_k` of each mean in posterior sds, then of each log sd. The
+actual errors are taken as independent normals, all scaled by an unknown factor `c` that has the chance `w_c`.
+So a promise with the limits `l_k` is kept with the probability `Σ_c w_c Π_k erf(l_k / (√2 c e_k))`.
 """
 
 import math
@@ -11,14 +13,14 @@ from torch import Tensor
 
 
 class Promise(NamedTuple):
-    """How far off each parameter may be. A width is half the distance from the 16% to the 84% quantile."""
+    """A grade's limits on each parameter. A width is half the distance from the 16% to the 84% quantile."""
 
     median: float
     """The largest error of a median, in widths."""
     width: float
     """The largest ratio between a width and the exact one."""
     chance: float
-    """The least chance of keeping it at which the grade is given. Most fits of a grade are far surer."""
+    """The least probability of keeping the promise that earns the grade. Most fits are far surer."""
     words: str
 
 
@@ -36,7 +38,7 @@ _STEPS_AN_OCTAVE, _OCTAVES = 16, 8
 
 
 def overshoot(error: Tensor, grade: str) -> float:
-    """By what factor the errors exceed those that earn `grade`. At 1 or less, they earn it."""
+    """The factor by which the errors exceed the largest that earn `grade`. At 1 or less, they earn it."""
     error, promise = error.cpu().double().nan_to_num(math.inf), PROMISES[grade]
     limits = error.new_tensor([promise.median, math.log(promise.width)]).repeat_interleave(len(error) // 2)
     steps = torch.arange(-_OCTAVES * _STEPS_AN_OCTAVE, _OCTAVES * _STEPS_AN_OCTAVE, device="cpu")
@@ -47,7 +49,7 @@ def overshoot(error: Tensor, grade: str) -> float:
 
 
 def grade_of(error: Tensor | None, ceiling: str = "converged") -> str:
-    """The best grade, up to `ceiling`, whose promise these errors would keep."""
+    """The best grade, up to `ceiling`, that these errors earn."""
     allowed = GRADES[GRADES.index(ceiling) : 0 : -1]
     return next((grade for grade in allowed if error is not None and overshoot(error, grade) <= 1), "none")
 
@@ -70,7 +72,7 @@ def lowest(*grades: str) -> str:
 
 
 def about(count: float) -> int:
-    """The count to two figures, as befits an estimate."""
+    """The count rounded to two significant figures, as befits an estimate."""
     return int(float(f"{count:.2g}"))
 
 
