@@ -5,8 +5,8 @@ density to these *rows* `(θ, s)`. Its target is the emulated posterior
 
     p̂(θ | s_obs) ∝ p(θ) p̂(s_obs | θ).
 
-This is sequential neural likelihood (Papamakarios, Sterratt and Murray 2019) with a choice of emulators. A
-Gaussian emulator gives a synthetic likelihood (Wood 2010) whose moments are regressions on θ. `loop.py`
+It follows sequential neural likelihood (Papamakarios, Sterratt and Murray 2019), with a choice of emulators.
+A Gaussian emulator gives a synthetic likelihood (Wood 2010) whose moments are regressions on θ. `loop.py`
 chooses the rows and the emulator, and `family.py` fits a density to the result. The page
 `docs/default-method.md` has the whole account.
 """
