@@ -7,16 +7,18 @@ import torch
 from torch import Tensor
 
 _LIMIT = 5.5
-"""In standard errors."""
+"""The largest drift that is accepted, in standard errors."""
 _STRAYS = 0.002
 
 
 def refuse_disagreement(
     label: str, draws: Tensor, log_prob: Callable[[Tensor], Tensor], strays: float
 ) -> None:
-    """A Metropolis step leaves true draws' distribution as it is, whatever the density's constant.
+    """Refuses a prior whose `[n, k]` draws do not follow its `log_prob`.
 
-    `draws` is `[n, k]`, and `strays` the share of them that had to be moved into the support.
+    A Metropolis step leaves the distribution of true draws unchanged, whatever the density's constant. So the
+    test looks for a drift in their location, spread and correlation under one such step. `strays` is the
+    share of the draws that had to be moved into the support.
     """
     heights = log_prob(draws)
     strays += float((heights == -math.inf).double().mean())

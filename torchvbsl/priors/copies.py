@@ -34,6 +34,7 @@ def converted(value: Any, device: torch.device | str) -> Any:
 
 
 def _rebuilt(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    """A copy of `value`, with `change` applied to each tensor in it, and with validation turned off."""
     if isinstance(value, Tensor):
         return change(value)
     if type(value) in (list, tuple):
@@ -51,8 +52,9 @@ def _rebuilt(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
     vars(clone).update({name: _rebuilt(item, change) for name, item in vars(clone).items() if name != "_inv"})
     vars(clone).update({"_inv": None} if "_inv" in vars(clone) else {})
     if isinstance(clone, Distribution):
-        clone._validate_args = False  # the public switch is global, and an instance may override it
-        with suppress(NotImplementedError):  # `Normal(torch.tensor(0), torch.tensor(1))` holds integers
+        clone._validate_args = False  # The public switch is global, and an instance may override it.
+        # Arguments may be integers, as in `Normal(torch.tensor(0), torch.tensor(1))`.
+        with suppress(NotImplementedError):
             for name in clone.arg_constraints.keys() & vars(clone).keys():
                 if isinstance(item := vars(clone)[name], Tensor) and not item.is_floating_point():
                     vars(clone)[name] = item.double()

@@ -18,7 +18,7 @@ from torchvbsl.priors.supports import flattened, is_stock, limits, log_density, 
 from torchvbsl.priors.transforms import BoundsTransform
 
 MAX_PARAMETERS = 200
-"""Past so many parameters, one step of a fit needs gigabytes."""
+"""Past this many parameters, one step of a fit needs gigabytes."""
 PROBES = 4096
 Known = Mapping[str, Any]
 """The values of the earlier names, `[B, ...]` each."""
@@ -27,13 +27,16 @@ Known = Mapping[str, Any]
 class PriorFactor:
     """One name's prior, from a distribution or a function from earlier names to one. All in float64.
 
-    A whole number `k` is a continuous one in `(k - 1/2, k + 1/2)`, with the same density all over.
+    A whole number `k` is treated as continuous, with its probability spread evenly over `(k - 1/2, k + 1/2)`.
     """
 
     def __init__(
         self, given: Distribution | Callable[..., Any], label: str, device: torch.device, known: Known
     ) -> None:
-        """`known` holds `PROBES` draws. A bound that varies among them is left to the density."""
+        """`known` holds `PROBES` draws of the earlier names.
+
+        A bound that varies among them is enforced by the density alone, and not by a transform.
+        """
         self.label, self._device, own = label, device, list[Transform]()
         self._make = None if isinstance(given, Distribution) else given
         self.parents = [] if self._make is None else self._parents_of(self._make, known)
@@ -69,13 +72,13 @@ class PriorFactor:
         self.bounds = pushed(line, transforms)
         stock = type(self.base).__module__.startswith("torch.") and self._make is None
         self.plain = stock and not isinstance(self.base, dist.MixtureSameFamily)
-        """Whether it is one of torch's own, which is above zero within its bounds."""
+        """Whether the base is one of torch's own fixed densities, and so is above zero within its bounds."""
         is_ours = type(self.base).__module__.startswith(("torch.", "torchvbsl."))
         self.normalised = is_ours and getattr(self.base, "normalised", True)
         self.wraps = not own and (is_stock(self.base, dist.VonMises) or getattr(self.base, "wraps", False))
 
     def log_prob(self, x: Tensor, known: Known) -> Tensor:
-        """The density of the block's input: `[B, unconstrained_size]` to `[B]`."""
+        """The log density of the block's input: `[B, unconstrained_size]` to `[B]`."""
         if not self._to_base.transforms:
             return self._base_log_prob(x, known)
         value = strictly_inside(self._to_base.forward(x), *self._base_bounds)
@@ -89,12 +92,12 @@ class PriorFactor:
         return self._to_base.inverse(strictly_inside(value, *self._base_bounds))
 
     def value(self, x: Tensor) -> Tensor:
-        """From the block's input to `[B, *shape]` in the user's units."""
+        """The `[B, *shape]` value in the user's units, from the block's input."""
         value = self.block.forward(x).reshape(len(x), *self.shape)
         return value.round() if self.whole else value
 
     def strays(self, known: Known) -> float:
-        """The share of its own draws that lie outside its stated support."""
+        """The share of the distribution's own draws that lie outside its stated support."""
         value = self._draw(PROBES, known).reshape(PROBES, -1)
         slack = 1e-6 * value.abs()
         outside = (value < self._base_bounds[0] - slack) | (value > self._base_bounds[1] + slack)
@@ -132,6 +135,7 @@ class PriorFactor:
         return draws.to(self._device, torch.float64)
 
     def _given(self, known: Known) -> Distribution:
+        """The base distribution, given the values of the earlier names."""
         if self._make is None:
             return self.base
         try:
@@ -158,6 +162,7 @@ class PriorFactor:
         return [name for name in parameters if name in known]
 
     def _to_support(self, ends: Tensor | None) -> Transform:
+        """The bijection from the real line onto the base's support, by the bounds that all draws share."""
         if ends is None:
             try:
                 return biject_to(stated_support(self.base))
@@ -195,7 +200,8 @@ def check_size(size: int) -> None:
 @contextmanager
 def _unvalidated() -> Iterator[None]:
     """A context with float64 and no validation: a density is also asked about places where it is zero."""
-    before, dtype = Distribution._validate_args, torch.get_default_dtype()  # it has no public getter
+    # The validation switch has no public getter.
+    before, dtype = Distribution._validate_args, torch.get_default_dtype()
     Distribution.set_default_validate_args(False)
     torch.set_default_dtype(torch.float64)
     try:
@@ -206,6 +212,7 @@ def _unvalidated() -> Iterator[None]:
 
 
 def _unwrap(distribution: Any) -> tuple[Distribution, list[Transform]]:
+    """The innermost base distribution, and the transforms that follow it, in order."""
     if is_stock(distribution, dist.Independent):
         return _unwrap(distribution.base_dist)
     if is_stock(distribution, dist.TransformedDistribution):

@@ -1,4 +1,4 @@
-"""scipy's distributions, and plain objects that act as one, as torch's."""
+"""Adapts scipy's distributions, and plain objects that act as distributions, to torch's interface."""
 
 import math
 from typing import Any
@@ -10,20 +10,20 @@ from torch.distributions import Dirichlet, Distribution, constraints
 
 
 def is_scipy(value: Any) -> bool:
-    """Whether it is a distribution of scipy's that needs no further arguments."""
+    """Whether the value is a distribution of scipy's that needs no further arguments."""
     if isinstance(value, type) or not (hasattr(value, "logpdf") or hasattr(value, "logpmf")):
         return False
     return not callable(value) or hasattr(value, "resample") or _is_made_by_the_user(value)
 
 
 def is_distribution(value: Any) -> bool:
-    """Whether `as_torch` makes a distribution of it."""
+    """Whether the value is a distribution of torch's, or one that `as_torch` can adapt."""
     is_alike = hasattr(value, "sample") and hasattr(value, "log_prob") and not isinstance(value, type)
     return is_alike or is_scipy(value)
 
 
 def as_torch(value: Any) -> Any:
-    """Any distribution as torch's, and anything else as it is."""
+    """Adapts any distribution to torch's interface, and returns any other value unchanged."""
     if isinstance(value, Distribution) or not is_distribution(value):
         return value
     if not is_scipy(value):
@@ -42,7 +42,7 @@ def as_torch(value: Any) -> Any:
 
 
 def _is_made_by_the_user(value: Any) -> bool:
-    """Whether it is an `rv_histogram`, an `rv_discrete` of given values, or a subclass without arguments."""
+    """Whether the value is an `rv_histogram`, an `rv_discrete` of values, or a subclass with no arguments."""
     is_named_family = type(value).__module__.startswith("scipy.") and type(value).__name__.endswith("_gen")
     return getattr(value, "numargs", None) == 0 and not is_named_family
 
@@ -83,6 +83,8 @@ class _Foreign(Distribution):
 
 
 class _Frozen(_Foreign):
+    """A distribution of scipy's whose arguments are fixed."""
+
     def __init__(self, frozen: Any) -> None:
         self._frozen = frozen
         self.wraps = getattr(getattr(frozen, "dist", None), "name", "") == "vonmises"

@@ -1,7 +1,7 @@
-"""A prior with a value of some parameters for each group.
+"""A hierarchical prior, in which some parameters have a value for each group.
 
-Its parameters are of three kinds. The *local* ones have a value for each group. The *upper* ones have one in
-all: they are *hyperparameters* if a `per_group` function takes them, and otherwise *shared*.
+The *local* parameters have a value for each group, and the *upper* ones a single value for all groups. An
+upper parameter is a *hyperparameter* if a `per_group` function takes it, and is otherwise *shared*.
 """
 
 import inspect
@@ -17,11 +17,11 @@ from torchvbsl.priors.prior import Key, Prior
 
 MOST_PARAMETERS, _MOST_UPPER = 20_000, 100
 _KNEE = 4.0
-"""In widths of its prior. A shared parameter is taken in its own units up to there, and in logs beyond."""
+"""The distance, in prior widths, at which a shared parameter's scale turns from linear to logarithmic."""
 
 
 class Hierarchy:
-    """Its methods take `[..., upper]` and `[..., G, local]` unconstrained coordinates."""
+    """The prior of `G` groups. Its methods take `[..., upper]` and `[..., G, local]` unconstrained points."""
 
     def __init__(self, prior: Any, device: Any, groups: Groups, conditions: Any) -> None:
         """A `per_group` function may take a column of `conditions` by its name, as a covariate."""
@@ -62,33 +62,33 @@ class Hierarchy:
             mapping.coordinates_of(torch.tensor(columns, device=self.single.device))
             for columns in (self._local_columns, upper_columns, self.columns)
         )
-        """The numbers of those coordinates of `single`. The simulator depends on the ones in `read`."""
+        """The indices of `single`'s local and upper coordinates, and of those that the simulator reads."""
         self.names, self.places = self._joint_names(upper_columns)
         """`places` is `[G, p]`: where each column of `single` lies among the `names`, for each group."""
 
     def joined(self, upper: Tensor, local: Tensor) -> Tensor:
-        """`[..., G, dim]`: each group's coordinates in `single`."""
+        """Each group's coordinates in `single`, `[..., G, dim]`."""
         both = torch.cat([upper[..., None, :].expand(*local.shape[:-1], -1), local], -1)
         return both[..., torch.cat([self.upper, self.local]).argsort()]
 
     def log_prob(self, upper: Tensor, local: Tensor) -> Tensor:
-        """`[..., G]`: each group's density given the upper parameters."""
+        """Each group's log density given the upper parameters, `[..., G]`, up to a constant."""
         return self.single.log_prob(self.joined(upper, local).flatten(0, -2), self._keys).view(
             local.shape[:-1]
         )
 
     def sample(self, upper: Tensor, count: int, seed: int) -> Tensor:
-        """`[..., count, local]`: draws of the first `count` groups given the upper parameters."""
+        """Draws the first `count` groups' local coordinates given the upper ones, `[..., count, local]`."""
         blank = self.joined(upper, upper.new_zeros(*upper.shape[:-1], count, len(self.local)))
         return self.single.redrawn(blank.flatten(0, -2), self._keys, seed).view_as(blank)[..., self.local]
 
     @property
     def distinct_groups(self) -> int:
-        """How many groups have a prior of their own."""
+        """The number of distinct priors among the groups: one each if there are covariates, and else 1."""
         return self.count if self.single.layout.covariates else 1
 
     def shared(self, upper: Tensor) -> Tensor:
-        """`[B, shared]`, in units in which a simulator stays smooth up to a parameter's bound."""
+        """The shared parameters, `[B, shared]`, on a scale that keeps a simulator smooth up to a bound."""
         centre, width = self._shared_units
         return (
             _KNEE
@@ -96,17 +96,17 @@ class Hierarchy:
         )
 
     def simulator_parameters(self, read: Tensor) -> Tensor:
-        """From the `[B, read]` coordinates to what the simulator gets, in float64."""
+        """The parameters that the simulator gets, in float64, from the `[B, read]` coordinates."""
         whole = read.new_zeros(len(read), self.single.dim).index_copy_(1, self.read, read)
         return self.single.map.to_parameters(whole)[:, self.columns]
 
     def to_user(self, upper: Tensor, local: Tensor) -> Tensor:
-        """`[B, len(names)]`, in the user's units."""
+        """The parameters of all groups, `[B, len(names)]`, in the user's units."""
         theta = self.single.map.to_user(self.joined(upper, local).flatten(0, 1))
         return self.arranged(theta.view(len(upper), self.count, -1))
 
     def arranged(self, values: Tensor) -> Tensor:
-        """`[B, G, p]`, by the columns of `single`, to `[B, len(names)]`."""
+        """Rearranges `[B, G, p]` values, in the columns of `single`, to `[B, len(names)]`."""
         result = values.new_empty(len(values), len(self.names))
         result[:, self.places.flatten().to(values.device)] = values.flatten(1)
         return result
@@ -126,7 +126,7 @@ class Hierarchy:
         return centre, (high - low) / 2
 
     def _joint_names(self, upper_columns: list[int]) -> tuple[list[str], Tensor]:
-        """The names in the prior's order. Those of one vector stay together within each group."""
+        """All parameters' names in the prior's order, and `places`. A group's vector stays together."""
         columns, labels = self.single.map.names, self.groups.labels
         if (total := len(upper_columns) + self.count * len(self._local_columns)) > MOST_PARAMETERS:
             raise ValueError(f"The model has {total:,} parameters; the limit is {MOST_PARAMETERS:,}.")

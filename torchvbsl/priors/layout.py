@@ -1,4 +1,4 @@
-"""From θ's columns to the names that the prior gave them."""
+"""The map from θ's columns to the names that the prior gave them."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,14 +11,16 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Layout:
+    """The names and shapes of the parameters, with the fixed values that are passed beside them."""
+
     shapes: dict[str, tuple[int, ...]]
-    """Of each name's value, in the order of the columns."""
+    """The shape of each name's value, in the order of the columns."""
     whole: list[str] = field(default_factory=list)
     """The names whose values are whole numbers."""
     fixed: dict[str, Any] = field(default_factory=dict)
-    """Plain values, or tensors in place of arrays."""
+    """The prior's fixed values, with arrays held as tensors."""
     covariates: dict[str, Tensor] = field(default_factory=dict)
-    """`[G, ...]` values for each group. The rows of a batch take the groups in turn."""
+    """Each covariate's `[G, ...]` values, one for each group. The rows of a batch take the groups in turn."""
 
     def without(self, names: list[str]) -> tuple["Layout", list[int]]:
         """The layout of all other names, and their columns."""
@@ -30,7 +32,7 @@ class Layout:
         return others, [column for column, name in enumerate(owners) if name not in names]
 
     def batch(self, theta: Tensor) -> dict[str, Any]:
-        """`[B, p]` to a tensor `[B, ...]` for each name."""
+        """Splits `[B, p]` parameters into a `[B, ...]` tensor for each name, and adds the fixed values."""
         pieces = theta.split([int(np.prod(shape)) for shape in self.shapes.values()], 1)
         values = {
             name: piece.reshape(-1, *self.shapes[name])
@@ -39,6 +41,8 @@ class Layout:
         return values | self.fixed_batch(theta)
 
     def fixed_batch(self, like: Tensor) -> dict[str, Any]:
+        """The fixed values and the covariates, with a row for each row of `like`."""
+
         def repeated(value: Any) -> Tensor:
             one = torch.as_tensor(value, dtype=like.dtype, device=like.device)
             return one.expand(len(like), *one.shape).clone()
@@ -49,7 +53,7 @@ class Layout:
         return values
 
     def one(self, theta: NDArray[np.float64]) -> dict[str, Any]:
-        """`[p]` to a number or an array for each name."""
+        """Splits `[p]` parameters into a number or an array for each name, and adds the fixed values."""
         values, start = {}, 0
         for name, shape in self.shapes.items():
             stop = start + int(np.prod(shape))

@@ -28,7 +28,7 @@ class Block:
         return y
 
     def log_abs_det(self, x: Tensor) -> Tensor:
-        """`[B, unconstrained_size]` to `[B]`."""
+        """The log determinant of the Jacobian of `forward`: `[B, unconstrained_size]` to `[B]`."""
         total = x.new_zeros(len(x))
         for transform in self.transforms:
             y = transform(x)
@@ -39,7 +39,12 @@ class Block:
 
 @dataclass(frozen=True)
 class ParameterMap:
-    """Unconstrained coordinates are unbounded, and the prior has about zero mean and unit spread in each."""
+    """The map from `[B, dim]` unconstrained coordinates to `[B, p]` parameters.
+
+    The coordinates are unbounded, and the prior has about zero mean and unit spread in each. They pass
+    through the `warp`, `loc + scale · x` and the `blocks`. A whole number `k` is then rounded from its
+    *cell*, `k ± 1/2`.
+    """
 
     names: list[str]
     blocks: list[Block]
@@ -49,12 +54,12 @@ class ParameterMap:
     upper: Tensor
     dtype: torch.dtype
     warp: Warp | None = None
-    """A bend that comes first, fitted to one posterior."""
+    """A map of each coordinate that is applied first, and is fitted to one posterior."""
     whole: Tensor | None = None
-    """`[p]`: which parameters are rounded to whole numbers, if any are."""
+    """A `[p]` mask of the parameters that are rounded to whole numbers, or None if there are none."""
 
     def unscaled(self, unconstrained: Tensor) -> tuple[Tensor, ...]:
-        """Each block's input."""
+        """Each block's input: the coordinates after the warp, the scale and the shift."""
         unconstrained = unconstrained if self.warp is None else self.warp.forward(unconstrained)
         return (self.loc + self.scale * unconstrained).split(
             [block.unconstrained_size for block in self.blocks], -1
@@ -66,7 +71,7 @@ class ParameterMap:
         )
 
     def to_parameters(self, unconstrained: Tensor) -> Tensor:
-        """`[B, dim]` to `[B, p]`, in float64."""
+        """The `[B, p]` parameters in the user's units and in float64, from `[B, dim]` coordinates."""
         theta = self.unrounded(unconstrained)
         if self.whole is None:
             return theta
@@ -75,13 +80,13 @@ class ParameterMap:
         )
 
     def coordinates_of(self, columns: Tensor) -> Tensor:
-        """The numbers of the unconstrained coordinates on which these parameters depend."""
+        """The indices of the unconstrained coordinates on which these parameters depend."""
         steps = torch.eye(len(self.loc), dtype=torch.float64, device=self.loc.device)
         theta = self.unrounded(torch.cat([steps, 0 * steps[:1]]) / 2 + 0.1)[:, columns]
         return (~theta[:-1].isclose(theta[-1], 1e-12, 0.0).all(1)).nonzero()[:, 0]
 
     def centred(self, unconstrained: Tensor) -> Tensor:
-        """The same θ, with each whole number at the centre of its cell."""
+        """The coordinates of the same θ, with each whole number at the centre of its cell."""
         if self.whole is None:
             return unconstrained
         sizes = unconstrained.new_tensor([block.unconstrained_size for block in self.blocks]).long()
@@ -91,14 +96,14 @@ class ParameterMap:
         )
 
     def spread(self, theta: Tensor) -> Tensor:
-        """As `to_unconstrained`, with the whole numbers spread evenly over their cells."""
+        """The unconstrained coordinates of θ, with the whole numbers spread evenly over their cells."""
         if self.whole is None:
             return self.to_unconstrained(theta)
         points = torch.quasirandom.SobolEngine(len(self.whole), True, 0).draw(len(theta), dtype=torch.float64)
         return self.to_unconstrained(theta + 0.999 * (points.to(theta.device) - 0.5) * self.whole)
 
     def to_user(self, unconstrained: Tensor) -> Tensor:
-        """As `to_parameters`, but in the prior's dtype and strictly inside its support."""
+        """The parameters in the user's units, in the prior's dtype and strictly inside its bounds."""
         return strictly_inside(self.to_parameters(unconstrained).to(self.dtype), self.lower, self.upper)
 
     def to_unconstrained(self, theta: Tensor) -> Tensor:
@@ -112,11 +117,11 @@ class ParameterMap:
         return torch.stack(terms).sum(0) + self.log_stretch(unconstrained)
 
     def log_stretch(self, unconstrained: Tensor) -> Tensor:
-        """The log determinant of `unscaled`."""
+        """The log determinant of the Jacobian of `unscaled`."""
         return self.scale.log().sum() + (0.0 if self.warp is None else self.warp.log_abs_det(unconstrained))
 
     def contains(self, theta: Tensor) -> Tensor:
-        """`[B, p]` to `[B]`: inside the bounds, and on the image of each joint transform."""
+        """Whether each row of `[B, p]` lies inside the bounds, and on the image of each joint transform."""
         theta = theta.double()
         inside = ((theta > self.lower) & (theta < self.upper)).all(-1)
         unconstrained = self.to_unconstrained(theta)
@@ -129,7 +134,7 @@ class ParameterMap:
 
 
 def strictly_inside(values: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """Clamp to the numbers of `values`' dtype that lie between the bounds, keeping clear of subnormals."""
+    """Clamps to the numbers of `values`' dtype that lie between the bounds, keeping clear of subnormals."""
     lower, upper = lower.to(values.dtype), upper.to(values.dtype)
     tiny = torch.finfo(values.dtype).tiny
     return values.clamp(

@@ -14,6 +14,8 @@ from torchvbsl.priors.foreign import is_distribution
 
 @dataclass(frozen=True)
 class PerGroup:
+    """An entry of the prior that `per_group` has marked."""
+
     given: Any
 
     @property
@@ -22,7 +24,7 @@ class PerGroup:
 
 
 def per_group(given: Any) -> PerGroup:
-    """Mark an entry of the prior as having one value for each group.
+    """Marks an entry of the prior as having one value for each group.
 
     Args:
         given: A distribution, or a function of earlier names that returns one. It may also be a covariate
@@ -32,15 +34,17 @@ def per_group(given: Any) -> PerGroup:
 
 
 class Groups(NamedTuple):
+    """The groups' labels, and the group of each observed row."""
+
     labels: list[str]
-    """In order of first appearance."""
+    """The distinct labels, in order of first appearance."""
     of_rows: Tensor
-    """`[n]` on the CPU: the number of each row's group."""
+    """The index of each row's group, `[n]` on the CPU."""
 
     @classmethod
     def read(cls, groups: Any, observed: Any, count: int, has_trials: bool) -> "Groups":
-        """From the `groups` argument of `fit`, for `count` observed rows."""
-        import pandas as pd  # it is slow to import
+        """Reads the `groups` argument of `fit`, for `count` observed rows."""
+        import pandas as pd  # pandas is slow to import.
 
         if is_series(groups) and hasattr(observed, "iloc") and not groups.index.equals(observed.index):
             if not (groups.index.is_unique and observed.index.isin(groups.index).all()):
@@ -64,7 +68,7 @@ class Groups(NamedTuple):
         return cls(list(labels), torch.as_tensor(numbers, device="cpu"))
 
     def covariate(self, name: str, given: Any) -> Tensor:
-        """`[G, ...]`, from values by label, for each group or for each row."""
+        """A covariate's `[G, ...]` values, which may be given by label, for each group or for each row."""
         if isinstance(given, Mapping) or hasattr(given, "iloc"):
             keys = [str(key) for key in (given if isinstance(given, Mapping) else given.index)]
             values = as_numbers(list(given.values()) if isinstance(given, Mapping) else given, name)

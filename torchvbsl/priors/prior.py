@@ -24,14 +24,14 @@ from torchvbsl.priors.warp import Warp
 from torchvbsl.simulation.seeds import globals_preserved, seed_globals
 
 Key = str | tuple[str, ...] | None
-"""None for a prior that is one distribution."""
+"""The name or names of one entry of the prior. It is None for a prior that is a single distribution."""
 _SHARP_SD = 0.12
 _FEWEST_STEPS, _FEWEST_STEPS_FOR_SCIPY = 100, 10_000
-"""With fewer float32 numbers in one sd of a prior, a fit warns, or takes float64 for a prior of scipy's."""
+"""The fewest float32 values in one sd of a prior. With fewer a fit warns, or for scipy's takes float64."""
 
 
 class Prior:
-    """Accepts a distribution, or a dict from names to distributions, functions that give them, and values."""
+    """The prior, from a distribution or a dict of distributions, functions that give them, and values."""
 
     def __init__(
         self,
@@ -48,7 +48,7 @@ class Prior:
         self.layout = Layout({}, [], fixed, covariates or {})
         self._sharp: Tensor | None = None
         with globals_preserved(self.device):
-            seed_globals(1, self.device)  # the coordinates must not depend on the fit's seed
+            seed_globals(1, self.device)  # The coordinates must not depend on the fit's seed.
             draws, known = self._admit(entries)
             seed_globals(0, self.device)
             factors = list(self._factors.values())
@@ -62,7 +62,7 @@ class Prior:
         if any(factor.parents for factor in factors):
             correlation = _rank_correlation(draws)
         self.scale_tril = torch.linalg.cholesky(correlation)
-        """With a zero mean, the Gaussian that stands for the prior in unconstrained coordinates."""
+        """The Cholesky factor of the zero-mean Gaussian that approximates the prior in these coordinates."""
         self.map = self._build_map(loc, scale, dtype)
         if any(map(is_scipy, entries.values())) and self.too_coarse(_FEWEST_STEPS_FOR_SCIPY, 2.0**24):
             self.map = self._build_map(loc, scale, torch.float64)
@@ -73,6 +73,7 @@ class Prior:
 
     @property
     def angles(self) -> list[str]:
+        """The names of the parameters that are angles, and so wrap around."""
         return [n for key, f in self._factors.items() if f.wraps for n in _column_names(key, f.block.size)]
 
     @property
@@ -82,11 +83,11 @@ class Prior:
 
     @property
     def keys(self) -> list[Key]:
-        """Those of the entries that are random."""
+        """The keys of the entries that are random."""
         return list(self._factors)
 
     def too_coarse(self, fewest_steps: int = _FEWEST_STEPS, largest: float = math.inf) -> list[str]:
-        """The parameters whose dtype has fewer numbers in one sd, or whose centre is beyond `largest`."""
+        """The parameters with under `fewest_steps` floats in one sd, or with a centre beyond `largest`."""
         steps = torch.eye(self.dim, dtype=torch.float64, device=self.device)
         theta = self.map.unrounded(torch.cat([0 * steps[:1], steps, -steps]))
         centre, spread = theta[0].abs(), (theta - theta[0]).abs().amax(0)
@@ -110,9 +111,9 @@ class Prior:
         return other
 
     def log_prob(self, unconstrained: Tensor, keys: list[Key] | None = None) -> Tensor:
-        """`[B, dim]` to `[B]`, Jacobian included.
+        """The `[B]` log density of `[B, dim]` unconstrained points, with the Jacobian included.
 
-        With `keys` it is the density of those entries given the others, but for a constant.
+        With `keys`, it is the log density of those entries given the others, up to a constant.
         """
         inputs = zip(self._factors.items(), self.map.unscaled(unconstrained), strict=True)
         pairs = [(factor, x) for (key, factor), x in inputs if keys is None or key in keys]
@@ -126,20 +127,20 @@ class Prior:
         return torch.stack(terms).sum(0) + self.map.log_stretch(unconstrained)
 
     def allows(self, unconstrained: Tensor) -> Tensor:
-        """`[B, dim]` on any device to `[B]`: whether the density is above zero."""
+        """Whether the density is above zero at each of the `[B, dim]` points, which may be on any device."""
         return (self.log_prob(unconstrained.to(self.device)) > -math.inf).to(unconstrained.device)
 
     def warped(self, warp: Warp | None) -> "Prior":
-        """The same density over bent coordinates, for `log_prob` and `map`."""
+        """The same prior in warped coordinates. Only its `log_prob` and `map` take the warp into account."""
         other = copy.copy(self)
         other.map = dataclasses.replace(self.map, warp=warp)
         return other
 
     def sharpened(self, draws: Tensor, generator: torch.Generator) -> tuple["Prior", Tensor, Tensor | None]:
-        """The same prior and `draws`, with each whole number that they pin down gathered mid-cell.
+        """Concentrates each whole-number parameter that the `draws` pin down at the centres of its cells.
 
-        A smooth density that is fitted to a flat cell spills into its neighbours.
-        Also returns a number for each draw's cell.
+        A smooth density that is fitted to a flat cell would spill into the neighbouring ones. Returns the
+        changed prior, the moved draws, and an index of each draw's cell.
         """
         if self.map.whole is None:
             return self, draws, None
@@ -155,7 +156,7 @@ class Prior:
         return self.redrawn(self.scale_tril.new_zeros(count, self.dim), self.keys, seed)
 
     def redrawn(self, unconstrained: Tensor, keys: list[Key], seed: int) -> Tensor:
-        """The `[B, dim]` points, with those entries drawn afresh given the others."""
+        """The `[B, dim]` points, with the entries in `keys` drawn afresh given the earlier ones."""
         count = len(unconstrained)
         with globals_preserved(self.device):
             seed_globals(seed, self.device)
@@ -178,7 +179,7 @@ class Prior:
         return self.layout.fixed_batch(torch.zeros(count, dtype=torch.float64, device=self.device))
 
     def _admit(self, entries: dict[Key, Any]) -> tuple[Tensor, dict[str, Any]]:
-        """Builds and checks each factor. Returns `PROBES` draws of all: as blocks' inputs, and by name."""
+        """Builds and checks each factor. Returns `PROBES` joint draws, as the blocks' inputs and by name."""
         known, pieces = self._fixed(PROBES), list[Tensor]()
         for key, given in entries.items():
             factor = self._factors[key] = PriorFactor(as_torch(given), _label(key), self.device, known)
@@ -209,7 +210,7 @@ class Prior:
 
 
 def _entries(prior: Any) -> tuple[dict[Key, Any], dict[str, Any]]:
-    """What is random, and what is fixed."""
+    """Splits the prior into its random entries and its fixed values."""
     if is_distribution(prior):
         return {None: prior}, {}
     if not isinstance(prior, Mapping):
@@ -264,6 +265,7 @@ def _label(key: Key) -> str:
 
 
 def _rank_correlation(draws: Tensor) -> Tensor:
+    """The correlation matrix of the draws' normal scores, which heavy tails do not upset."""
     scores = torch.special.ndtri((draws.argsort(0).argsort(0).double() + 0.5) / len(draws))
     identity = torch.eye(draws.shape[1], dtype=torch.float64, device=draws.device)
     return torch.corrcoef(scores.T).reshape_as(identity) + 1e-9 * identity

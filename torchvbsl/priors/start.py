@@ -1,4 +1,4 @@
-"""Where `q` starts, in unconstrained coordinates."""
+"""The Gaussian from which the variational distribution `q` starts, in unconstrained coordinates."""
 
 import dataclasses
 import math
@@ -12,6 +12,8 @@ from torchvbsl.priors.prior import Prior
 
 
 class Start(NamedTuple):
+    """The mean and Cholesky factor of the starting Gaussian."""
+
     loc: Tensor
     scale_tril: Tensor
 
@@ -21,7 +23,7 @@ class Start(NamedTuple):
 
 
 def resolve_start(start: Any, prior: Prior) -> Start:
-    """From None, a posterior, or `{name: (mean, sd)}`. What is not named starts from the prior."""
+    """Builds the start from None, a posterior or `{name: (mean, sd)}`. The prior fills in the rest."""
     origin = prior.scale_tril.new_zeros(1, prior.dim)
     if start is None or (isinstance(start, Mapping) and not start):
         return Start(origin[0], prior.scale_tril)
@@ -43,7 +45,7 @@ def resolve_start(start: Any, prior: Prior) -> Start:
         raise ValueError(f"start puts {', '.join(outside or names)} outside the prior's support.")
     loc = prior.map.to_unconstrained(theta)
     jacobian = torch.autograd.functional.jacobian(prior.map.unrounded, loc)[0, given, 0]
-    # The delta method, on rows of unit length so that the parameters' units do not matter.
+    # The delta method uses a Jacobian with rows of unit length, so that the units do not matter.
     lengths = jacobian.norm(dim=1)
     inverse = torch.linalg.pinv(jacobian / lengths[:, None])
     rest = torch.eye(prior.dim, dtype=inverse.dtype, device=inverse.device) - inverse @ (
@@ -57,7 +59,10 @@ def resolve_start(start: Any, prior: Prior) -> Start:
 
 
 def _tempered(covariance: Tensor, prior: Prior) -> Tensor:
-    """As for a log-normal: the delta method would turn an sd of 1 at 0.01 into 100 on the log scale."""
+    """Shrinks each bounded parameter's variance `v` to `log(1 + v)`, as for a log-normal.
+
+    The delta method alone would turn an sd of 1 at a mean of 0.01 into an sd of 100 on the log scale.
+    """
     variance = covariance.diagonal() * prior.map.scale.square()
     bounded = (prior.map.lower.isfinite() | prior.map.upper.isfinite()) & (variance > 0)
     factor = (variance.log1p() / variance).sqrt().where(bounded, 1.0)
@@ -81,13 +86,15 @@ def _from_pairs(start: Mapping[str, Any], known: list[str]) -> tuple[list[str], 
 
 
 def _from_posterior(posterior: Any, known: list[str]) -> tuple[list[str], Tensor, Tensor]:
+    """The names that a posterior shares with the prior, and a robust centre and covariance of their draws."""
     names = [name for name in posterior.names if name in known]
     if not names:
         raise ValueError(f"start is a posterior over {posterior.names}; none of them is among {known}.")
     draws = posterior.reference_draws[:, [posterior.names.index(name) for name in names]]
     low, centre, high = draws.quantile(draws.new_tensor([0.15866, 0.5, 0.84134]), dim=0)
-    sd = ((high - low) / 2).clamp_min(0.3 * (draws == draws.round()).all(0))  # a whole number's cell
+    # The sd of a whole number is at least that of a uniform on its cell, which is about 0.3.
+    sd = ((high - low) / 2).clamp_min(0.3 * (draws == draws.round()).all(0))
     if len(names) > 1 and torch.allclose(draws.sum(1), draws.new_ones(())):
-        centre = draws.mean(0)  # medians would leave the simplex
+        centre = draws.mean(0)  # Medians would leave the simplex.
     correlation = torch.corrcoef(draws.T).reshape(len(names), -1).nan_to_num().fill_diagonal_(1)
     return names, centre, correlation * sd.outer(sd)

@@ -1,4 +1,4 @@
-"""Where a distribution lives, and its density there. torch's own is any number outside the support."""
+"""The support of a distribution, and a log density that is -∞ outside it, where torch's may be any number."""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ _DEFINING = ("sample", "rsample", "log_prob", "support")
 
 
 def is_stock(distribution: Distribution, kind: type[Distribution]) -> bool:
-    """Whether it is a `kind`, and no subclass has changed what that means."""
+    """Whether the distribution is a `kind` whose sampling, density and support no subclass has changed."""
     return isinstance(distribution, kind) and all(
         getattr(type(distribution), name) is getattr(kind, name) and name not in vars(distribution)
         for name in _DEFINING
@@ -21,7 +21,7 @@ def is_stock(distribution: Distribution, kind: type[Distribution]) -> bool:
 
 
 def stated_support(distribution: Distribution) -> Any:
-    """Its constraint, without the wrappers that only group numbers. The real line if it states none."""
+    """The distribution's constraint, without wrappers such as `independent`. The default is the real line."""
     try:
         support: Any = distribution.support
     except NotImplementedError:
@@ -43,7 +43,7 @@ def limits(distribution: Distribution, like: Tensor) -> Tensor | None:
     if is_stock(d, dist.TransformedDistribution) and (ends := limits(d.base_dist, like)) is not None:
         return pushed(ends, d.transforms)
     support = stated_support(d)
-    if is_stock(d, dist.VonMises):  # its stated support is the whole line, where it is improper
+    if is_stock(d, dist.VonMises):  # It states the whole line as its support, where it is improper.
         support = constraints.interval(-math.pi, math.pi)
     if support is constraints.boolean:
         support = constraints.unit_interval
@@ -64,7 +64,7 @@ def pushed(ends: Tensor, transforms: Sequence[Transform]) -> Tensor:
         if isinstance(transform, dist.StickBreakingTransform):
             ends = unit
         elif isinstance(transform, dist.SigmoidTransform):
-            ends = ends.sigmoid()  # the transform clips short of the true limits
+            ends = ends.sigmoid()  # The transform itself clips short of the true limits.
         elif transform.codomain.event_dim == 0 or isinstance(transform, dist.AffineTransform):
             ends = transform(ends)
             ends = ends.sort(0).values.where(~ends.isnan().any(0), line)
@@ -82,7 +82,7 @@ def flattened(transform: Transform) -> list[Transform]:
 
 
 def log_density(distribution: Distribution, value: Tensor) -> Tensor:
-    """As `log_prob`, and minus infinity outside the support."""
+    """The distribution's `log_prob`, but minus infinity outside its support."""
     d: Any = distribution
     if is_stock(d, dist.MixtureSameFamily):
         parts = d.component_distribution

@@ -9,7 +9,7 @@ from torch.nn.functional import logsigmoid
 
 
 class SphericalCorrelationTransform(Transform):
-    """From angles in (0, π) to the correlations of `size` variables (Pinheiro and Bates 1996).
+    """Maps angles in (0, π) to the correlations of `size` variables (Pinheiro and Bates 1996).
 
     Both vectors list a strict lower triangle by rows: (1, 0), (2, 0), (2, 1), (3, 0), ... Row `i` of the
     Cholesky factor is the unit vector with that row's angles. The inverse is NaN for numbers that form no
@@ -61,7 +61,7 @@ class SphericalCorrelationTransform(Transform):
 
 
 class TriangleTransform(Transform):
-    """From the unit square onto the triangle with these `vertices`, `[3, 2]`. Uniform stays uniform.
+    """Maps the unit square onto the triangle with these `vertices`, `[3, 2]`. Uniform stays uniform.
 
     The second coordinate is the share of the area between the first vertex and a line parallel to the
     opposite side, and the first is the position along that line. The inverse is NaN outside the triangle.
@@ -90,7 +90,7 @@ class TriangleTransform(Transform):
         apex, side, base = self._frame(y)
         depth = _cross(y - apex, base) / _cross(side, base)
         along = _cross(side, y - apex) / _cross(side, base)
-        slack = 8 * torch.finfo(y.dtype).eps  # a point on a side may have been rounded out
+        slack = 8 * torch.finfo(y.dtype).eps  # Rounding may move a point on a side just outside.
         inside = (along >= -slack) & (along <= depth + slack) & (depth <= 1 + slack)
         x = torch.stack([(along / depth).nan_to_num(0.5), depth.square()], -1)
         return x.clamp(0.0, 1.0).where(inside[..., None], torch.nan)
@@ -105,7 +105,7 @@ def _cross(left: Tensor, right: Tensor) -> Tensor:
 
 
 class BoundsTransform(Transform):
-    """From the real line to between `lower` and `upper`, each of whose entries may be infinite."""
+    """Maps the real line onto the interval from `lower` to `upper`, whose entries may be infinite."""
 
     domain = codomain = constraints.real
     bijective = True

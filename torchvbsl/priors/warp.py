@@ -1,4 +1,7 @@
-"""A bend of each unconstrained coordinate, which lets a Gaussian follow skew, heavy tails and bounds."""
+"""A monotone map of each unconstrained coordinate, which lets a Gaussian follow skew, heavy tails and bounds.
+
+`Warp` is the sinh-arcsinh transformation (Jones and Pewsey 2009), and `Edges` may follow it.
+"""
 
 import math
 from typing import NamedTuple
@@ -11,7 +14,7 @@ from torch.special import log_ndtr, ndtri
 from torchvbsl.likelihoods.gaussian import LOG_2PI
 
 _DEEP = 600.0
-"""Beyond so many nats, a tail's probability underflows."""
+"""The negative log probability of a tail beyond which an asymptotic formula is used, to avoid underflow."""
 
 
 class Edges(NamedTuple):
@@ -52,14 +55,14 @@ class Edges(NamedTuple):
 
 
 class Warp(NamedTuple):
-    """`v = loc + scale · sinh((asinh(y / 2) + skew) · exp(log_tail)) · 2`, with each field `[p]`."""
+    """The map `v = loc + 2 · scale · sinh((asinh(y / 2) + skew) · exp(log_tail))`. Each field is `[p]`."""
 
     loc: Tensor
     scale: Tensor
     skew: Tensor
     log_tail: Tensor
     edges: Tensor | None = None
-    """`[3, p]`: the fields of `Edges`, which `v` then goes through."""
+    """The `[3, p]` fields of an `Edges`, through which `v` then passes."""
 
     @classmethod
     def identity(cls, like: Tensor) -> "Warp":
@@ -74,7 +77,7 @@ class Warp(NamedTuple):
         return 2 * (((v - self.loc) / (2 * self.scale)).asinh() * (-self.log_tail).exp() - self.skew).sinh()
 
     def log_abs_det(self, y: Tensor) -> Tensor:
-        """The log determinant of `forward`: `[B, p]` to `[B]`."""
+        """The log determinant of the Jacobian of `forward`: `[B, p]` to `[B]`."""
         slopes = self._inner(y).cosh().log() - (y / 2).square().log1p() / 2
         if self.edges is not None:
             slopes = slopes + Edges(*self.edges).log_slopes(self._bent(y))

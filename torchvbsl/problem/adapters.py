@@ -1,4 +1,4 @@
-"""From a model as its author wrote it to a simulator of arrays and a batched summary."""
+"""Adapts a model, as its author wrote it, to a simulator of arrays and a batched summary."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -32,21 +32,25 @@ Function = Callable[..., Any]
 
 @dataclass(frozen=True)
 class PerDataset:
+    """A summary function of one data set, as `per_dataset` marks it."""
+
     function: Callable[[Any], Any]
 
     def __call__(self, data: Any) -> Tensor:
-        """As a batched summary of arrays."""
+        """Applies the function to each data set of a batch, and stacks the results."""
         return torch.stack([as_numbers(self.function(one), "The summary's output") for one in data])
 
 
 def per_dataset(function: Callable[[Any], Any]) -> PerDataset:
-    """Adapt a summary of one data set, which it gets as the simulator returned it, for `fit`."""
+    """Adapts a summary of one data set for `fit`. It gets the data set as the simulator returned it."""
     if not callable(function):
         raise TypeError(f"per_dataset needs a function of one data set, not {type(function).__name__}.")
     return PerDataset(function)
 
 
 class ArrayModel(NamedTuple):
+    """A model whose simulator, observation and summary all deal in plain arrays."""
+
     simulator: Function | None
     observed: Tensor
     summary: Function | None
@@ -54,7 +58,7 @@ class ArrayModel(NamedTuple):
     notices: Sequence[str] = ()
     warnings: Sequence[str] = ()
     entries: Tensor | None = None
-    """Where fields were joined end to end: each entry's flat number, with the fields side by side.
+    """For data whose fields were joined end to end, each entry's flat index, with the fields side by side.
 
     It is empty if the simulator's output is already summaries.
     """
@@ -69,7 +73,10 @@ def as_array_model(
     layout: Layout | None,
     keeps_data: bool = False,
 ) -> ArrayModel:
-    """`layout` is for a simulator that takes names. With `keeps_data`, its output stays raw."""
+    """Adapts a model whose data may be dicts, tuples or tables to one of arrays.
+
+    `layout` is for a simulator that takes named parameters. With `keeps_data`, its output stays raw.
+    """
     if isinstance(summary, PerDataset):
         return _with_summary_of_each(simulator, observed, summary.function, layout, keeps_data)
     if is_plain(observed):
@@ -102,9 +109,10 @@ def adapted(
     convert: Callable[[Any, int | None], Any] | None = None,
     conditions: Tensor | None = None,
 ) -> Function | None:
-    """It gets names by `layout`, and `convert(output, count)` follows it, with no count for one draw.
+    """Wraps the simulator, to name its parameters by `layout` and to pass its output through `convert`.
 
-    It also gets a random row of `conditions`, which then leads its flattened output.
+    `convert(output, count)` gets a count of None for a single draw. With `conditions`, the simulator also
+    gets a random row of them, and that row is put before its flattened output.
     """
     if simulator is None or (layout is None and convert is None):
         return simulator
@@ -172,7 +180,7 @@ def _one_batch(
 
 
 def _matched(form: Form, output: Any, count: int | None) -> Any:
-    """An array has no labels to match, and keeps its own shape."""
+    """Matches the output to the observation by its labels. An array for a table keeps its own shape."""
     observed, first = form.observed, output[0] if isinstance(output, list) and output else output
     one_column = (
         is_table(first) != is_table(observed) and np.shape(first if is_table(first) else observed)[1:] == (1,)
@@ -189,7 +197,7 @@ def _matched(form: Form, output: Any, count: int | None) -> Any:
 
 
 def _stacked(form: Form, shape: Sequence[int], output: Any, count: int | None) -> Any:
-    """A tuple of like arrays is one array. An extra axis marks a batch that came as a tuple of fields."""
+    """Stacks a batch that came as a tuple of like fields, with an extra axis as a mark for `_unstacked`."""
     if count is None or not isinstance(output, tuple) or len(output) != shape[0]:
         return output
     return form.numbers(output, count).reshape(count, 1, *shape)
@@ -206,14 +214,18 @@ def _of_fields(summary: Function, form: Form, data: Any) -> Any:
 def _with_summary_of_each(
     simulator: Function | None, observed: Any, function: Function, layout: Layout | None, keeps_data: bool
 ) -> ArrayModel:
-    """The summary joins the simulator, so that data sets may be anything, unless their numbers are needed."""
+    """The array model for a `per_dataset` summary.
+
+    The summary is folded into the simulator, so that a data set may be any object. It stays separate if the
+    data sets' numbers are needed, to store them or to copy the observation's gaps into them.
+    """
     observed = _with_arrays(observed, np.asarray)
     try:
         summaries = function(observed)
     except TypeError:
         if isinstance(simulator, PerDraw):
             raise
-        observed = _with_arrays(observed, torch.as_tensor)  # as a batched simulator makes them
+        observed = _with_arrays(observed, torch.as_tensor)  # A batched simulator returns tensors.
         summaries = function(observed)
     of_summaries = Form(summaries)
     names = of_summaries.labels()
@@ -268,12 +280,12 @@ def has_gaps(observed: Any) -> bool:
         return any(map(has_gaps, (fields(observed) or {}).values()))
     try:
         return bool(as_numbers(observed, "observed").isnan().any())
-    except TypeError:  # a data set that only its summary can read
+    except TypeError:  # Only its summary can read this data set.
         return False
 
 
 def _with_arrays(observed: Any, make: Function) -> Any:
-    """With each list of numbers, or NumPy array, as `make` gives it."""
+    """The observation, with each list of numbers and each NumPy array converted by `make`."""
     if isinstance(observed, Mapping):
         return {key: _with_arrays(part, make) for key, part in observed.items()}
     if type(observed) is tuple:

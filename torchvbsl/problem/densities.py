@@ -16,7 +16,10 @@ from torchvbsl.priors.copies import tensors_in
 
 
 def log_prob_with_gaps(distribution: Distribution, data: Tensor) -> Tensor:
-    """`[B]` in float64, for flat `[B or 1, size]` data. Their NaNs, the same in each row, are left out."""
+    """The `[B]` float64 log density of flat `[B or 1, size]` data, without their gaps.
+
+    The gaps are NaNs, and must be the same in each row.
+    """
     distribution, device = _elementwise(distribution), data.device
     like = next((t for t in tensors_in([distribution]) if t.is_floating_point()), data)
     data = data.to(like).view(len(data), *distribution.batch_shape[1:], *distribution.event_shape)
@@ -53,7 +56,7 @@ def refuse_outside_support(distribution: Distribution, data: Tensor) -> None:
 
 
 def has_moving_edge(distribution: Distribution) -> bool:
-    """Whether it is continuous, and its arguments set where its density drops to zero."""
+    """Whether the distribution is continuous, with a bound of its support that depends on its arguments."""
     support = _elementwise(distribution).support
     bounds = [getattr(support, name, None) for name in ("lower_bound", "upper_bound")]
     return support is not None and not support.is_discrete and any(isinstance(b, Tensor) for b in bounds)
@@ -68,7 +71,10 @@ def _elementwise(distribution: Distribution) -> Distribution:
 def _marginal_log_prob(
     distribution: MultivariateNormal | LowRankMultivariateNormal, data: Tensor, gaps: Tensor
 ) -> Tensor:
-    """Each gap becomes a standard normal of its own at zero, whose density is then taken out again."""
+    """The Gaussian log density of the entries that are not gaps.
+
+    Each gap is replaced by an independent standard normal at zero, whose density is then divided out.
+    """
     seen = (~gaps).to(data)
     covariance = (
         distribution.covariance_matrix * seen[..., None] * seen[..., None, :] + (1 - seen).diag_embed()

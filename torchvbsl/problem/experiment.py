@@ -32,15 +32,19 @@ from torchvbsl.simulation.workers import Workers
 from torchvbsl.storage.stateful import Stateful
 
 if TYPE_CHECKING:
-    from torchvbsl.problem.stored.reuse import Reuse  # pandas and pyarrow are slow to import
+    from torchvbsl.problem.stored.reuse import Reuse  # pandas and pyarrow are slow to import.
 
 _MOST_PROBES = 4096
 _MOST_REPEATED = 32
-"""A resumed run repeats its latest call of at most so many rows, which lies near the posterior."""
+"""A resumed run repeats its latest call of at most this many rows, since that lies near the posterior."""
 
 
 class Experiment(Stateful):
-    """A `Source` with a simulator. Call `prepare` first: its pilot finds the data's shape and any faults."""
+    """A `Source` with a simulator.
+
+    Call `prepare` first. It makes *probes*, a few calls that show the shape of the data, and then runs the
+    *pilot*, pairs of simulations that show which summaries are usable.
+    """
 
     saved: ClassVar[tuple[str, ...]] = (
         "row_shape",
@@ -83,22 +87,22 @@ class Experiment(Stateful):
         self._calls = self._simulator_calls(job)
         self._data, self._names = data, summary_names
         self.raw_observed = self._all_observed = self.resolution = prior.scale_tril.new_zeros(0)
-        """With, and then without, the summaries that are undefined for the observation."""
+        """`raw_observed` holds every observed summary, and `_all_observed` only the finite ones."""
         self._defined_columns = self._indices([])
         self._all_labels: list[str] = []
         self._overdue_probes: set[int] = set()
         self.row_shape: tuple[int, ...] = ()
         self.dtype = torch.float64
         self.data_device: str | None = "cpu"
-        """Where the simulator returns its data. None: beside θ, on a GPU."""
+        """The device of the simulator's output. None means the GPU that holds θ."""
         self.placement: Placement = "as_is"
         self.kept: list[int] = []
         self.constant: list[int] = []
         self.pilot: tuple[Tensor, Tensor] | None = None
-        """Unconstrained coordinates and summaries, which a likelihood may reuse."""
+        """The pilot's unconstrained θ and summaries, which a likelihood may reuse."""
         self.failures = 0
         self.reference_call: dict[str, Any] = {}
-        """The first call and the latest small one with their results. A resumed run repeats one of them."""
+        """The first call and the latest small one, with their results. A resumed run repeats one of them."""
 
     @property
     def observed(self) -> Tensor:
@@ -110,19 +114,19 @@ class Experiment(Stateful):
 
     @property
     def labels(self) -> list[str]:
-        """How messages refer to each summary in use."""
+        """The label by which messages refer to each summary in use."""
         return [self._all_labels[index] for index in self.kept]
 
     @property
     def data_shape(self) -> tuple[int, ...] | None:
-        """Of one data set, if the summaries are the flattened data."""
+        """The shape of one data set, if the summaries are the flattened data."""
         if self._job.summary is not None:
             return None
         return tuple(self.row_shape) if len(self.kept) == len(self.raw_observed) else (len(self.kept),)
 
     @property
     def places(self) -> Tensor | None:
-        """For raw data, each entry's column, or -1 if it is a gap or left out, in a data set's shape."""
+        """Each raw entry's column among the summaries, in a data set's shape. It is -1 if left out."""
         if not self._is_raw:
             return None
         columns = self._defined_columns.new_full((len(self.raw_observed) + 1,), -1)
@@ -138,7 +142,10 @@ class Experiment(Stateful):
         return self._job.summary is None and (self._entries is None or self._entries.numel() > 0)
 
     def prepare(self, draw: Draw, most_screened: float = math.inf) -> None:
-        """`draw(count, generator)` gives the pilot's unconstrained θ. See `Method.most_screened`."""
+        """Runs the probes and the pilot, or restores their findings from a checkpoint.
+
+        `draw(count, generator)` gives their unconstrained θ. For `most_screened`, see `Method.most_screened`.
+        """
         self._observe_raw(most_screened)
         if self.run.checkpoint.track("experiment", self):
             self._resume()
@@ -170,14 +177,14 @@ class Experiment(Stateful):
         self.run.checkpoint.save()
 
     def _begin_journal(self, probes: Sequence[Tensor | None]) -> None:
-        """Labels the pilot's calls by the probes' results, so that an edited simulator finds none of them."""
+        """Labels the journal by the probes' results, so that an edited simulator reuses no earlier call."""
         if self.run.checkpoint.journal is not None:
             content = b"".join(rows.cpu().numpy().tobytes() for rows in probes if rows is not None)
             self.run.checkpoint.journal.begin(hashlib.sha256(content).hexdigest())
 
     def _admit_store(self, chunks: Sequence[Chunk], results: Sequence[Tensor]) -> None:
-        """Tests that this simulator made the stored rows, and only then adds the probes' to them."""
-        from torchvbsl.problem.stored.verification import StoreCheck  # pandas and pyarrow are slow to import
+        """Tests that this simulator made the stored rows, and only then adds the probes to the store."""
+        from torchvbsl.problem.stored.verification import StoreCheck  # pandas and pyarrow are slow to import.
 
         assert self.reuse is not None
         StoreCheck(self.reuse, self._calls, self.run, self._summarize_stored, self._all_observed).verify()
@@ -223,13 +230,13 @@ class Experiment(Stateful):
         return self.prior.map.to_user(free)
 
     def to_parameters(self, free: Tensor) -> Tensor:
-        """As `to_user`, but in float64."""
+        """The parameters in the user's units, as from `to_user`, but in float64."""
         return self.prior.map.to_parameters(free)
 
     to_natural = to_parameters  # The name that users' likelihoods know.
 
     def simulate(self, free: Tensor) -> Tensor:
-        """`[B, dim]` to `[B, d]` in float64. A failed simulation has a number that is not finite."""
+        """Simulates `[B, d]` float64 summaries at `[B, dim]` points. A failed row is not all finite."""
         if not self.prior.has_holes:
             return self._simulate(free)
         inside = self.prior.allows(free)
@@ -266,7 +273,7 @@ class Experiment(Stateful):
         return self._calls_of(job, keep=self.reuse.add, salt=self.reuse.salt, probing=probing)
 
     def _summarize_stored(self, data: Tensor, theta: Tensor) -> Tensor:
-        """From flat rows of the store to all their summaries."""
+        """The summaries of flat rows of the store, including any that the pilot leaves out."""
         assert self.reuse is not None
         if self.reuse.store.keep == "summaries":
             self.reuse.store.require_shape(self.raw_observed.shape)
@@ -283,11 +290,15 @@ class Experiment(Stateful):
         return self._defined(joined(chunks, values, self.raw_observed))
 
     def _defined(self, summaries: Tensor) -> Tensor:
+        """The columns of `summaries` whose observed value is finite."""
         whole = len(self._all_observed) == len(self.raw_observed)
         return summaries if whole else summaries[:, self._defined_columns]
 
     def _settle_gaps(self, data: Tensor) -> None:
-        """A simulator that pads or masks its own data sets has said where their NaNs belong."""
+        """Decides whether to copy the observation's gaps (NaNs) into every simulated data set.
+
+        They are not copied if the simulator makes NaNs of its own, as by padding or masking.
+        """
         gaps = self._data.isnan().flatten()
         if not gaps.any() or self._job.summary is None or self.trials is not None:
             return
@@ -299,6 +310,7 @@ class Experiment(Stateful):
             )
 
     def _screened(self, summaries: Tensor) -> Tensor:
+        """The summaries that the pilot kept. Their values also refine the estimated grid spacings."""
         if len(self.kept) < summaries.shape[1]:
             # A rare count can pass for a constant. Discarding the rows where it differs from the observed
             # value makes the chance of a match a factor of the likelihood, so its information is kept.
@@ -326,7 +338,10 @@ class Experiment(Stateful):
         return unconstrained
 
     def _probe(self, draw: Draw, placement: Placement) -> tuple[list[Chunk], list[Tensor]]:
-        """Twin calls' raw data sets. Those that are bare NaNs have no shape, so it looks further."""
+        """Makes twin calls, and returns their chunks and raw data sets.
+
+        A failed call may return bare NaNs, which show no shape, so the batch doubles until a call succeeds.
+        """
         self.placement = placement
         count, probes = 2, self._simulator_calls(dataclasses.replace(self._job, placement=placement), True)
         while True:
@@ -350,7 +365,7 @@ class Experiment(Stateful):
         refuse_global_reseeding(outcomes)
 
     def _summarize(self, chunk: Chunk, data: Tensor) -> Tensor:
-        seed_globals(int(chunk.seeds[0]), data.device)  # in case the summary draws
+        seed_globals(int(chunk.seeds[0]), data.device)  # The summary may draw random numbers.
         return joined([chunk], [self._job.summarize(data.clone(), chunk.theta)], self.raw_observed)
 
     def _summarize_observed(self) -> None:
@@ -377,7 +392,10 @@ class Experiment(Stateful):
         self.run.checkpoint.identify({"the observed summaries": observed})
 
     def _observe_raw(self, most_screened: float) -> None:
-        """A method that needs no covariance of all the entries can take far more of them."""
+        """Takes the flat data as the observed summaries, if there is no summary function.
+
+        The limit on their number is far higher for a method that needs no covariance of them all.
+        """
         if self._is_raw and math.isfinite(most_screened):
             self._most_summaries = MAX_RAW_VALUES
         if self._job.summary is None:
@@ -405,7 +423,7 @@ class Experiment(Stateful):
         )
 
     def _resume(self) -> None:
-        """Repeats a reference call. An edit that changes no result, such as a crash's fix, passes."""
+        """Repeats a reference call, and warns if the simulator has been edited so that its result differs."""
         self._summarize_observed()
         first = self.reference_call
         if not first or self.run.budget.max_simulations == 0:
@@ -429,7 +447,7 @@ class Experiment(Stateful):
             )
 
     def _has_changed(self) -> bool:
-        """Whether the call now gives another result. A second repeat shows that its seeds fix the result."""
+        """Whether the reference call now gives another result, and gives that one again on a second try."""
         known = self.reference_call
         theta, seeds, earlier = known.get("latest") or (known["theta"], known["seeds"], known["summaries"])
         chunk = Chunk(theta, seeds.cpu().numpy().astype(np.uint64))

@@ -11,7 +11,10 @@ _ROWS_CHECKED = 256
 
 
 def rounding(values: Tensor) -> Tensor:
-    """`[n, d]` to each column's relative rounding error. One that float32 holds was computed in it."""
+    """The relative rounding error of each column of `[n, d]` values.
+
+    A column that float32 holds exactly is taken to have been computed in float32, unless it is whole numbers.
+    """
     small_integers = ((values == values.round()) & (values.abs() <= 2**24)).all(0)
     single = (values.float().double() == values).all(0) & ~small_integers
     return values.new_full(single.shape, 2.0**-48).masked_fill(single, 2.0**-23)
@@ -26,19 +29,19 @@ def resolution(values: Tensor, observed: Tensor) -> Tensor:
     multiples = gaps / spacing
     on_grid = ((multiples - multiples.round()).abs() < 0.01).all(0) & spacing.isfinite()
     supported = ((ordered != ordered.median(0).values).sum(0) >= 5) & tied.any(0)
-    # Every float32 past 2**23 is whole, and says nothing by it.
+    # Every float32 past 2**23 is a whole number, so that is no sign of a grid.
     whole = (ordered == ordered.round()).all(0) & (ordered.abs().amin(0) < 2**23)
     return spacing.where(on_grid & supported, whole.double())
 
 
 def refine_(spacing: Tensor, summaries: Tensor, observed: Tensor) -> None:
-    """Shrink a spacing that later simulations contradict: a pilot may have seen only a 0 and a 1."""
+    """Shrinks in place a spacing that later simulations contradict: a pilot may have seen only 0 and 1."""
     if not possibly(spacing != 0):
         return
     rows = summaries[:: 1 + len(summaries) // _ROWS_CHECKED]
     steps = (rows - observed) / spacing
     misses = (steps - steps.round()).abs()
-    off_grid = misses > 0.02 + 1e-3 * steps.abs()  # never where the spacing is 0
+    off_grid = misses > 0.02 + 1e-3 * steps.abs()  # This is never true where the spacing is 0.
     if not off_grid.any():
         return
     valid = rows.isfinite().all(1)

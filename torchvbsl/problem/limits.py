@@ -2,4 +2,4 @@
 
 MAX_SUMMARIES = 5_000
 MAX_RAW_VALUES = 65_536
-"""Of a data set with no summary, under the default method."""
+"""The most numbers in a data set that has no summary function, under the default method."""

@@ -14,7 +14,11 @@ _FALSE_ALARMS = 1e-3
 def mismatch_warning(
     predictive: Tensor, observed: Tensor, resolution: Tensor, labels: list[str]
 ) -> str | None:
-    """`predictive` is `[n, d]`, simulated at draws from the posterior."""
+    """A warning that names the observed summaries that the model cannot reproduce, or else None.
+
+    `predictive` is `[n, d]`, simulated at draws from the posterior. Each summary is compared with these first
+    alone, and then given the other summaries.
+    """
     predictive = predictive[predictive.isfinite().all(1)]
     count, dim = predictive.shape
     if count < 30:
@@ -23,7 +27,7 @@ def mismatch_warning(
     sd = (predictive.var(0) + resolution.square() / 12).sqrt().clamp_min(1e-12 * observed.abs() + 1e-300)
     scores, rows = (observed - centre) / sd, (predictive - centre) / sd
     limit = -NormalDist().inv_cdf(_FALSE_ALARMS / (2 * dim)) * math.sqrt(1 + 8 / count)
-    # Far in sds and also beyond the simulations, so that a heavy tail alone raises no alarm.
+    # A summary must be many sds out and also beyond the simulations, so that a heavy tail raises no alarm.
     beyond = _beyond(scores, rows)
     at_fault = (scores.abs() > limit) & beyond
     where = "from the simulated ones"
@@ -43,7 +47,10 @@ def mismatch_warning(
 
 
 def _beyond(scores: Tensor, rows: Tensor) -> Tensor:
-    """One of many summaries often sets a record, so it must do that by the length of the rows' last 2%."""
+    """Whether each score passes the most extreme row by more than the span of the outermost 2% of rows.
+
+    The margin is needed since, among many summaries, one often sets a record by chance.
+    """
     ordered, tail = rows.sort(0).values, len(rows) // 50
     return (scores > 2 * ordered[-1] - ordered[-1 - tail]) | (scores < 2 * ordered[0] - ordered[tail])
 

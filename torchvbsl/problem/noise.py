@@ -24,10 +24,10 @@ Part = tuple[Distribution, Tensor | slice]
 
 
 class Noise:
-    """It takes `[B, ...]` clean outputs and `[B, p]` parameters. Data sets are flat, `[B, size]`."""
+    """The stated noise, given `[B, ...]` clean outputs and `[B, p]` parameters. Data are `[B, size]`."""
 
     def __init__(self, given: Any, layout: Layout, observed: Any) -> None:
-        """`given` is the argument of `fit`, and `layout` the prior's."""
+        """`given` is the `noise` argument of `fit`, and `layout` is the prior's."""
         if isinstance(given, Distribution) or hasattr(given, "rvs"):
             raise TypeError(
                 "noise must be an sd, or a function of the simulator's output that returns a distribution, "
@@ -43,12 +43,12 @@ class Noise:
         self._calling: tuple[Any, ...] | None = None
 
     def log_prob(self, data: Tensor, clean: Tensor, theta: Tensor) -> Tensor:
-        """`[B]`, for `[B or 1, size]` data in which NaN is a gap. It is -∞ where the noise is undefined."""
+        """The `[B]` log density of `[B or 1, size]` data. NaN is a gap, and undefined noise gives -∞."""
         with _unvalidated():
             return self._log_prob(self._parts(clean, theta), data, len(clean)).to(clean)
 
     def sample(self, clean: Tensor, theta: Tensor, seed: int) -> Tensor:
-        """A row is NaN if its run failed, or if the noise is undefined for it."""
+        """Draws `[B, size]` data. A row is NaN if its simulation failed, or if its noise is undefined."""
         data, valid = (
             clean.new_full((len(clean), self.form.size), math.nan),
             clean.flatten(1).isfinite().all(1),
@@ -60,7 +60,10 @@ class Noise:
         return data
 
     def check(self, data: Tensor, clean: Tensor, theta: Tensor) -> bool:
-        """Refuses noise that cannot describe the `[size]` data. Returns whether it has a slope in `clean`."""
+        """Refuses noise that cannot describe the `[size]` data. Returns whether it is smooth in `clean`.
+
+        That means that its log density has a gradient in `clean` that is not all zero, and no moving bound.
+        """
         with _unvalidated(), torch.enable_grad():
             # With a count unlike every axis, a parameter that lacks an axis cannot broadcast by accident.
             sizes = {*clean.shape[1:], *itertools.chain(*self.form.shapes.values())}
@@ -77,7 +80,7 @@ class Noise:
             return bool(slopes.nan_to_num().any())
 
     def _sample(self, clean: Tensor, theta: Tensor) -> Tensor:
-        """The rows are halved until those stand alone for which the distribution refuses its arguments."""
+        """Draws data, and halves a batch that raises, so that only rows with invalid arguments are NaN."""
         data = clean.new_full((len(clean), self.form.size), math.nan)
         try:
             for distribution, entries in self._parts(clean, theta):
@@ -92,7 +95,10 @@ class Noise:
         return torch.stack(terms).sum(0).nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def _parts(self, clean: Tensor, theta: Tensor) -> list[Part]:
-        """The first call finds the form, the dtype and the device in which the user's function works."""
+        """The noise's distributions, each with the entries that it describes.
+
+        The first call finds the form of input, the dtype and the device in which the user's function works.
+        """
         if not callable(self.given):
             if clean[0].numel() != self.form.size:
                 raise ValueError(
@@ -139,7 +145,7 @@ class Noise:
 
 
 def simulator_names(prior: Prior, noise: Any) -> list[str]:
-    """The parameters that the simulator gets, under this `noise` argument of `fit`."""
+    """The names of the parameters that the simulator gets: all that the `noise` function does not take."""
     _, columns = prior.layout.without(_parameters_of(noise, prior.layout) if callable(noise) else [])
     return [prior.map.names[column] for column in columns]
 
@@ -207,7 +213,7 @@ def _distributions(observed: Any, returned: Any, name: str) -> Iterator[tuple[st
 
 
 def _fitting(distribution: Distribution, shape: tuple[int, ...], name: str) -> Distribution:
-    """The distribution with that shape. One that is the same for every row is repeated."""
+    """The distribution, checked to have this `shape`. One that lacks the batch axis is expanded along it."""
     own = (*distribution.batch_shape, *distribution.event_shape)
     if own[:1] == shape[:1] and [n for n in own[1:] if n != 1] == [n for n in shape[1:] if n != 1]:
         return distribution

@@ -1,4 +1,8 @@
-"""The source of a fit with stated noise. Workers and the store see clean runs, and noise is added here."""
+"""The source of a fit with stated noise.
+
+The simulator returns a *clean* output, and the user states the distribution of the data given that output.
+Workers and the store see only clean outputs, and the noise is added here.
+"""
 
 import dataclasses
 import math
@@ -20,14 +24,14 @@ from torchvbsl.simulation.placement import first_working, placements_for
 from torchvbsl.simulation.seeds import derive_seed, row_seeds
 
 _MOST_STORED = 1500
-"""A fit starts with at most so many of the stored runs, and takes others where it needs them."""
+"""A fit starts with at most this many of the stored runs, and takes others where it needs them."""
 _SHARE_HELD_BACK = 0.12
-"""This share of the stored runs, the latest, waits to check the emulator."""
+"""The share of the stored runs, the latest ones, that is held back to check the emulator."""
 
 
 @dataclasses.dataclass(frozen=True)
 class _OnSummaries:
-    """The noise as a `StatedNoise`: of flat outputs, and of the entries that were observed."""
+    """Adapts a `Noise` to `StatedNoise`, which takes flat outputs and only the observed entries."""
 
     noise: Noise
     shape: tuple[int, ...]
@@ -46,7 +50,10 @@ class _OnSummaries:
 
 
 class NoisyExperiment(Experiment):
-    """Unless `noise` is None, each row of summaries ends with the clean output that it was drawn around."""
+    """An `Experiment` that adds stated noise to the simulator's clean output.
+
+    Unless `noise` is None, each row of summaries ends with the clean output that it was drawn around.
+    """
 
     saved = (*Experiment.saved, "clean_shape", "keeps_clean")
 
@@ -65,7 +72,7 @@ class NoisyExperiment(Experiment):
         return _OnSummaries(self._stated, self.clean_shape, self._defined_columns, coordinates, columns)
 
     def prepare(self, draw: Draw, most_screened: float = math.inf) -> None:
-        """Two pairs of runs show the output's shape, and whether the simulator is random."""
+        """Probes the output's shape and checks the noise. A pilot runs only if clean outputs are not kept."""
         self._observe_raw(most_screened)
         if self.run.checkpoint.track("experiment", self):
             self._resume()
@@ -93,7 +100,7 @@ class NoisyExperiment(Experiment):
         self.run.checkpoint.save()
 
     def _settle_shapes(self, outputs: list[Tensor]) -> None:
-        """Data without labels may differ in shape from the output, of which the noise may describe a part."""
+        """Sets the shapes of the data and the clean output, which differ if only a part is observed."""
         self.row_shape = self.clean_shape = tuple(self._data.shape)
         self.data_device, self.makes_gaps = (
             None,
@@ -106,7 +113,7 @@ class NoisyExperiment(Experiment):
             self.clean_shape = self.row_shape if shape == (self._data.numel(),) else shape
 
     def _check_noise(self, clean: Tensor) -> None:
-        """Emulators get the clean outputs only if they can follow the noise's slope in them."""
+        """Checks the noise. Emulators get the clean outputs only if its density has a gradient in them."""
         assert self.clean_shape is not None
         if self.reuse is not None and len(self.reuse.unconstrained):
             numbers = torch.arange(min(len(self.reuse.unconstrained), 16), device=clean.device)
@@ -120,7 +127,7 @@ class NoisyExperiment(Experiment):
         self.keeps_clean &= has_slope and self._job.summary is None
 
     def _take_first_rows(self, chunks: list[Chunk], values: list[Tensor | None]) -> None:
-        """The first runs and the stored ones stand in for a pilot, since no summary can lack noise."""
+        """Uses the probes and some stored runs in place of a pilot, since no summary can lack noise."""
         unconstrained, rows = self.prior.scale_tril[:0], self._joined(chunks, values)
         self._count_failures(rows)
         if chunks:
@@ -144,7 +151,7 @@ class NoisyExperiment(Experiment):
         return super()._simulator_calls(dataclasses.replace(job, **changes), probing)
 
     def _check_seeding(self, outcomes: Sequence[Outcome]) -> None:
-        """A fixed seed only makes the simulator deterministic, which stated noise allows."""
+        """Only warns of a fixed seed, since stated noise allows a deterministic simulator."""
         if len(outcomes) > 1 and (sentence := fixed_seed_warning(*outcomes[:2])):
             self.run.warn(sentence)
 
@@ -159,6 +166,7 @@ class NoisyExperiment(Experiment):
         return self._observations(data.to(self._all_observed), theta, self.run.next_seed())
 
     def _observations(self, clean: Tensor, theta: Tensor, seed: int) -> Tensor:
+        """The summaries of noisy data drawn around `clean`, followed by `clean` itself if that is kept."""
         clean = self._without_gaps(clean)
         data = self._stated.sample(clean.view(-1, *(self.clean_shape or ())), theta.to(clean), seed)
         chunk = Chunk(theta, row_seeds(seed, len(theta)))
@@ -166,7 +174,7 @@ class NoisyExperiment(Experiment):
         return torch.cat([summaries, clean], 1) if self.keeps_clean else summaries
 
     def _without_gaps(self, clean: Tensor) -> Tensor:
-        """A simulator may return NaN where nothing was observed, and has not failed by that."""
+        """Fills the outputs' NaNs where nothing was observed, so that they do not count as failures."""
         if clean.shape[1] != self._data.numel():
             return clean
         return clean.masked_fill(clean.isnan() & self._data.isnan().flatten().to(clean.device), 1.0)

@@ -18,7 +18,7 @@ class UndefinedObservation(ValueError):
 
 
 def is_shapeless(data: Tensor) -> bool:
-    """A bare NaN for each row says nothing of the data sets' shape."""
+    """Whether the output is a bare NaN for each row, which says nothing of the data sets' shape."""
     return data.ndim == 1 and not data.isfinite().any()
 
 
@@ -35,10 +35,10 @@ def match_shape(observed: Tensor, probe: Tensor) -> tuple[int, ...]:
 
 
 def summarize_observed(job: Job, observed: Tensor, dtype: torch.dtype, seed: int = 0) -> tuple[Job, Tensor]:
-    """The `[d]` observed summaries, and the job, which now knows where its summary wants the data."""
+    """Returns the job, with a placement in which its summary works, and the `[d]` observed summaries."""
     if job.summary is not None and (dtype.is_floating_point or (observed.to(dtype) == observed).all()):
         observed = observed.to(dtype)
-    # Two rows, since a summary that calls `squeeze` would lose a batch axis of length 1.
+    # The batch has two rows, since a summary that calls `squeeze` would lose a batch axis of length 1.
     data = observed.reshape(job.row_shape or ()).expand(2, *(job.row_shape or ()))
 
     def attempt(placement: Placement) -> tuple[Job, Any]:
@@ -54,7 +54,7 @@ def summarize_observed(job: Job, observed: Tensor, dtype: torch.dtype, seed: int
 
 
 def refuse_mixing_rows(job: Job, observed: Tensor, simulated: Tensor) -> None:
-    """A summary that standardises or reduces over the batch would change with the other rows in it."""
+    """Refuses a summary that depends on the other rows of its batch, as by standardising over them."""
     if job.summary is None or simulated.shape[1:] != job.row_shape or not simulated[0].isfinite().all():
         return
     own, other = observed.reshape(simulated.shape[1:]).to(simulated), simulated[0]
@@ -63,7 +63,7 @@ def refuse_mixing_rows(job: Job, observed: Tensor, simulated: Tensor) -> None:
     )
     if alone.shape != beside.shape or not torch.equal(alone, again):
         return
-    # Another row may change how much a summary draws, which shows in two copies that differ.
+    # A summary that draws random numbers may differ for that reason alone, and then its two copies differ.
     if torch.equal(*alone) and ((beside[0] - alone[0]).abs() > 1e-3 * beside.abs().amax(0)).any():
         raise ValueError(
             "The summaries of one data set change with the others in its batch. The summary must treat "
@@ -77,6 +77,7 @@ def _apply(job: Job, data: Tensor, seed: int) -> Any:
 
 
 def name_summaries(count: int, names: Sequence[str] | None, most: int = MAX_SUMMARIES) -> list[str]:
+    """The label of each summary. Refuses a `count` of zero or above `most`, and names that do not fit it."""
     if count == 0:
         raise ValueError("There are no summaries: the observed data or their summary is empty.")
     if count > most:
@@ -94,7 +95,7 @@ def name_summaries(count: int, names: Sequence[str] | None, most: int = MAX_SUMM
 
 
 def undefined_sentence(observed: Tensor, labels: list[str], has_gaps: bool) -> str | None:
-    """On the observed summaries that are not finite. Raises if all are."""
+    """A warning that names the observed summaries that are not finite, if any. Raises if none is finite."""
     bad = (~observed.isfinite()).nonzero().flatten().tolist()
     if not bad:
         return None
@@ -114,5 +115,6 @@ def has_own_gaps(data: Tensor) -> bool:
 
 
 def listing(labels: list[str], indices: Sequence[int], most: int = 10) -> str:
+    """The labels at `indices` as text for a message, cut off after `most` of them."""
     more = f" and {len(indices) - most} more" if len(indices) > most else ""
     return ", ".join(labels[index] for index in indices[:most]) + more

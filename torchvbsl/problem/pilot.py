@@ -1,4 +1,4 @@
-"""The first simulations, in pairs at one theta, which find the faults of the simulator and the summaries."""
+"""The pilot: the first simulations, in pairs at one θ, which find faults in the simulator and summaries."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -23,9 +23,11 @@ Draw = Callable[[int, torch.Generator], Tensor]
 
 
 class Pilot(NamedTuple):
+    """The pilot's simulations, with the indices of the summaries to keep and of the constant ones."""
+
     unconstrained: Tensor
     summaries: Tensor
-    """Every summary, failed rows included."""
+    """The `[n, d]` summaries, including the columns to leave out and the failed rows."""
     kept: list[int]
     constant: list[int]
 
@@ -41,11 +43,14 @@ def run_pilot(
     most_screened: float,
     is_raw: bool = False,
 ) -> Pilot:
-    """More summaries than `most_screened` are all kept. With zero they are not even checked for noise."""
+    """Simulates pairs until the summaries can be screened, and refuses any that have no noise.
+
+    If there are more summaries than `most_screened`, all are kept. If it is zero, their noise goes unchecked.
+    """
     remaining = run.budget.remaining
     affordable = int(min(max(_MOST_PAIRS, 2 * len(observed)), max(2, remaining / 6)))
-    # Finding the mixes among the summaries takes a pair for each.
-    # Long raw data are read by their structure, which a mix does not upset, so they are spared a dear search.
+    # Finding linear dependence among the summaries takes a pair for each. Long raw data are spared that cost,
+    # since an emulator reads them by their structure, which such dependence does not upset.
     is_dear = is_raw and math.isfinite(most_screened) and len(observed) > max(2 * _FEW_PAIRS, remaining / 40)
     wanted, valid_pairs = (
         len(observed) + 12 if len(observed) <= most_screened and not is_dear else _FEW_PAIRS,
@@ -75,7 +80,8 @@ def run_pilot(
             findings = screen(first[valid], second[valid], observed)
             if len(observed) > most_screened and len(findings.constant) < len(observed):
                 findings = findings._replace(constant=[])
-            if findings.constant or findings.noiseless or findings.inconclusive:  # rare events look the same
+            # A summary of a rare event looks the same in a few pairs, so more must confirm the finding.
+            if findings.constant or findings.noiseless or findings.inconclusive:
                 wanted = max(wanted, int(min(_CONFIRMING_PAIRS, max(32, remaining / 20))))
     if findings.noiseless and takes_few_values(first[valid])[findings.noiseless].all():
         column = findings.noiseless[0]
@@ -94,7 +100,11 @@ def run_pilot(
 def _noisy_between(
     ends: Tensor, column: int, simulate_twice: Callable[[Tensor], tuple[Tensor, Tensor]], rounds: int
 ) -> bool:
-    """Under a vague prior a chance is 0 or 1 nearly everywhere. Close in on a place where a count changes."""
+    """Whether a discrete summary shows noise anywhere on the line between the two `ends`.
+
+    Under a vague prior, an event's probability is 0 or 1 nearly everywhere. So each round closes in on the
+    section of the line where the summary changes most.
+    """
     for _ in range(rounds):
         line = ends[0].lerp(ends[1], torch.linspace(0, 1, _SECTIONS, device=ends.device).to(ends)[:, None])
         one, other = (values[:, column] for values in simulate_twice(line))
@@ -117,6 +127,7 @@ def _refuse_failure(summaries: Tensor, labels: list[str]) -> None:
 
 
 def _kept(findings: Findings, labels: list[str], cause: str) -> list[int]:
+    """The indices of the summaries to keep. Raises if one has no noise, or if none is left."""
     kept = sorted(set(range(len(labels))) - {*findings.constant, *findings.redundant})
     if findings.noiseless or not kept:
         raise ValueError(
@@ -135,5 +146,6 @@ def _likely_causes(parallel: bool) -> str:
 
 
 def left_out(findings: Findings, labels: list[str]) -> list[str]:
+    """The warnings that name the constant and the redundant summaries."""
     reasons = {"constant": findings.constant, "a copy or linear mix of other summaries": findings.redundant}
     return [f"Left out as {reason}: {listing(labels, found)}." for reason, found in reasons.items() if found]

@@ -1,4 +1,4 @@
-"""What a method is given."""
+"""The problem that a method is given: the prior, the starting distribution and the source of simulations."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +16,10 @@ from torchvbsl.simulation.job import Job
 
 
 class NoSimulator:
-    """The source for a likelihood that the user estimates: no summaries, but the run and the user's units."""
+    """The `Source` for a likelihood that the user estimates.
+
+    It offers the run and the parameter map alone.
+    """
 
     def __init__(self, prior: Prior, run: Run, calls_of: Callable[[Job], Calls]) -> None:
         self.run, self._calls_of, self.reuse, self.trials = run, calls_of, None, None
@@ -52,14 +55,16 @@ class NoSimulator:
 
 @dataclass(frozen=True)
 class Problem:
+    """The input of an inference method, after it has been checked."""
+
     prior: Prior
     start: Start
     source: Source
     hierarchy: Hierarchy | None = None
-    """In a fit of groups, `prior` is that of a model with one group."""
+    """The prior of all groups, in a fit of groups. `prior` is then that of a model with one group."""
 
     def prior_draws(self, count: int) -> Tensor:
-        """`[count, p]` in the user's units, the same on every call."""
+        """`[count, p]` draws from the prior, in the user's units and the same on every call."""
         if self.hierarchy is not None:
             return self.hierarchy.prior_draws(count)
         return self.prior.map.to_user(self.prior.sample(count, 0))

@@ -16,8 +16,10 @@ _SCREENED_ROWS = 512
 
 
 class Recorded(Experiment):
+    """An `Experiment` that reads stored simulations and makes no new ones."""
+
     def prepare(self, draw: Draw, most_screened: float = math.inf) -> None:
-        """Stored rows stand in for the pilot. Without twins, they cannot show a summary with no noise."""
+        """Screens the summaries on stored rows. Without pairs at one θ, a lack of noise cannot show."""
         reuse = self.reuse
         assert reuse is not None
         self._observe_raw(most_screened)

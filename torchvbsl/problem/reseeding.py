@@ -11,7 +11,7 @@ _LIBRARIES = ("torch", "NumPy", "random")
 
 
 def refuse_global_reseeding(twins: Sequence[Outcome]) -> None:
-    """Differently seeded calls leave a generator in one state only if the simulator sets it."""
+    """Refuses a simulator that reseeds a global generator, which leaves twin calls in the same state."""
     for first, second in zip(twins[::2], twins[1::2], strict=True):
         for library, one, other in zip(
             _LIBRARIES, first.generators or (), second.generators or (), strict=False
@@ -24,7 +24,10 @@ def refuse_global_reseeding(twins: Sequence[Outcome]) -> None:
 
 
 def fixed_seed_warning(first: Outcome, second: Outcome) -> str | None:
-    """Only a warning, since what is drawn may be a fixed design and no noise."""
+    """A warning if both calls seeded a generator with the same seed, or else None.
+
+    This is not an error, since the generator may draw a fixed design and no noise.
+    """
     places = sorted(
         {place for seed, place in (first.seedings or {}).items() if seed in (second.seedings or {})}
     )
@@ -38,7 +41,11 @@ def fixed_seed_warning(first: Outcome, second: Outcome) -> str | None:
 
 
 def copied_generator_warning(one: Tensor, other: Tensor, pilot: Tensor) -> str | None:
-    """Two new workers gave the summaries `one` and `other`. `pilot` shows which cannot agree by chance."""
+    """A warning if two new workers gave the same noise, or else None.
+
+    `one` and `other` are their summaries at the same θ. The `pilot`'s summaries show which columns are
+    continuous, and so cannot agree by chance.
+    """
     if len(pilot) < 16 or not torch.equal(one, other):
         return None
     seen_once = (torch.cat([pilot, one]).sort(0).values.diff(dim=0) != 0).all(0)

@@ -1,7 +1,7 @@
 """What pairs of pilot simulations, each pair at one theta, reveal about the summaries.
 
 Differences within pairs hold the noise alone. Under a wide prior, the summaries themselves can look
-collinear to many digits although each has noise of its own.
+collinear to many digits although each has noise of its own. A *mix* is a linear combination of summaries.
 """
 
 import math
@@ -14,12 +14,14 @@ from torch import Tensor
 from torchvbsl.problem import grids
 
 _OWN_NOISE = 0.05
-"""A summary with this share of its noise to itself is no mix, however coarsely it is rounded."""
+"""A summary is no mix if others leave this share of its noise unexplained, however coarse its rounding."""
 _EXPLOSION = 1e7
-"""How many times further from the observed size one summary of a row may be than another."""
+"""A row has exploded if its summaries' ratios to the observed ones differ by more than this factor."""
 
 
 class Findings(NamedTuple):
+    """The indices of the summaries that have each kind of fault."""
+
     constant: list[int]
     """Summaries that never vary and equal the observed value."""
     redundant: list[int]
@@ -27,11 +29,11 @@ class Findings(NamedTuple):
     noiseless: list[int]
     """Summaries that move with theta, but have no noise of their own."""
     inconclusive: bool = False
-    """Some summary looks like a mix, but varied in too few pairs to tell."""
+    """Whether some summary looks like a mix, but varied in too few pairs to tell."""
 
 
 def screen(first: Tensor, second: Tensor, observed: Tensor) -> Findings:
-    """`first` and `second` are `[pairs, d]`, all finite."""
+    """Finds constant, redundant and noiseless summaries. `first` and `second` are finite `[pairs, d]`."""
     values = torch.cat([first, second])
     rounding = grids.rounding(values)
     size = values.abs().amax(0)
@@ -48,14 +50,17 @@ def screen(first: Tensor, second: Tensor, observed: Tensor) -> Findings:
 
 
 def takes_few_values(values: Tensor) -> Tensor:
-    """`[n, d]` to `[d]`."""
+    """Whether each column of `[n, d]` values has fewer than about `n / 4` distinct ones, as a count may."""
     return (values.sort(0).values.diff(dim=0) != 0).sum(0) < len(values) / 4
 
 
 def _find_mixes(
     first: Tensor, second: Tensor, observed: Tensor, rounding: Tensor, columns: list[int]
 ) -> Findings:
-    """Among the noisy summaries, whose numbers are `columns`."""
+    """Finds the summaries whose noise is a mix of the others' noise. `columns` are the inputs' indices.
+
+    Such a summary is redundant if its values obey a linear relation too, and otherwise noiseless.
+    """
     redundant, noiseless, inconclusive = [], [], False
     noise = first - second
     # In a series that has exploded, the late values follow from the early ones to within rounding.
@@ -85,7 +90,7 @@ def _find_mixes(
 
 
 def _dependent(noise: Tensor, error: Tensor) -> Iterator[tuple[int, Tensor]]:
-    """Each column that is a mix of earlier ones to within its rounding `error`, with a mask of those."""
+    """Yields each column that is a mix of earlier ones to within `error`, with a mask of those columns."""
     dim, norms = noise.shape[1], noise.norm(dim=0)
     # A QR factorisation is Gram-Schmidt at speed, but only up to the first dependent column.
     triangle = torch.linalg.qr(noise, mode="r").R
@@ -115,7 +120,7 @@ def _relation(
 ) -> tuple[bool, bool]:
     """Whether column `j` is an affine function of `others`, in `values` and then in `observed`.
 
-    This is fitted anew to the levels, since the noise alone fixes the coefficients too coarsely.
+    The function is fitted to the values, since their noise alone fixes the coefficients too coarsely.
     """
     rows = torch.cat([values, observed[None]])
     unit = rows.abs().where(rows != 0, math.nan).nanmedian(0).values

@@ -25,9 +25,10 @@ def as_trial_model(
     conditions: Any,
     are_trials: bool = True,
 ) -> tuple[ArrayModel, Trials]:
-    """One trial stands for the observation. A row holds the conditions, then the trial's numbers.
+    """The array model of a single trial, and the observed `Trials`.
 
-    Unless they `are_trials`, the rows are the whole data sets of groups.
+    The first trial stands for the observation. A row holds the conditions, then the trial's numbers. If
+    `are_trials` is false, each row is one group's whole data set.
     """
     if isinstance(summary, PerDataset):
         raise ValueError(
@@ -62,7 +63,7 @@ def as_trial_model(
 
 
 def read_trials(observed: Any) -> tuple[Form, Tensor]:
-    """The form of one trial, and all of them as `[n, ...]`."""
+    """The form of one trial, and the numbers of all trials as `[n, ...]`."""
     if isinstance(observed, list) and observed and not is_plain(observed[0]):
         form = Form(observed[0])
         return form, form.numbers(observed, len(observed)).double()
@@ -82,6 +83,7 @@ def read_trials(observed: Any) -> tuple[Form, Tensor]:
 
 
 def read_conditions(conditions: Any, count: int) -> Tensor | None:
+    """The conditions of `count` trials as `[count]` or `[count, k]` in float64, or None without any."""
     if conditions is None:
         return None
     if isinstance(conditions, Mapping):
@@ -98,7 +100,7 @@ def read_conditions(conditions: Any, count: int) -> Tensor | None:
 
 
 def _refuse_partial_rows(values: Tensor, trials: Trials) -> None:
-    """A row with a NaN counts as missing, and would take a group's other numbers with it."""
+    """Refuses a group's row with some NaNs: it would count as missing, and lose its other numbers."""
     partial = (trials.values[:, trials.conditions] == 1) & values.reshape(len(values), -1).isfinite().any(1)
     if partial.any():
         raise ValueError(
@@ -108,7 +110,7 @@ def _refuse_partial_rows(values: Tensor, trials: Trials) -> None:
 
 
 def _flagged(summary: Function | None, form: Form, size: int, rows: Tensor) -> Tensor:
-    """The conditions, whether the trial failed, and its numbers, which are 0 if it did."""
+    """Each trial's summaries: its conditions, whether it failed, and its numbers, which are 0 if it did."""
     rows = torch.as_tensor(rows).reshape(len(rows), -1)
     values = rows[:, size:]
     if summary is not None:

@@ -15,7 +15,7 @@ class BudgetExhausted(Exception):
 
 
 class Budget(Stateful):
-    """Simulations count across a resume; the clock starts anew with each call of `fit`."""
+    """A fit's limits. Simulations count across a resume, but the clock starts anew with each `fit`."""
 
     saved = ("spent",)
 
@@ -25,7 +25,7 @@ class Budget(Stateful):
         self.spent = 0
         self.interruption = Interruption()
         self.timed_out = False
-        """Whether it has refused work for want of time."""
+        """Whether the budget has refused work for want of time."""
         self._started, self._cpu_at_start = time.monotonic(), process_time()
         self._watcher: Callable[[], None] = lambda: None
         self._spared: float | None = None
@@ -33,7 +33,7 @@ class Budget(Stateful):
 
     @property
     def remaining(self) -> float:
-        """Simulations left, infinite without a limit."""
+        """The number of simulations left, which is infinite without a limit."""
         return math.inf if self.max_simulations is None else max(0, self.max_simulations - self.spent)
 
     @property
@@ -67,7 +67,7 @@ class Budget(Stateful):
     def sparing(self, seconds: float) -> Iterator[None]:
         """Within this context, time runs out early enough to leave these seconds of `max_time`.
 
-        It takes the work until the next `require` to last as long as that since the previous one.
+        It assumes that the work until the next `require` takes as long as the work since the previous one.
         """
         self._spared, self._asked_at = seconds, self.elapsed
         try:
@@ -77,7 +77,7 @@ class Budget(Stateful):
 
     @contextmanager
     def capped(self, simulations: int) -> Iterator[None]:
-        """Within this context, at most so many more simulations are left."""
+        """Within this context, at most `simulations` more can be spent."""
         whole, self.max_simulations = self.max_simulations, self.spent + int(min(simulations, self.remaining))
         try:
             yield
@@ -94,7 +94,10 @@ class Budget(Stateful):
             self.max_time = limit
 
     def require(self, simulations: int = 0) -> None:
-        """Call it where stopping is safe: a Ctrl-C that was held back comes out here."""
+        """Raises `BudgetExhausted` if time has run out, or if fewer than `simulations` are left.
+
+        Call it where stopping is safe, since it also raises a Ctrl-C that was held back.
+        """
         self.interruption.deliver()
         self._watcher()
         if simulations > self.remaining:

@@ -25,13 +25,13 @@ Finished = list[tuple[Chunk, Outcome]]
 
 
 class Calls:
-    """Runs one job's chunks.
+    """Runs one job's chunks on the workers, and charges them to the run's budget.
 
     Args:
         keep: Gets every call that finishes, in time to save it from a kill.
         salt: Changes every seed, so that a fit repeats none of the noise in the stored rows that it reuses.
         probing: The calls return raw data sets of an unknown shape, which are neither kept nor compared.
-        pieces: Without a `chunk_size`, each batch is cut into at least so many calls.
+        pieces: Without a `chunk_size`, each batch is cut into at least this many calls.
     """
 
     def __init__(
@@ -48,7 +48,7 @@ class Calls:
     ) -> None:
         self._pieces = pieces
         self.job, self._run, self._workers, self._timeout = job, run, workers, timeout
-        # One call of a function of one draw is one row.
+        # A timeout is meant for one call of the user's function, which for a seeded simulator is one row.
         self._chunk_size = 1 if timeout is not None and job.seeded else chunk_size
         self._keep, self._salt, self._probing = None if probing else keep, salt, probing
         self.before_the_end: Finished = []
@@ -62,12 +62,15 @@ class Calls:
         return self._workers.count > 1
 
     def cut(self, theta: Tensor) -> list[Chunk]:
-        """Draws the run's next seed."""
+        """Splits θ into chunks, whose seeds come from the run's next seed."""
         seed = derive_seed(self._run.next_seed(), self._salt) if self._salt else self._run.next_seed()
         return split(theta, seed, self.job, self._chunk_size, self._workers.count, self._pieces)
 
     def run(self, chunks: Sequence[Chunk], counted: bool = True, kept: bool = True) -> list[Outcome]:
-        """The outcomes, in order. Those that are not `kept` repeat an earlier call."""
+        """Runs the chunks, and returns their outcomes in order.
+
+        Only `counted` calls are charged to the budget. Only `kept` calls use the journal and go to `keep`.
+        """
         budget, journal = self._run.budget, self._run.checkpoint.journal
         sizes = [len(chunk.seeds) if counted else 0 for chunk in chunks]
         budget.require(sum(sizes))
@@ -104,7 +107,7 @@ class Calls:
         return [outcomes[index] for index in range(len(chunks))]
 
     def run_twice(self, theta: Tensor, watched: bool) -> tuple[list[Chunk], list[Outcome]]:
-        """Each chunk is followed by its twin, which has the same rows and other seeds."""
+        """Runs each chunk of θ and then its *twin*, which has the same rows and other seeds."""
         self._run.budget.require(2 * len(theta))
         twins = [chunk for pair in zip(self.cut(theta), self.cut(theta), strict=True) for chunk in pair]
         chunks = [c._replace(peeked=True, watched=watched and i < 2) for i, c in enumerate(twins)]
@@ -116,6 +119,7 @@ class Calls:
             self._run.note_timeout(len(chunk.seeds), describe(chunk.theta))
 
     def _hold(self, chunk: Chunk, outcome: Outcome) -> None:
+        """Queues a finished call for the store and the journal."""
         if self._keep:
             self._unsaved.append((chunk, outcome))
             self._numbers += 0 if outcome.data is None else outcome.data.numel()
@@ -146,10 +150,10 @@ class Calls:
 
 
 class _Results:
-    """One block for the summaries of a batch's calls.
+    """One block of memory for the summaries of a batch's calls.
 
-    Small tensors that outlive a call split the memory that its data sets leave free, so that the next call
-    cannot reuse it: 3.5 GB in place of 0.6, for data sets of a million numbers.
+    Small tensors that outlive a call fragment the memory that its data sets leave free, so that the next call
+    cannot reuse it. With large data sets, that multiplies the memory that a batch needs.
     """
 
     def __init__(self, chunks: Sequence[Chunk], job: Job) -> None:

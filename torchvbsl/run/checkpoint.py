@@ -94,7 +94,7 @@ class Checkpoint:
         return self._owns_file
 
     def identify(self, facts: dict[str, Any]) -> None:
-        """Record facts about the problem, and refuse a resumed checkpoint that recorded other ones."""
+        """Records facts about the problem, and refuses a resumed checkpoint that recorded other ones."""
         differences = [
             f"{name}{_contrast(self.identity[name], value)}"
             for name, value in facts.items()
@@ -108,9 +108,9 @@ class Checkpoint:
         self.identity = {**facts, **self.identity}
 
     def track(self, name: str, holder: Any, growing: bool = False) -> bool:
-        """Save `holder` from now on. If the checkpoint has a state for it, load that and return True.
+        """Saves `holder` from now on. If the checkpoint has a state for it, loads that and returns True.
 
-        A `growing` state is tensors whose rows are only added to. Each row is then written once.
+        A `growing` state holds tensors that only gain rows, so each row is written just once.
         """
         if growing:
             self._growing.setdefault(name, [])
@@ -125,7 +125,7 @@ class Checkpoint:
         return {"version": VERSION, "identity": self.identity, "states": states}
 
     def freeze(self) -> None:
-        """Saves no later state, so that a resumed run does not inherit how this one was wound up."""
+        """Stops all later saves, so that a resumed run does not inherit the steps that finished this one."""
         self._is_frozen = True
 
     def save(self) -> None:
@@ -143,7 +143,7 @@ class Checkpoint:
             self.journal.flush()
 
     def save_identity(self) -> None:
-        """For a run that stopped before its first checkpoint, so that it too can be resumed."""
+        """Saves the identity of a run that stopped before its first checkpoint, so that it can be resumed."""
         if not self._owns_file:
             self._write({})
 
@@ -165,6 +165,7 @@ class Checkpoint:
         self._owns_file, self._growing = True, self._growing | growing
 
     def _append(self, name: str, state: dict[str, Tensor]) -> list[int]:
+        """Writes a growing state's new rows to a file, and returns the row at which each file ends."""
         ends, count = self._growing[name], len(next(iter(state.values())))
         start = ends[-1] if ends else 0
         if ends and count == start:
@@ -179,7 +180,7 @@ class Checkpoint:
 
 
 def _check_writable(directory: Path) -> None:
-    """Before anything is simulated, and without making the folder."""
+    """Refuses a folder that cannot be written, without making it, so that no simulation is wasted."""
     nearest = next(path for path in (directory, *directory.absolute().parents) if path.exists())
     if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
         raise ValueError(f"run_dir={directory} cannot be written, since {nearest} is not a writable folder.")

@@ -1,4 +1,4 @@
-"""TensorBoard events."""
+"""A run's curves, histograms and text, written as TensorBoard events."""
 
 import io
 import textwrap
@@ -11,16 +11,19 @@ _MOST_HISTOGRAMS = 32
 
 
 class Dashboard:
+    """The writer of a run's TensorBoard events. `history` holds a resumed run's earlier figures."""
+
     def __init__(self, directory: Path, history: list[dict[str, float]]) -> None:
         from torch.utils.tensorboard import SummaryWriter
 
         # On a resume, purging hides the steps that were logged after the checkpoint.
         self._writer = SummaryWriter(str(directory), purge_step=len(history) or None, flush_secs=5)
-        for row in history:  # their steps are so large that it hides these too
+        # The curves by simulations have such large steps that purging hides them too, so they are rewritten.
+        for row in history:
             self._by_simulations({tag: value for tag, value in row.items() if tag != "iteration"})
 
     def curves(self, step: int, figures: dict[str, float]) -> None:
-        """Against the iteration, and against the simulations so far, by which methods compare."""
+        """Logs figures against the iteration, and against the simulations so far, for comparing methods."""
         self.scalars(step, figures)
         self._by_simulations(figures)
 
@@ -34,7 +37,7 @@ class Dashboard:
                 self._writer.add_histogram(f"posterior/{name}", column, step, bins=30)
 
     def sentences(self, step: int, tag: str, sentences: list[str]) -> None:
-        """Indented, so that Markdown shows them as they are."""
+        """Logs sentences as text, indented so that Markdown shows them as they are."""
         lines = [line for sentence in sentences for line in (*textwrap.wrap(sentence, 100), "")]
         self._writer.add_text(tag, "\n".join(f"    {line}" for line in lines or ["None."]), step)
 
@@ -48,7 +51,7 @@ class Dashboard:
         self._writer.add_image(tag, imread(io.BytesIO(png)), step, dataformats="HWC")
 
     def hyperparameters(self, step: int, settings: dict[str, Any], metrics: dict[str, float]) -> None:
-        """Written into this run's own events: `add_hparams` would show each run twice."""
+        """Logs settings and metrics in this run's own events, since `add_hparams` would show a run twice."""
         from torch.utils.tensorboard.summary import hparams
 
         plain = {key: v if type(v) in (int, float) else str(v) for key, v in settings.items()}

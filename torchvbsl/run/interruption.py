@@ -1,4 +1,4 @@
-"""Holding Ctrl-C back until the fit's state is whole."""
+"""Holding Ctrl-C back until the fit's state is consistent."""
 
 import signal
 import threading
@@ -16,7 +16,7 @@ class Interruption:
         self._held = False
 
     def hold(self) -> None:
-        """A program that has a handler of its own keeps it."""
+        """Takes over the handling of Ctrl-C, unless the program has a handler of its own."""
         in_main_thread = threading.current_thread() is threading.main_thread()
         if in_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
             signal.signal(signal.SIGINT, self._handle)
@@ -28,13 +28,13 @@ class Interruption:
             self._held = False
 
     def deliver(self) -> None:
-        """Raises every time, so that no later stage starts, even if a simulator swallowed the first."""
+        """Raises a Ctrl-C that has come. It does so on every call, since a simulator may swallow one."""
         if self.requested:
             raise KeyboardInterrupt
 
     @contextmanager
     def allowed(self) -> Iterator[None]:
-        """Around work that changes no state."""
+        """Within this context, Ctrl-C raises at once. It is for work that is safe to stop anywhere."""
         try:
             self._allowed = True
             self.deliver()

@@ -15,13 +15,16 @@ _PATTERN = "checkpoint.calls-{}.pt"
 
 
 class Journal:
-    """A resumed run draws the same θ and seeds again, which find their rows here."""
+    """The record of finished calls.
+
+    A resumed run draws the same θ and seeds, and finds their results here.
+    """
 
     def __init__(self, directory: Path, resume: bool) -> None:
         self._directory = directory
         self._files = sorted(directory.glob(_PATTERN.format("*")))
         self.label = ""
-        """Only what was written under the same label is found."""
+        """A tag on the calls. `find` sees only the calls that were written with the current tag."""
         self.pending: list[tuple[Chunk, Outcome]] = []
         self._rows: dict[tuple[str, int], tuple[Tensor, ...]] = {}
         for file in self._files if resume else ():
@@ -33,7 +36,7 @@ class Journal:
             }
 
     def begin(self, label: str) -> None:
-        """Writes and finds under `label`, until it is cleared."""
+        """Writes and finds calls under `label`, until the journal is cleared."""
         self.label = label
 
     def find(self, chunk: Chunk) -> Outcome | None:

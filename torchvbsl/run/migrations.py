@@ -1,4 +1,4 @@
-"""From the checkpoints of earlier releases to the present format."""
+"""Converts the checkpoints of earlier releases to the present format."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -16,7 +16,7 @@ def migrated(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_2(content: dict[str, Any]) -> dict[str, Any]:
-    """It holds no weights, so its emulator is trained anew on its rows. Its candidates were others too."""
+    """Converts version 2, which holds no weights and other candidates, so its emulator is trained anew."""
     identity = {name: value for name, value in content["identity"].items() if name != "the emulators"}
     if "auto.state" in content["states"]:
         content["states"]["auto.state"] |= {"modules": {}}
@@ -24,7 +24,7 @@ def _from_version_2(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
-    """A pooled fit had stages, each with its pools. Their rows become the reserve; the rest is dropped."""
+    """Converts version 1. Of a pooled fit's stages, only the simulations are kept, as stored rows."""
     identity, states = content["identity"], content["states"]
     if "run" in states:
         states["run"] |= {"timeouts": 0, "first_timeout": ""}
@@ -42,12 +42,13 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
         rows = rows[numbers[numbers >= len(pilot[0])]]
         unused = rows.new_zeros(len(rows), dtype=torch.bool)
         kept["auto.reserve"] = {"unconstrained": rows[:, :dim], "summaries": rows[:, dim:], "used": unused}
-    # The default parts are others now, and stored rows suit any.
+    # The default parts have changed and stored rows suit any, so the parts leave the identity.
     facts = {name: value for name, value in identity.items() if name.partition(".")[0] not in _PARTS}
     return {"identity": facts, "states": kept}
 
 
 def _pools(state: Any) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yields each set of unconstrained θ and summaries that is nested in a version 1 state."""
     if isinstance(state, dict) and "surveyed" in state:
         if state["surveyed"] is not None:
             yield state["surveyed"][0], state["surveyed"][1]
@@ -59,7 +60,7 @@ def _pools(state: Any) -> Iterator[tuple[Tensor, Tensor]]:
 
 
 def _first_copies(rows: Tensor) -> Tensor:
-    """The numbers of the distinct rows, in order. Stages shared their pools."""
+    """The index of each distinct row's first occurrence, in order. Stages shared rows, so some repeat."""
     distinct, kinds = rows.nan_to_num().unique(dim=0, return_inverse=True)
     numbers = torch.arange(len(rows), device=rows.device)
     return (

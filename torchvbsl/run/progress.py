@@ -15,7 +15,7 @@ _COUNTED, _COUNTED_OF_TOTAL = "{n_fmt} simulations", "{n_fmt}/{total_fmt} simula
 
 
 class Progress:
-    """The bar is drawn again whenever the budget is consulted, so it moves during training too."""
+    """A progress bar that is redrawn whenever the budget is consulted, so it moves during training too."""
 
     def __init__(self, budget: Budget, shown: bool) -> None:
         self._budget, self._spent_before = budget, budget.spent
@@ -40,7 +40,7 @@ class Progress:
 
     @property
     def seconds_left(self) -> float:
-        """At the pace so far, until the fit converges or a budget ends. Infinite if neither is known."""
+        """The seconds until the fit converges or a budget ends, at the pace so far. Infinite if unknown."""
         budget = self._budget
         ahead = self._figures.get("verdict/simulations_needed", math.inf)
         ahead = min(budget.remaining, max(0, ahead + self._figures.get("simulations", 0) - budget.spent))

@@ -26,14 +26,16 @@ class InferenceWarning(UserWarning):
 
 
 class Curves(NamedTuple):
-    """What a run needs to know of its problem to draw it."""
+    """What a run needs to know of its problem to plot its progress."""
 
     names: Sequence[str] = ()
     errors: Callable[[dict[str, float]], dict[str, float]] | None = None
-    """From an iteration's figures to their errors against a reference."""
+    """A function from an iteration's figures to their errors against a reference."""
 
 
 class Run(Stateful):
+    """The state of one fit that every method shares. As a context, it holds back Ctrl-C and cleans up."""
+
     saved = ("budget", "seeds_drawn", "warnings", "timeouts", "first_timeout")
 
     def __init__(
@@ -56,11 +58,14 @@ class Run(Stateful):
         self.seeds_drawn = 0
         self.warnings: list[str] = []
         self.notices: list[str] = []
-        """What the user may like to know, and need not act on. A resumed run finds them again."""
+        """Messages that the user need not act on.
+
+        They are not saved, since a resumed run makes them again.
+        """
         self.timeouts, self.first_timeout = 0, ""
         """How many rows overran `timeout`, and where the first did."""
         self.overdue: str | None = None
-        """A sentence on the call that was far too slow when the run was cut short."""
+        """A warning about the call that was far too slow when the run was cut short."""
         self.history: list[dict[str, float]] = []
         self._curves = curves or Curves()
         self._encoded: list[str] = []
@@ -71,7 +76,8 @@ class Run(Stateful):
 
     def __enter__(self) -> Self:
         try:
-            self.checkpoint.identify({"seed": str(self.seed)})  # as text, since it may exceed 64 bits
+            # The seed is recorded as text, since it may exceed 64 bits.
+            self.checkpoint.identify({"seed": str(self.seed)})
         except ValueError:
             self.checkpoint.release()
             raise
@@ -87,7 +93,7 @@ class Run(Stateful):
                     self._dashboard.close()
             if kind is None:
                 self.checkpoint.save_identity()
-            if self.checkpoint.exists:  # input that the pilot refuses leaves no files
+            if self.checkpoint.exists:  # Input that the pilot refuses must leave no files.
                 with nullcontext() if kind is None else suppress(OSError):
                     self.checkpoint.flush()
         finally:
@@ -105,18 +111,18 @@ class Run(Stateful):
 
     @property
     def dashboard(self) -> Dashboard | None:
-        """Opened on first use, so that refused input leaves no files."""
+        """The TensorBoard writer, which is opened on first use, so that refused input leaves no files."""
         if self._dashboard is None and self.directory is not None:
             self._dashboard = Dashboard(self.directory, self.history)
         return self._dashboard
 
     def next_seed(self) -> int:
-        """All of a fit's randomness comes from this counter, which makes a resume exact."""
+        """The run's next seed. All of a fit's randomness comes from this counter, so a resume is exact."""
         self.seeds_drawn += 1
         return derive_seed(self.seed, self.seeds_drawn)
 
     def generator(self) -> torch.Generator:
-        """A fresh generator on the CPU."""
+        """A fresh generator on the CPU, with the run's next seed."""
         return torch.Generator().manual_seed(self.next_seed())
 
     def spend(self, simulations: int) -> None:
@@ -148,7 +154,7 @@ class Run(Stateful):
             self._progress.write(sentence)
 
     def show(self, sentence: str) -> None:
-        """At once, beside the progress bar, and at most once between two iterations."""
+        """Prints a sentence at once beside the progress bar, but at most one between two iterations."""
         if self._shown_at != len(self.history):
             self._progress.write(sentence)
             self._shown_at = len(self.history)
@@ -160,9 +166,9 @@ class Run(Stateful):
         self._progress.enter(phase)
 
     def record(self, figures: dict[str, float], draws: Callable[[], Tensor] | None = None) -> None:
-        """One iteration's figures, for the history, TensorBoard and the progress bar.
+        """Records one iteration's figures in the history, in TensorBoard and on the progress bar.
 
-        `draws` gives `[n, p]` from the posterior so far, if its histograms are due.
+        `draws()` gives `[n, p]` draws from the posterior so far, and is called only when histograms are due.
         """
         step = len(self.history)
         figures = {
@@ -173,7 +179,8 @@ class Run(Stateful):
         self._progress.update(figures)
         if self.dashboard is not None:
             self.dashboard.curves(step, figures)
-            if math.isfinite(left := self._progress.seconds_left):  # the history holds nothing of the clock
+            # The time left stays out of the history, which must not depend on the clock.
+            if math.isfinite(left := self._progress.seconds_left):
                 self.dashboard.scalars(step, {"verdict/seconds_left": left})
             if draws is not None and step % (1 + step // 20) == 0:
                 self.dashboard.histograms(step, list(self._curves.names), draws().cpu())

@@ -16,7 +16,10 @@ _CAUSE = (
 
 
 def check_workers(job: Job, finished: list[tuple[Chunk, Outcome]], workers: Workers, run: Run) -> bool:
-    """Repeats here a call that a worker made, outside the budget. False if all of them had failed."""
+    """Repeats a worker's call in this process, outside the budget, and refuses workers that disagree.
+
+    Returns False if every call had failed, so that nothing could be compared.
+    """
     made = [(c, o.values) for c, o in finished if o.values is not None and o.values.isfinite().any()]
     if not made:
         return False
@@ -31,30 +34,31 @@ def check_workers(job: Job, finished: list[tuple[Chunk, Outcome]], workers: Work
             repeatable = same(ours, job(chunk).values)
             far = not (repeatable and workers.same_machine) and _far_apart(job, made)
     except Exception:
-        if chunk.theta.is_cpu or not theirs.is_cpu:  # the simulator may need what only the workers have
+        # The simulator may need something that only the workers have.
+        if chunk.theta.is_cpu or not theirs.is_cpu:
             return True
-        # It may take only the CPU tensors that workers without a GPU give it.
+        # The simulator may accept only CPU tensors, which is what workers without a GPU give it.
         return check_workers(job, [(c._replace(theta=c.theta.cpu()), o) for c, o in finished], workers, run)
     sentence = (
         f"A worker computed other results than this process does from the same theta and seed. {_CAUSE}"
     )
     if far or (repeatable and workers.same_machine):
         raise ValueError(sentence)
-    if repeatable:  # rounding on another processor can send a chaotic simulator its own way
+    if repeatable:  # Another processor's rounding can make a chaotic simulator diverge.
         run.warn(sentence)
     return True
 
 
 def _same_on_cpu(job: Job, chunk: Chunk, theirs: Tensor) -> bool:
-    """Whether θ on the CPU gives their values. A worker without a GPU draws from the CPU's generator."""
+    """Whether θ on the CPU gives the worker's values, as it does if that worker has no GPU."""
     try:
         return not chunk.theta.is_cpu and same(job(chunk._replace(theta=chunk.theta.cpu())).values, theirs)
-    except Exception:  # the simulator needs its GPU, so the worker had one
+    except Exception:  # The simulator needs its GPU, so the worker had one.
         return False
 
 
 def _far_apart(job: Job, made: list[tuple[Chunk, Tensor]]) -> bool:
-    """Whether their results and ours differ in distribution, for a simulator that a seed does not fix."""
+    """Whether the workers' results and this process's differ in distribution, which needs no shared seed."""
     triples: list[list[Tensor]] = []
     for chunk, theirs in made:
         if sum(len(rows[0]) for rows in triples) >= REPEATS:

@@ -4,12 +4,15 @@ import torch
 from torch import Tensor
 
 REPEATS = 24
-"""Rows enough for `differ` to see a shift of about two sds of the noise."""
+"""The number of rows with which `differ` can see a shift of about two sds of the noise."""
 _FALSE_ALARMS = 1e-4
 
 
 def same(one: Tensor | None, other: Tensor | None) -> bool:
-    """To within another machine's rounding. None stands for rows that all failed."""
+    """Whether two results agree to within another machine's rounding.
+
+    None stands for rows that all failed.
+    """
     if one is None or other is None:
         return all(rows is None or bool(rows.isnan().all()) for rows in (one, other))
     one, other = one.cpu().double().flatten(), other.cpu().double().flatten()
@@ -18,7 +21,11 @@ def same(one: Tensor | None, other: Tensor | None) -> bool:
 
 
 def differ(stranger: Tensor, first: Tensor, second: Tensor) -> bool:
-    """Each is `[n, d]`. With one simulator, any of the three is highest, lowest or farthest equally often."""
+    """Whether `stranger` comes from another simulator than `first` and `second`, all `[n, d]` at the same θ.
+
+    With one simulator, each of the three is highest, lowest or farthest from the others at most a third of
+    the time. Each count has a binomial test, with a Bonferroni correction.
+    """
     from scipy.stats import binom
 
     stranger, first, second = (rows.cpu().double() for rows in (stranger, first, second))

@@ -16,7 +16,10 @@ _NUMBERS_A_CHUNK_ON_A_GPU = 2**28
 def split(
     theta: Tensor, seed: int, job: Job, chunk_size: int | None, workers: int = 1, pieces: int | None = None
 ) -> list[Chunk]:
-    """Chunks of nearly equal size, none larger than `chunk_size`. Without that, at least so many `pieces`."""
+    """Splits θ into chunks of nearly equal size, with a seed for each row.
+
+    No chunk is larger than `chunk_size`. Without that, there are at least `pieces` chunks, if rows allow.
+    """
     rows = len(theta)
     if rows == 0:
         return []
@@ -28,11 +31,14 @@ def split(
 
 
 def default_chunk_size(rows: int, job: Job, workers: int = 1) -> int:
-    """Many chunks keep workers busy; few keep a vectorised simulator fast. Memory bounds them all."""
+    """The rows in a chunk.
+
+    Small chunks keep workers busy, large ones vectorise well, and memory caps them.
+    """
     numbers_a_row = max(1, math.prod(job.row_shape or ()))
     if job.on_gpu:
         return max(1, _NUMBERS_A_CHUNK_ON_A_GPU // numbers_a_row)
-    if not job.uses_globals:  # its rows are the same however they are cut
+    if not job.uses_globals:  # The results are the same however the batch is cut.
         wanted = rows if workers == 1 else math.ceil(rows / (4 * workers))
     elif job.seeded and not job.compiled:
         wanted = math.ceil(rows / 256)

@@ -24,15 +24,17 @@ _UNWATCHED = nullcontext()
 
 
 class Chunk(NamedTuple):
+    """The rows of θ for one call of the simulator, with their seeds."""
+
     theta: Tensor
     seeds: NDArray[np.uint64]
-    """One a row. The first also seeds the global generators."""
+    """A seed for each row. The first also seeds the global generators."""
     peeked: bool = False
-    """Report the state that the call leaves the global generators in."""
+    """Whether to report the state in which the call leaves the global generators."""
     watched: bool = False
-    """Report the generators that the call seeds."""
+    """Whether to report the generators that the call seeds."""
     timeout: float | None = None
-    """Seconds after which a worker process ends itself."""
+    """The seconds after which a worker process ends itself."""
 
     def halves(self) -> tuple["Chunk", "Chunk"]:
         middle = len(self.theta) // 2
@@ -42,8 +44,13 @@ class Chunk(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """The result of running a `Job` on one chunk."""
+
     values: Tensor | None
-    """`[B, d]` in float64, or the raw data sets while their shape is unknown. None if every row failed."""
+    """The `[B, d]` float64 summaries, or the raw data while their shape is unknown.
+
+    None if all rows failed.
+    """
     generators: tuple[float, float, float] | None = None
     """A draw from the global generators of torch, NumPy and `random`, made after the call."""
     seedings: Seedings | None = None
@@ -54,6 +61,8 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Job:
+    """The simulator and the summary, with the settings for calling them on a chunk."""
+
     simulator: Callable[..., Any]
     summary: Callable[..., Any] | None = None
     row_shape: tuple[int, ...] | None = None
@@ -63,9 +72,9 @@ class Job:
     """Whether the simulator returns its data on a GPU."""
     keeps_data: bool = False
     gaps: Tensor | None = None
-    """Where the observed data have NaN. The summary sees the same gaps in every data set."""
+    """A mask of the observed data's NaNs. The summary sees the same gaps in every data set."""
     columns: list[int] | None = None
-    """The parameters that the simulator gets, if stated noise takes the others."""
+    """The columns of θ that the simulator gets, if stated noise takes the others."""
 
     @cached_property
     def seeded(self) -> bool:
@@ -81,13 +90,13 @@ class Job:
         return not self.compiled or self.summary is not None
 
     def __call__(self, chunk: Chunk) -> Outcome:
-        """A chunk that the GPU's memory cannot hold is run in halves."""
+        """Simulates and summarises a chunk, in halves if the GPU's memory cannot hold it whole."""
         try:
             return self._run(chunk)
         except torch.OutOfMemoryError:
             if len(chunk.seeds) == 1:
                 raise
-        # Outside the handler, whose traceback holds on to the memory.
+        # The halves run outside the handler, whose traceback holds on to the memory.
         return _concatenated([(half, self(half)) for half in chunk.halves()])
 
     def _run(self, chunk: Chunk) -> Outcome:
@@ -106,13 +115,16 @@ class Job:
                 f"The simulator got {len(chunk.theta)} rows of theta and returned shape {tuple(data.shape)}. "
                 "It must return one data set a row. Wrap a function of one draw in torchvbsl.per_draw."
             )
-        # All are copies, since a simulator may reuse its output buffer.
+        # The results are copied, since a simulator may reuse its output buffer.
         raw = data.clone() if self.keeps_data and self.row_shape is not None else None
         values = data.clone() if self.row_shape is None else self.summarize(data, chunk.theta)
         return Outcome(values, peek_globals() if chunk.peeked and not self.compiled else None, seedings, raw)
 
     def summarize(self, data: Tensor, theta: Tensor) -> Tensor | None:
-        """A data set that is all NaN has failed. The summary never sees it, since it could hide that."""
+        """The `[B, d]` summaries of the data sets. It may be None if all of them failed.
+
+        A data set that is all NaN has failed. The summary function never sees it, since it could hide that.
+        """
         if data.shape[1:] != self.row_shape:
             if not data.isfinite().any():
                 return None
@@ -158,7 +170,7 @@ class Job:
         return output if cuda_was_seeded or not torch.cuda.is_initialized() else self._simulate(chunk)
 
     def _culprit(self, chunk: Chunk, kind: type[Exception]) -> str:
-        """Where the error is: the chunk, halved for as long as one half raises the same kind."""
+        """Says at which θ an error arises, by halving the chunk while one half raises the same `kind`."""
 
         def raises(half: Chunk) -> bool:
             try:
@@ -173,7 +185,10 @@ class Job:
 
 
 def _failed_rows(data: Tensor) -> Tensor | None:
-    """`[B]`, or None if there are surely none. One number of each data set usually settles that."""
+    """A `[B]` mask of the data sets that are all NaN, or None if there are surely none.
+
+    It looks at one number of each data set first, which usually settles the question.
+    """
     if not data.is_floating_point() or data.numel() == 0:
         return None
     corner: Any = (slice(None), *[0] * (data.ndim - 1))
@@ -184,7 +199,7 @@ def _failed_rows(data: Tensor) -> Tensor | None:
 
 
 def _concatenated(halves: list[tuple[Chunk, Outcome]]) -> Outcome:
-    """One outcome from those of a chunk's halves. One whose rows all failed may lack their shape."""
+    """Joins the outcomes of a chunk's halves. A half whose rows all failed may lack their shape."""
 
     def rows_of(parts: list[Tensor | None]) -> Tensor | None:
         model = max((part for part in parts if part is not None), key=Tensor.dim, default=None)
@@ -203,6 +218,7 @@ def _concatenated(halves: list[tuple[Chunk, Outcome]]) -> Outcome:
 
 
 def as_rows_of_summaries(summaries: Any, rows: int) -> Tensor:
+    """A summary function's output as a `[rows, d]` float64 copy."""
     values = as_numbers(summaries, "The summary's output")
     if values.ndim == 0 or values.shape[0] != rows:
         raise ValueError(
@@ -215,6 +231,7 @@ def as_rows_of_summaries(summaries: Any, rows: int) -> Tensor:
 
 
 def describe(theta: Tensor) -> str:
+    """A phrase for messages that says where these rows of θ lie."""
     if (theta == theta[0]).all():
         return f"at theta = {theta[0].tolist()}"
     return f"at one of {len(theta)} rows of theta, from {theta.amin(0).tolist()} to {theta.amax(0).tolist()}"

@@ -7,7 +7,10 @@ import torch
 from torch import Tensor
 
 Placement = Literal["as_is", "default_device", "cpu", "numpy"]
-"""`default_device` also makes the function's new tensors, such as `torch.randn(n)`, beside its argument."""
+"""How the argument is passed.
+
+With `default_device`, new tensors such as `torch.randn(n)` share its device.
+"""
 
 Result = TypeVar("Result")
 
@@ -22,12 +25,12 @@ def call_placed(function: Callable[[Any], Any], argument: Tensor, placement: Pla
 
 
 def placements_for(device: torch.device) -> list[Placement]:
-    """Those that give the function a tensor, the fastest first."""
+    """The placements that give the function a tensor, the fastest first."""
     return ["as_is"] if device.type == "cpu" else ["as_is", "default_device", "cpu"]
 
 
 def first_working(attempt: Callable[[Placement], Result], placements: list[Placement]) -> Result:
-    """The result of the first attempt that raises nothing. If all raise, the first one's error."""
+    """The result of the first attempt that succeeds. If all fail, it raises the first one's error."""
     errors = []
     for placement in placements:
         try:

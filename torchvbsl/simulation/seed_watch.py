@@ -1,6 +1,6 @@
 """Noticing a simulator that makes its own generator from a fixed seed.
 
-If other noise is live, no statistic of the output can show this. So a few of the pilot's calls run under a
+If its other noise still varies, no statistic of the output can show this. So a few early calls run under a
 profile hook, which sees generators being seeded however they were imported.
 """
 
@@ -18,18 +18,19 @@ import numpy as np
 import torch
 
 _MOST_EVENTS = 200_000
-"""The hook slows Python code down, so it leaves a long call early."""
+"""The hook removes itself after this many events, since it slows Python code down."""
 _LIBRARY = re.compile(rf"^{re.escape(sysconfig.get_path('stdlib'))}|^<frozen|(site|dist)-packages")
 _PACKAGE = str(Path(__file__).parent)
 
 Seedings = dict[str, str]
-"""From a seed, as text, to the file and line that used it."""
+"""A map from each seed, as text, to the file and line that used it."""
 
 
 @contextmanager
 def watching_seeds() -> Iterator[Seedings]:
+    """Within this context, the dict that it yields records each seeding of a generator by the user's code."""
     seen: Seedings = {}
-    if sys.getprofile() is not None:  # a profiler is at work
+    if sys.getprofile() is not None:  # A profiler is running, and its hook must stay.
         yield seen
         return
     events = 0
@@ -51,6 +52,7 @@ def watching_seeds() -> Iterator[Seedings]:
 
 
 def _seeds_in(frame: FrameType, event: str, argument: Any) -> list[str]:
+    """The seeds, as text, that a profile event shows being given to a generator."""
     code = frame.f_code
     if event == "c_return" and getattr(argument, "__name__", "") == "manual_seed":
         generator = argument.__self__
@@ -62,7 +64,8 @@ def _seeds_in(frame: FrameType, event: str, argument: Any) -> list[str]:
         arguments = frame.f_locals.get("args")
         if type(arguments) is tuple and arguments and type(arguments[0]) is np.random.SeedSequence:
             return [f"numpy {arguments[0].entropy} {arguments[0].spawn_key}"]
-    if event == "return" and "RandomState" in code.co_names:  # its seeding leaves no trace but its state
+    # The seeding of a RandomState raises no event, so its state stands for the seed.
+    if event == "return" and "RandomState" in code.co_names:
         made = [v for v in (argument, *frame.f_locals.values()) if type(v) is np.random.RandomState]
         states = [v.get_state(legacy=False)["state"] for v in made]
         return [f"legacy {state['key'][:4]}" for state in states if "key" in state]
@@ -70,7 +73,7 @@ def _seeds_in(frame: FrameType, event: str, argument: Any) -> list[str]:
 
 
 def _place(frame: FrameType | None) -> str | None:
-    """The innermost line of the user's own code. None for our own seeding, and for that of an import."""
+    """The innermost line of the user's own code on the stack. None if this library or an import seeds."""
     stack = []
     while frame is not None and not frame.f_code.co_filename.startswith(_PACKAGE):
         if "importlib._bootstrap" in frame.f_code.co_filename:

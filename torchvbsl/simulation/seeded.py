@@ -16,24 +16,26 @@ class SeededSimulator(ABC):
     """A simulator whose row `i` is a function of `theta[i]` and `seeds[i]` alone."""
 
     compiled = False
-    """True for a kernel that uses no global generator and little memory a row. It gets large chunks."""
+    """True for a kernel that uses no global generator and little memory. It then gets large chunks."""
 
     @abstractmethod
     def simulate(self, theta: NDArray[np.float64], seeds: NDArray[np.uint64]) -> NDArray[Any]:
-        """`[B, p]` and `[B]` to `[B, ...]`."""
+        """Simulates `[B, ...]` data sets from `[B, p]` parameters and `[B]` seeds."""
 
     def __call__(self, theta: Tensor) -> Tensor:
-        """Act as a plain simulator, with seeds from torch's global generator."""
+        """Acts as a plain simulator, with seeds from torch's global generator."""
         seeds = torch.randint(2**63 - 1, (len(theta),), device="cpu").numpy().astype(np.uint64)
         return torch.as_tensor(self.simulate(as_rows(theta), seeds), device=theta.device)
 
 
 def as_rows(theta: Tensor) -> NDArray[np.float64]:
-    """A C-ordered float64 copy, which the simulator is free to overwrite."""
+    """A C-ordered float64 NumPy copy of θ, which the simulator is free to overwrite."""
     return np.array(theta.detach().cpu().numpy(), dtype=np.float64, order="C")
 
 
 class PerDraw(SeededSimulator):
+    """A simulator that calls `function(theta, rng)` for each row, with a generator from that row's seed."""
+
     def __init__(self, function: Callable[[NDArray[np.float64], np.random.Generator], Any]) -> None:
         self.function = function
 
@@ -49,7 +51,7 @@ class PerDraw(SeededSimulator):
 
 
 def _stack(results: list[NDArray[Any]]) -> NDArray[Any]:
-    """Stack data sets. A bare NaN or None stands for a whole failed one."""
+    """Stacks data sets. A bare NaN or None stands for a whole data set that failed."""
     results = [np.array(np.nan) if r.ndim == 0 and r.item() is None else r for r in results]
     if any(r.ndim == 0 and isinstance(r.item(), dict) for r in results):
         raise TypeError(
@@ -66,7 +68,7 @@ def _stack(results: list[NDArray[Any]]) -> NDArray[Any]:
 
 
 def per_draw(function: Callable[[NDArray[np.float64], np.random.Generator], Any]) -> PerDraw:
-    """Adapt `function(theta, rng)`, which simulates one data set from one NumPy vector, for `fit`."""
+    """Adapts `function(theta, rng)`, which simulates one data set from one NumPy vector, for `fit`."""
     if not callable(function):
         raise TypeError(f"per_draw needs a function of (theta, rng), not {type(function).__name__}.")
     return PerDraw(function)

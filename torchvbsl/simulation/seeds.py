@@ -18,6 +18,7 @@ def derive_seed(seed: int, counter: int) -> int:
 
 
 def row_seeds(seed: int, count: int) -> NDArray[np.uint64]:
+    """A 64-bit seed for each of `count` rows."""
     return np.random.PCG64(seed).random_raw(count)
 
 
@@ -56,12 +57,13 @@ def globals_preserved(device: torch.device) -> Iterator[None]:
     finally:
         np.random.set_state(numpy_state)
         random.setstate(python_state)
-        if accelerator is None and torch.cuda.is_initialized():  # it had no state yet, only the caller's seed
+        # CUDA started inside the context, so it has no state to restore, only the caller's seed.
+        if accelerator is None and torch.cuda.is_initialized():
             torch.cuda.manual_seed_all(torch.initial_seed())
 
 
 def _accelerator(device: torch.device) -> str | None:
-    """A simulator may move θ to the GPU itself."""
+    """The type of accelerator to seed, if any. With θ on the CPU, a simulator may still use CUDA itself."""
     if device.type not in ("cpu", "meta"):
         return device.type
     return "cuda" if torch.cuda.is_initialized() else None

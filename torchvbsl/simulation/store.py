@@ -1,4 +1,4 @@
-"""The simulations that a fit has paid for."""
+"""The simulations that a fit holds in memory."""
 
 import math
 
@@ -30,7 +30,7 @@ class Store(Stateful):
 
 
 class StoredRows(Stateful):
-    """Rows like a `Store`'s that were paid for earlier. A fit takes each at most once, where it needs it."""
+    """Simulations from an earlier run, as in a `Store`. A fit takes each at most once, where it needs it."""
 
     saved = ("unconstrained", "summaries", "used")
 
@@ -39,6 +39,6 @@ class StoredRows(Stateful):
         self.used = torch.zeros(len(unconstrained), dtype=torch.bool, device=unconstrained.device)
 
     def take(self, numbers: Tensor, summarize: object) -> Tensor:
-        """The summaries of those rows. Only a store of raw data needs to `summarize`."""
+        """The summaries of the rows `numbers`, which then count as used. `summarize` is not needed here."""
         self.used[numbers] = True
         return self.summaries[numbers]

@@ -1,4 +1,4 @@
-"""From what the user passed as `simulations` to a store."""
+"""Opens what the user passed as `simulations` as a store."""
 
 import warnings
 from collections.abc import Sequence
@@ -25,9 +25,9 @@ def keeps_data(simulations: Any) -> bool:
 def open_store(
     simulations: Any, names: list[str], data_size: int, summarized: bool, labels: Sequence[str] | None
 ) -> Simulations:
-    """The store. A table is read into one in memory, as summaries if its rows cannot be data.
+    """Opens the store. A table is read into memory, as summaries if its rows are not the size of the data.
 
-    `labels` name the observed numbers, if they have names, and then choose among a table's columns.
+    `labels` are the names of the observed numbers, if they have any. They choose among a table's columns.
     """
     if isinstance(simulations, Simulations):
         return simulations
@@ -59,7 +59,7 @@ def open_store(
 
 
 def _is_table(path: Path) -> bool:
-    """Whether it is a table's file, or a folder of Parquet parts that no store wrote."""
+    """Whether the path is a table's file, or a folder of Parquet parts that no store wrote."""
     if not path.is_dir():
         return path.suffix.lower() in SUFFIXES
     is_store = (path / "_store.json").exists() or any(path.glob(f"{'[0-9]' * 20}-*.parquet"))

@@ -26,7 +26,9 @@ _READ_ONLY = (errno.EACCES, errno.EPERM, errno.EROFS)
 
 
 class Reuse:
-    """The usable rows that the store held when the run began, as its `StoredRows`. Their data stay on disk.
+    """The usable rows that the store held when the run began, with the interface of `StoredRows`.
+
+    Their data stay on disk until they are read. An argument called `numbers` holds indices of these rows.
 
     Args:
         grows: Whether a resumed run also sees the rows that were added since.
@@ -54,13 +56,13 @@ class Reuse:
         if not run.checkpoint.track("reuse", self):
             self._index(store.contents(run.budget.require))
             self.salt = len(self._contents)
-            """Changes the fit's seeds, so that it repeats none of the stored rows' noise."""
+            """A number mixed into the fit's seeds, so that it repeats none of the stored rows' noise."""
 
     def __len__(self) -> int:
         return len(self._contents)
 
     def take(self, numbers: Tensor, summarize: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-        """The summaries of those rows, which then count as used."""
+        """The summaries of the rows `numbers`, which then count as used."""
         summaries = self.read(numbers, summarize)
         self.used[numbers] = True
         if (overran := self._timeouts[numbers.cpu().numpy()] > 0).any():
@@ -68,7 +70,7 @@ class Reuse:
         return summaries
 
     def read(self, numbers: Tensor, convert: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-        """Those rows, at least one, with `convert` applied to a block of data and its θ at a time."""
+        """Reads the rows `numbers`, at least one, and applies `convert(data, theta)` to a block at a time."""
         rising, order = numbers.sort()
         blocks, found = [], []
         for places, data in self._contents.blocks(self._places[rising.cpu().numpy()]):
@@ -81,7 +83,7 @@ class Reuse:
         return torch.cat(blocks)[order[torch.cat(found)].argsort().to(blocks[0].device)]
 
     def add(self, finished: Finished) -> None:
-        """Stores these calls' rows, with what it takes to repeat each call."""
+        """Stores the rows of finished calls, with the seeds and device that it takes to repeat each call."""
         results = [self.result_of(outcome) for _, outcome in finished]
         valid = [result for result in results if result is not None]
         if self._is_set_aside or self._is_read_only or not (valid or self.store.facts):
@@ -117,7 +119,7 @@ class Reuse:
         return None if result is None or bool(result.isnan().all()) else result
 
     def repeatable_calls(self) -> NDArray[np.int64]:
-        """`[n]`: for each row the first seed of its call, or 0 unless the whole call can be repeated."""
+        """The first seed of each row's call, `[n]`, or 0 where the whole call cannot be repeated here."""
         calls, seeds, devices = (self._contents.column(name) for name in (CALL, SEED, DEVICE))
         if first := self.store.facts.get("reference_call"):  # An earlier release recorded this call alone.
             known = np.array(first["seeds"], np.uint64).view(np.int64)
@@ -128,12 +130,12 @@ class Reuse:
         return np.where(np.isin(calls, calls[is_unusable]), 0, calls)[self._places]
 
     def chunk_of(self, numbers: NDArray[np.int64]) -> Chunk:
-        """The call that has those rows' θ and seeds."""
+        """The chunk that has the θ and seeds of the rows `numbers`."""
         theta = self.theta[numbers].to(self._prior.device, self._prior.map.dtype)
         return Chunk(theta, self.seeds[numbers].view(np.uint64))
 
     def retry_timeouts(self, calls: Calls) -> None:
-        """Runs the calls again that overran a shorter timeout than this fit's, on up to half the budget."""
+        """Reruns stored calls that overran a shorter timeout than this fit's, on up to half the budget."""
         overran = np.flatnonzero((self._timeouts > 0) & (self._timeouts < (self._timeout or math.inf)))
         overran = overran[: int(min(len(overran), self._run.budget.remaining / 2))]
         if len(overran) and not self._is_set_aside:
@@ -180,7 +182,7 @@ class Reuse:
         self.used = torch.zeros(len(self.unconstrained), dtype=torch.bool, device=values.device)
 
     def _copies(self, theta: NDArray[np.float64], is_foreign: NDArray[np.bool_]) -> NDArray[np.int64]:
-        """The numbers of the rows from elsewhere that were added more than once."""
+        """The indices of the rows that were made elsewhere and are copies of earlier ones."""
         keys = row_keys(theta)
         rows = np.flatnonzero(pd.Series(keys).duplicated(keep=False).to_numpy() & is_foreign)
         results, valid = np.zeros(len(rows), np.uint64), np.zeros(len(rows), bool)
@@ -191,7 +193,7 @@ class Reuse:
         return copies
 
     def _with_noise_parameters(self, stored: Tensor) -> Tensor:
-        """All parameters. A clean run holds for any of the noise's, so those are drawn from the prior."""
+        """Completes the stored θ with prior draws of the noise's parameters, which affect no clean run."""
         if len(self._columns) == len(self._prior.map.names):
             return stored
         theta = self._prior.map.to_parameters(self._prior.sample(len(stored) + 1, 0))[1:].to(stored)

@@ -23,12 +23,12 @@ from torchvbsl.simulation.job import Chunk
 
 _MOST_SURVEYED, _MOST_NUMBERS = 1024, 2**24
 _MOST_REPEATED, _ROWS_A_REPEAT = 48, 12
-"""At most so many rows are repeated exactly, and at most one for every so many that are stored."""
+"""Exact repeats cover at most `_MOST_REPEATED` rows, and one for every `_ROWS_A_REPEAT` stored rows."""
 _STAGES = (8, 64, 128, 256)
-"""The numbers of pairs after which the test looks. The first suffices for a deterministic simulator."""
+"""The numbers of pairs at which the test is evaluated. The first suffices for a deterministic simulator."""
 _FALSE_ALARMS, _WORTH_MORE_PAIRS = 1e-4, 0.25
 _SHIFT_BY_SELECTION = 0.6
-"""Keeping only the rows near the observation moves a mean by less than so many sds of a pair's difference."""
+"""The most that selecting rows near the observation moves a mean, in sds of a pair's difference."""
 
 
 class _Evidence(NamedTuple):
@@ -36,13 +36,16 @@ class _Evidence(NamedTuple):
 
     of_any_difference: float
     of_being_nearer: float
-    """This one is for stored rows that lie nearer to the observation than their fresh partners."""
+    """The bound for stored rows that lie nearer to the observation than their fresh partners."""
     shift: float
     """The largest mean difference of any number, in sds of that difference."""
 
 
 class StoreCheck:
-    """`summarize` turns stored rows and their θ into summaries that start like the `observed` ones."""
+    """The test that a fit's simulator made the stored rows.
+
+    `summarize(data, theta)` gives stored rows' summaries, whose first columns match the `observed` ones.
+    """
 
     def __init__(
         self,
@@ -56,7 +59,7 @@ class StoreCheck:
         self._summarize, self._observed = summarize, observed.cpu()
 
     def verify(self) -> None:
-        """Refuses another simulator's rows, and sets aside rows that were kept for their results."""
+        """Refuses another simulator's rows, and sets aside a store of rows selected by their results."""
         reuse = self._reuse
         if not (len(reuse.unconstrained) and reuse.store.needs_checking):
             return
@@ -72,7 +75,7 @@ class StoreCheck:
             self._compare(doubted)
 
     def _order(self) -> NDArray[np.int64]:
-        """The rows' numbers in the order of testing: by turns one near the posterior, and one anywhere.
+        """The rows' indices in the order of testing: by turns one near the posterior, and one anywhere.
 
         The rows that show where the posterior lies come last, so no tested row was chosen for its result.
         """
@@ -90,13 +93,16 @@ class StoreCheck:
         return turns[np.sort(np.unique(turns, return_index=True)[1])]
 
     def _distances(self, summaries: Tensor) -> Tensor:
-        """`[n]`: each row's distance from the observation, in units of the rows' own spread."""
+        """Each row's distance from the observation, `[n]`, in units of the rows' own spread."""
         summaries = summaries[:, : len(self._observed)]
         scale = (summaries - summaries.nanmedian(0).values).abs().nanmean(0)
         return ((summaries - self._observed) / scale.where(scale > 0, 1.0)).norm(dim=1)
 
     def _repeats(self, order: NDArray[np.int64], calls: NDArray[np.int64], allowance: float) -> bool:
-        """Whether the first calls in `order` give their stored results again. A seed may not fix a result."""
+        """Whether the first calls in `order` give their stored results again.
+
+        Another result refuses the store only if it is itself repeatable, since a seed may not fix a result.
+        """
         groups: list[NDArray[np.int64]] = []
         for call in dict.fromkeys(calls[order][calls[order] != 0].tolist()):
             if sum(map(len, groups)) + len(rows := np.flatnonzero(calls == call)) > allowance:
@@ -143,11 +149,12 @@ class StoreCheck:
         )
 
     def _evidence(self, stored: Tensor, fresh: Tensor, theta: Tensor) -> _Evidence:
-        """From `[n, size]` pairs, of which every other was chosen near the posterior."""
+        """The evidence from `[n, size]` pairs, of which every second one was chosen near the posterior."""
         summaries = self._summarize(torch.cat([stored, fresh]), theta.repeat(2, 1)).cpu()
         first, second = torch.cat([torch.cat([stored, fresh]), summaries], 1).chunk(2)
         gaps = (first - second).nan_to_num(0.0, 0.0, 0.0)
-        gaps = gaps.where(gaps.abs() > 1e-4 * first.abs().nan_to_num(0.0, 0.0, 0.0), 0.0)  # Rounding is none.
+        # A difference as small as a rounding error counts as zero.
+        gaps = gaps.where(gaps.abs() > 1e-4 * first.abs().nan_to_num(0.0, 0.0, 0.0), 0.0)
         scale = gaps.abs().mean(0).clamp_min(1e-300)
         middle = ((first + second) / 2).nan_to_num(0.0, 0.0, 0.0) / scale
         design = torch.cat([theta.cpu().double(), middle.new_ones(len(middle), 1)], 1)

@@ -15,7 +15,7 @@ def row_keys(values: NDArray[Any]) -> NDArray[np.uint64]:
 
 
 def are_copies(theta: NDArray[np.uint64], data: NDArray[np.uint64], valid: NDArray[np.bool_]) -> Any:
-    """`[n]`: whether each row is a copy of an earlier one, from the `row_keys` of its θ and of its data.
+    """Whether each of `n` rows is a copy of an earlier one, from the `row_keys` of its θ and of its data.
 
     Equal rows are copies unless chance can explain them. It can if some θ has several results, and some
     result has several θ, as with counts on a grid. Only the `valid` rows, which did not fail, show that.
@@ -27,7 +27,7 @@ def are_copies(theta: NDArray[np.uint64], data: NDArray[np.uint64], valid: NDArr
 
 
 def are_among(keys: NDArray[np.uint64], known: NDArray[np.uint64]) -> NDArray[np.bool_]:
-    """Whether each key is among the known ones, each of which accounts for one key."""
+    """Whether each key is among the `known` ones, where a key that is known `k` times matches `k` times."""
     ours, theirs = (
         pd.MultiIndex.from_arrays([own, pd.Series(own).groupby(own).cumcount()]) for own in (keys, known)
     )

@@ -20,11 +20,11 @@ from torchvbsl.simulation.stores.parts import ADDITION, BOOKKEEPING, DATA, SEED,
 _OWN_NAME = re.compile(r"\d{20}-.*\.parquet")
 _SMALL_BYTES, _MOST_SMALL_FILES, _MERGED_BYTES = 2**20, 32, 2**23
 _ATTEMPTS = 20
-"""Another process may merge a file away between the listing and the reading, so reading is tried again."""
+"""How often a read is tried again, since another process may merge a file away after it was listed."""
 
 
 class Files:
-    """The Parquet files on a folder. `names` gives the parameters' names, once the store has any."""
+    """The Parquet files in a folder. `names()` gives the parameters' names, once the store has any."""
 
     def __init__(self, folder: Folder | Memory, names: Callable[[], list[str]]) -> None:
         self._folder, self._names = folder, names
@@ -72,7 +72,7 @@ class Files:
         return dict(sorted(found.items()))
 
     def _merge_small_files(self, poll: Callable[[], None] = lambda: None) -> None:
-        """Keeps the number of files in proportion to the data. A store that cannot be written stays as is."""
+        """Merges the small files once there are many. A store that cannot be written is left as it is."""
         parts = self.own_parts()
         sizes = [self._folder.size(part.name) for part in parts] if len(parts) > _MOST_SMALL_FILES else []
         small = [(part, size) for part, size in zip(parts, sizes, strict=False) if size < _SMALL_BYTES]
@@ -85,7 +85,10 @@ class Files:
                 self._rewrite([small[place][0] for place in np.flatnonzero(bundles == bundle)], set())
 
     def _rewrite(self, parts: list[Part], unwanted: set[str]) -> None:
-        """Replaces these files by one. The old ones go last, so a kill leaves rows twice, and loses none."""
+        """Merges these files into one, without the `unwanted` additions.
+
+        The old files are removed last, so a kill may leave rows twice, but loses none.
+        """
         tables, read, seen = [], [], set(unwanted)
         columns = [*map(column_of, self._names()), DATA, *BOOKKEEPING]
         for part in parts:
@@ -117,7 +120,7 @@ class Contents:
         return len(self._rows)
 
     def column(self, name: str) -> NDArray[Any]:
-        """`[n]`: one of the `BOOKKEEPING` columns."""
+        """The `[n]` values of a parameter's column, or of one of the `BOOKKEEPING` columns."""
         pieces = [head[name].to_numpy() for head in self._heads]
         return np.concatenate(pieces or [np.array([BOOKKEEPING.get(name, 0.0)])])[self._numbers]
 
@@ -126,7 +129,7 @@ class Contents:
         return np.column_stack(columns) if columns else np.zeros((0, 0))
 
     def blocks(self, rows: NDArray[np.int64]) -> Iterator[tuple[NDArray[np.int64], NDArray[Any]]]:
-        """The data of those rows, a block at a time: the block's places in `rows`, and its `[n, size]`."""
+        """Yields the data of `rows` by blocks: a block's positions in `rows`, and its `[n, size]` values."""
         left, attempts = np.ones(len(rows), dtype=bool), 0
         while left.any():
             owners = self._owners[rows]
@@ -142,11 +145,12 @@ class Contents:
                 self._locate(self._files.additions())
 
     def data(self, rows: NDArray[np.int64]) -> NDArray[Any]:
-        """`[n, size]`: the data of those rows, of which there is at least one."""
+        """The `[n, size]` data of `rows`, which must not be empty."""
         places, blocks = zip(*self.blocks(rows), strict=True)
         return np.concatenate(blocks)[np.concatenate(places).argsort()]
 
     def _locate(self, located: dict[str, Part]) -> None:
+        """Finds the file that now holds each row, and the row's position in that file."""
         if missing := [name for name in self.additions if name not in located]:
             raise ValueError(f"The rows of {missing[0]} were removed from the store while it was in use.")
         numbers = {part: n for n, part in enumerate(dict.fromkeys(located[a] for a in self.additions))}

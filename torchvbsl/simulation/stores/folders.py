@@ -27,7 +27,7 @@ class Memory:
         return "The store"
 
     def new_name(self) -> str:
-        """A name that is the same whenever the same rows are added again, so a checkpoint can point to it."""
+        """A name from a counter, so that a checkpoint still finds rows that are added again in order."""
         self._names_given += 1
         return f"{self._names_given:020}-"
 
@@ -53,7 +53,7 @@ class Memory:
 
 
 class Folder:
-    """A store's folder. All its files but the rows' start with a dot or an underscore, which readers skip."""
+    """A store's folder. Files that hold no rows start with a dot or an underscore, which readers skip."""
 
     def __init__(self, path: Path) -> None:
         if path.exists() and not path.is_dir():
@@ -87,7 +87,7 @@ class Folder:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Keeps other writers out for a moment. A lock that cannot be had was left by a dead process."""
+        """Keeps other writers out. If the lock cannot be had in a few seconds, it goes on without it."""
         with ExitStack() as stack:
             with suppress(OSError):
                 stack.enter_context(FileLock(self._path / ".lock", _SECONDS_FOR_THE_LOCK))

@@ -54,11 +54,12 @@ def encode(table: pa.Table) -> bytes:
 
 
 def column_of(name: str) -> str:
+    """The column of a parameter: its name, with a prefix if the store uses that name itself."""
     return f"theta.{name}" if name == DATA or name in BOOKKEEPING else name
 
 
 class Part:
-    """A file of rows. It holds one addition, or several small ones that were merged."""
+    """A file of rows. It holds one addition (the rows of one `append`), or several that were merged."""
 
     def __init__(self, folder: Folder | Memory, name: str) -> None:
         self._folder, self.name = folder, name
@@ -70,14 +71,14 @@ class Part:
 
     @cached_property
     def head(self) -> pa.Table:
-        """All its columns but the data."""
+        """A table of all the file's columns but the data."""
         with self._opened() as file:
             names = [name for name in file.schema_arrow.names if name != DATA]
             return _completed(file.read(names, use_threads=False), self.name)
 
     @cached_property
     def additions(self) -> dict[str, range]:
-        """The numbers of the rows that each addition has here."""
+        """The range of this file's rows that each addition takes up."""
         found, start = {}, 0
         for name, rows in groupby(self.head[ADDITION].to_pylist()):
             found[name] = range(start, start := start + sum(1 for _ in rows))
@@ -88,7 +89,7 @@ class Part:
             return _completed(file.read(use_threads=False), self.name)
 
     def data(self, rows: NDArray[np.int64]) -> Iterator[tuple[NDArray[np.int64], NDArray[Any]]]:
-        """The data of those rows, a block at a time: the block's places in `rows`, and its `[n, size]`."""
+        """Yields the data of `rows` by blocks: a block's positions in `rows`, and its `[n, size]` values."""
         with self._opened() as file:
             edges = np.cumsum([0, *(file.metadata.row_group(i).num_rows for i in range(file.num_row_groups))])
             groups = np.searchsorted(edges, rows, "right") - 1
@@ -110,7 +111,7 @@ class Part:
 
 
 def _completed(table: pa.Table, addition: str) -> pa.Table:
-    """The table with every column of bookkeeping last, also those that an earlier release did not write."""
+    """The table with all `BOOKKEEPING` columns last. Any that the table lacks get their default values."""
     columns = {name: table[name] for name in table.column_names if name not in BOOKKEEPING}
     for name, blank in (BOOKKEEPING | {ADDITION: addition}).items():
         present = name in table.column_names

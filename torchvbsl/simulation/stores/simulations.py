@@ -29,7 +29,7 @@ VERSION = 1
 FORMAT = "torchvbsl.simulations"
 _FACTS = "_store.json"
 _UNFINISHED = re.compile(r"-unfinished-(\d+)-(\w{16})")
-"""Marks the addition of a last line that had no end, with the length and the hash of its file at the time."""
+"""The mark on the addition of a table's last line that had no newline: the file's length and hash then."""
 
 
 class Simulations:
@@ -69,7 +69,7 @@ class Simulations:
 
     @property
     def facts(self) -> dict[str, Any]:
-        """What all rows share. Empty until the first is added."""
+        """The record of what all rows share, such as names and shape. It is empty until a row is added."""
         if not self._facts:
             self._facts = self._read_facts()
         return self._facts
@@ -80,22 +80,22 @@ class Simulations:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of one data set."""
+        """The shape of one data set."""
         return tuple(self.facts.get("shape", ()))
 
     @property
     def dtype(self) -> torch.dtype:
-        """Of the first data that were added. Whole numbers are stored as floats, so that a row can fail."""
+        """The dtype of the first data added. Whole numbers are stored as floats, so that a row can be NaN."""
         return getattr(torch, self.facts.get("dtype", "float64"))
 
     @property
     def theta(self) -> Tensor:
-        """`[n, p]` in float64, oldest first."""
+        """The parameters, `[n, p]` in float64, oldest first."""
         return torch.from_numpy(self.contents().theta(self.names))
 
     @property
     def data(self) -> Tensor:
-        """`[n, ...]`. A failed simulation is all NaN."""
+        """The simulated data, `[n, ...]`. A failed simulation is all NaN."""
         contents = self.contents()
         values = contents.data(np.arange(len(contents))) if len(contents) else np.zeros(0)
         return torch.from_numpy(values).reshape(-1, *self.shape)
@@ -109,7 +109,7 @@ class Simulations:
     def contents(
         self, poll: Callable[[], None] = lambda: None, first: Sequence[str] = (), others: bool = True
     ) -> Contents:
-        """The rows as they stand now: those of the `first` additions, and then any `others`, oldest first."""
+        """The current rows: the additions named in `first`, and then, with `others`, the rest by age."""
         located = self._files.additions(poll)
         if missing := [name for name in first if name not in located]:
             raise ValueError(
@@ -172,7 +172,7 @@ class Simulations:
                 self._files.withdraw(name)
 
     def _holds(self, theta: Tensor, data: Tensor, names: Sequence[str], origin: str) -> Tensor:
-        """`[n]`: whether each row came before from this file, or is a copy from a file of the same name."""
+        """Whether each of a table's rows is stored already, from this file or a copy of the same name."""
         contents, keys = self.contents(), row_keys(theta.numpy())
         stored = row_keys(
             contents.theta([self.names[i] for i in self.columns_for(names)] if self.facts else [])
@@ -214,7 +214,7 @@ class Simulations:
         made: Provenance | None = None,
         suffix: str = "",
     ) -> None:
-        """Adds rows whose columns have these `names` and `labels`. The `suffix` ends their file's name."""
+        """Adds rows, with θ's columns in `names` and the data's in `labels`. `suffix` ends the file name."""
         if theta.ndim == 1 and len(self.names or names or "p") == 1:
             theta = theta[:, None]
         if theta.ndim != 2 or data.ndim == 0 or len(data) != len(theta):
@@ -252,7 +252,7 @@ class Simulations:
         )
 
     def require_shape(self, shape: Sequence[int]) -> None:
-        """Axes of length 1 may differ, and a table's flat rows fit any shape of their size."""
+        """Refuses another shape than the store's. Axes of length 1 may differ, and either may be flat."""
         ours, theirs = ([size for size in sizes if size != 1] for sizes in (self.shape, shape))
         flat = min(len(ours), len(theirs)) <= 1 and math.prod(ours) == math.prod(theirs)
         if self.facts and ours != theirs and not flat:
@@ -305,7 +305,7 @@ class SharedSimulations(Simulations):
 
 
 def _numbered(count: int) -> list[str]:
-    """The names that a prior without any gives."""
+    """The default names of the parameters, which a prior without names gives them."""
     return ["theta"] if count == 1 else [f"theta_{index}" for index in range(count)]
 
 

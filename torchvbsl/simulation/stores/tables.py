@@ -18,6 +18,8 @@ _NAMES_THE_ROW = re.compile(r"|id|seed|index|__index_level_\d+__", re.IGNORECASE
 
 
 class SimulationTable(NamedTuple):
+    """The `[n, p]` parameters and `[n, size]` data that were read from a table."""
+
     theta: NDArray[np.float64]
     data: NDArray[np.float64]
     columns: list[str]
@@ -35,10 +37,11 @@ def read_table(
     strict: bool = True,
     size: int | None = None,
 ) -> SimulationTable:
-    """The `[n, p]` parameters from the columns with those `names`, and the `[n, size]` data from `columns`.
+    """Reads the parameters from the columns `names`, and the data from `columns`.
 
-    By default the data are all other columns of numbers. If `strict`, such a column that `columns` lacks is
-    refused. Empty columns are kept only if the data then have this `size`.
+    By default the data are all other columns of numbers. If `strict`, a column of numbers that `columns`
+    omits is refused. Empty columns are kept if the data then have `size` columns, or would otherwise have
+    none.
     """
     if not path.exists():
         raise ValueError(f"There is no table {path}.")
@@ -85,7 +88,7 @@ def read_table(
 
 
 def unfinished_text(path: Path) -> bytes | None:
-    """The content of a text table whose last line has no end, and so may still be being written."""
+    """The bytes of a text table that lacks a final newline, and so may still be growing. Otherwise None."""
     content = path.read_bytes() if path.suffix.lower() in (".csv", ".tsv", ".txt") and path.is_file() else b""
     return content if content.rstrip(b"\0")[-1:] not in (b"", b"\n", b"\r") else None
 
@@ -106,7 +109,7 @@ def _no_data(column: "pd.Series[Any]") -> str | None:
 
 
 def _numbers(column: "pd.Series[Any]", path: Path) -> NDArray[np.float64]:
-    """`[n]` numbers, or `[n, k]` from a column of lists, in which a missing list is a failed row."""
+    """A column as `[n]` numbers, or as `[n, k]` if it holds lists. A missing list is a failed row."""
     try:
         if column.dtype.kind in "mM":
             raise TypeError("it holds times")

@@ -13,12 +13,12 @@ from torchvbsl.simulation.workers.local import Threads, Workers
 __all__ = ["Workers", "open_workers"]
 
 CAN_FORK = sys.platform == "linux"
-"""Elsewhere a fork is missing, or unsafe once the system's libraries are loaded."""
+"""Whether workers are forked. Off Linux, a fork is missing, or unsafe once system libraries are loaded."""
 
 
 @contextmanager
 def open_workers(workers: Any, job: Job, timeout: float | None = None) -> Iterator[Workers]:
-    """The workers that `fit`'s argument names. Those started here are stopped; the user's own stay open."""
+    """Opens the `workers` of `fit`. On exit it stops any that it started, and leaves the user's own open."""
     if timeout is not None and not (_is_count(workers) and CAN_FORK):
         raise ValueError(
             "timeout ends the process of a call that overruns, so it needs a number of workers, on Linux. "

@@ -10,7 +10,7 @@ _TIMES_THE_USUAL = 10
 
 
 class Clock:
-    """The start of each running chunk, and the seconds a row of the last finished ones."""
+    """Records when each running chunk started, and the seconds per row of the latest finished ones."""
 
     def __init__(self) -> None:
         self._running: dict[int, tuple[float, Chunk]] = {}
@@ -27,7 +27,7 @@ class Clock:
             self._seconds_a_row.append((time.monotonic() - found[0]) / len(found[1].seeds))
 
     def overdue(self, least: float = 1.0) -> str | None:
-        """A sentence on the oldest running call, if it has taken `least` seconds and is far too slow."""
+        """A warning about the oldest running call, if it has taken `least` seconds and is far too slow."""
         running = list(self._running.values())
         if not (running and self._seconds_a_row):
             return None

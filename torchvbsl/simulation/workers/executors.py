@@ -19,7 +19,7 @@ _CONNECTION_SECONDS = 10
 
 
 class OnExecutor(Backend):
-    """The workers of any executor. One that was started here is also stopped here."""
+    """The workers of any executor. An executor that this class started is also stopped by it."""
 
     task = staticmethod(run_task_on_one_thread)
 
@@ -46,7 +46,7 @@ class OnExecutor(Backend):
         return [(self._tickets.pop(f), self._reply(f)) for f in list(self._tickets) if f.done()]
 
     def abandon(self) -> None:
-        # One that a broken pool failed counts as done, so only work that is really under way is left.
+        # A future that failed with a broken pool counts as done, so only running work restarts the pool.
         if self._owned and not all(future.done() for future in self._tickets):
             self._executor.shutdown(kill_workers=True)
             self._executor = _spawned_pool(self._size)
@@ -72,7 +72,7 @@ class OnExecutor(Backend):
 
     def _replace(self, error: BrokenExecutor) -> None:
         """Starts processes in place of a broken pool, unless its workers had a setup that ours would lack."""
-        # Nothing public tells of an initializer. Without the attribute, one is assumed.
+        # No public attribute tells of an initializer. If the private one is missing, one is assumed.
         plain = type(self._executor) is ProcessPoolExecutor and not getattr(self._executor, "_initializer", 1)
         if not (self._owned or plain):
             raise RuntimeError(
@@ -97,20 +97,20 @@ class SpawnedProcesses(OnExecutor):
 class OnDask(OnExecutor):
     """The workers of a Dask cluster, which may join and leave."""
 
-    attempts = 2  # the scheduler makes several of its own before it reports a death
+    attempts = 2  # The scheduler makes several attempts of its own before it reports a death.
 
     def __init__(self, client: Any) -> None:
         super().__init__(client.get_executor(pure=False))
         self._client = client
 
     def size(self) -> int:
-        """The cluster's threads, but at least 4: it may be waiting for machines, or scale with its work."""
+        """The number of the cluster's threads, but at least 4, since it may be waiting to scale up."""
         return max(4, sum(self._client.nthreads().values()))
 
     def abandon(self) -> None:
         self._tickets.clear()
         if self._client.status == "running":
-            self._executor.shutdown(wait=False)  # cancels its tasks, and leaves the client open
+            self._executor.shutdown(wait=False)  # This cancels its tasks, and leaves the client open.
             self._executor = self._client.get_executor(pure=False)
 
 

@@ -1,8 +1,8 @@
 """A fresh interpreter that imports torch once, and forks a worker from itself on request."""
 
-# loky imports torch in each worker: 8 of them take 13 times our CPU time to start, and 6 times the memory.
-# One death also breaks its pool, so a timeout would cost every running call. The fork server of
-# multiprocessing fails in a script without a `__main__` guard. See `python benchmarks/transport.py pools`.
+# loky imports torch in each worker, which costs far more time and memory. One death also breaks its pool, so
+# a timeout would cost every running call. The fork server of multiprocessing fails in a script without a
+# `__main__` guard. `python benchmarks/transport.py pools` compares them.
 
 import gc
 import os
@@ -21,13 +21,13 @@ NUMBER = struct.Struct("q")
 
 
 def main(descriptor: int) -> NoReturn:
-    """Serves a control socket. A number with a socket starts a worker; alone, it ends that worker.
+    """Serves a control socket. A worker's number starts it if a socket comes along, and otherwise ends it.
 
     The server sends 0 when it is ready, and the exit code of each worker that it is told to end.
     """
     control = socket.socket(fileno=descriptor)
     workers: dict[int, int] = {}
-    gc.freeze()  # or each worker's first collection would copy the pages that they share
+    gc.freeze()  # Otherwise each worker's first collection would copy the pages that they share.
     try:
         with suppress(ConnectionError):
             control.send(NUMBER.pack(0))
@@ -51,9 +51,10 @@ def main(descriptor: int) -> NoReturn:
 
 
 def _serve(descriptor: int) -> NoReturn:
+    """Answers requests on a worker's socket until that closes."""
     try:
         os.setpgid(0, 0)
-        # The end of this socket is how a death is noticed, so no child of the simulator may hold it.
+        # A worker's death is noticed when this socket closes, so no child of the simulator may hold it.
         os.set_inheritable(descriptor, False)
         connection = Connection(descriptor)
         os.register_at_fork(after_in_child=connection.close)
@@ -66,7 +67,7 @@ def _serve(descriptor: int) -> NoReturn:
 
 
 def _end(pid: int) -> int:
-    """Kill a worker, and the programs that it started."""
+    """Kills a worker and the programs that it started, and returns its exit code."""
     with suppress(ProcessLookupError):
         os.killpg(pid, signal.SIGKILL)
     return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])

@@ -11,7 +11,7 @@ _ASSUMED_SIZE = 128
 
 
 def pool_size(executor: Executor) -> int:
-    """How many workers it has, or a generous guess. `Executor` has no public way to ask."""
+    """The executor's number of workers, or a generous guess, since `Executor` has no public way to ask."""
     return getattr(executor, "_max_workers", None) or _ASSUMED_SIZE
 
 
@@ -22,7 +22,7 @@ class Workers:
     """How many chunks run at once."""
 
     remote = False
-    """Whether they run outside this process, on a copy of the simulator."""
+    """Whether chunks run outside this process, on a copy of the simulator."""
     same_machine = True
 
     def __init__(self) -> None:
@@ -31,7 +31,7 @@ class Workers:
     def completed(
         self, job: Job, chunks: Sequence[Chunk], check: Callable[[], None] = lambda: None
     ) -> Generator[tuple[int, Outcome], None, None]:
-        """Each chunk's number and outcome, as it finishes. Closing the generator abandons the rest.
+        """Yields each chunk's index and outcome, as it finishes. Closing the generator abandons the rest.
 
         `check` is called between chunks and while waiting, and may raise to give up.
         """

@@ -25,7 +25,7 @@ _LAUNCH = (
 
 
 def thread_limits(workers: int) -> dict[str, str]:
-    """The environment that shares this process's threads among `workers`. A lower limit stands."""
+    """The environment variables that share this process's threads among `workers`. A lower limit is kept."""
     share = max(1, torch.get_num_threads() // workers)
     limits = {name: os.environ.get(name, "") for name in _THREAD_LIMITS}
     return {
@@ -54,7 +54,7 @@ class ForkedProcesses(Backend):
             self._server = _ForkServer(self._size)
         worker = self._idle.pop() if self._idle else self._server.start()
         self._busy[worker] = ticket
-        with suppress(ConnectionError):  # `collect` finds that it is dead
+        with suppress(ConnectionError):  # `collect` will find that the worker is dead.
             worker.send_bytes(request)
 
     def collect(self, timeout: float) -> list[tuple[int, bytes | Lost]]:
@@ -89,7 +89,7 @@ class _ForkServer:
                 stdin=subprocess.DEVNULL,
                 env=os.environ | thread_limits(size),
                 pass_fds=[theirs.fileno()],
-                start_new_session=True,  # Ctrl-C is for the fit, which then ends the workers
+                start_new_session=True,  # Ctrl-C must reach only the fit, which then ends the workers.
             )
         self._numbers: dict[Connection, int] = {}
         self._counter = count()
@@ -124,7 +124,7 @@ class _ForkServer:
 
     def close(self) -> None:
         with suppress(OSError):
-            # Until it says that it is ready it has no workers, and its imports are not worth waiting for.
+            # Until the server is ready it has no workers, and its imports are not worth waiting for.
             self._control.shutdown(socket.SHUT_RDWR)
             if not (self._ready or self._control.recv(NUMBER.size)):
                 self._process.kill()

@@ -17,16 +17,19 @@ class Lost(NamedTuple):
 
     cause: str
     by_alarm: bool = False
-    """Whether by the alarm that a chunk's timeout sets."""
+    """Whether the worker was ended by the alarm that a chunk's timeout sets."""
 
 
 class Backend(ABC):
-    """Carries requests to `task.run_task` on some worker, and brings back the replies."""
+    """Carries requests to `task.run_task` on some worker, and brings back the replies.
+
+    A *ticket* is the index of a request's chunk in its batch.
+    """
 
     attempts = 5
     """How many deaths of its worker a chunk is allowed."""
     queued = 2
-    """Requests under way for each worker. A second one hides the transport's delay."""
+    """The number of requests under way for each worker. A second one hides the transport's delay."""
     same_machine = False
 
     @abstractmethod
@@ -38,11 +41,11 @@ class Backend(ABC):
 
     @abstractmethod
     def collect(self, timeout: float) -> list[tuple[int, bytes | Lost]]:
-        """The tickets that are done, after waiting up to `timeout` seconds for the first."""
+        """The finished tickets with their replies, after waiting up to `timeout` seconds for the first."""
 
     @abstractmethod
     def abandon(self) -> None:
-        """Forget every ticket, and stop its work if that is possible."""
+        """Forgets every ticket, and stops its work if that is possible."""
 
     def close(self) -> None:
         self.abandon()
@@ -80,14 +83,14 @@ class RemoteWorkers(Workers):
     def _answers(
         self, chunks: Sequence[Chunk], check: Callable[[], None], attempts: int
     ) -> Generator[tuple[int, Outcome | Lost], None, None]:
-        """Each chunk's outcome as it arrives, or its loss on the last attempt."""
+        """Yields each chunk's index and outcome as it arrives, or its loss on the last attempt."""
         waiting, isolated = deque(range(len(chunks))), deque[int]()
         deaths, with_job = Counter[int](), set[int]()
         running: dict[int, SerializedJob] = {}
         try:
             while waiting or isolated or running:
                 check()
-                # A death can take other chunks with it, so a chunk that was at several runs alone.
+                # One death can take other chunks with it, so a chunk that was lost repeatedly runs alone.
                 queue, room = (isolated, 1) if isolated else (waiting, self._backend.queued * self.count)
                 while queue and len(running) < room and (queue is waiting or not running):
                     ticket = isolated[0] if queue is isolated else waiting.popleft()
@@ -122,7 +125,7 @@ class RemoteWorkers(Workers):
                 self._backend.abandon()
 
     def _include(self, module: str | None, sent: SerializedJob) -> None:
-        """Send the code of a plain Python file that a worker cannot import."""
+        """Adds to the job the code of a plain Python module that a worker cannot import."""
         if module is None:
             return
         found = sys.modules.get(module)

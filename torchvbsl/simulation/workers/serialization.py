@@ -1,7 +1,7 @@
 """Jobs, chunks and replies as bytes, which any executor can carry and which load without a GPU."""
 
-# Plain cloudpickle with each chunk takes 5 times as long, and over 25 for a job of 2 MB. It also copies
-# NumPy's global generator, so that all chunks draw the same noise: `python benchmarks/transport.py packing`.
+# Sending the job by plain cloudpickle with each chunk is far slower. It also copies NumPy's global generator,
+# so that all chunks draw the same noise. `python benchmarks/transport.py packing` compares the two.
 
 import dataclasses
 import io
@@ -23,7 +23,7 @@ from torch import Tensor
 from torchvbsl.simulation.job import Chunk, Job, Outcome
 
 _ALWAYS_SENT = 2**14
-"""Bytes. A larger job is sent only to a worker that asks for it."""
+"""The size in bytes up to which a job goes with every chunk. A larger one is sent only on request."""
 
 
 class SerializedJob:
@@ -51,9 +51,9 @@ class SerializedJob:
         self._content = buffer.getvalue()
 
     def request(self, chunk: Chunk, with_job: bool) -> bytes:
-        """The job's key, the job itself if it is small or asked for, and the chunk."""
+        """The request for one chunk: the job's key, the job itself if small or asked for, and the chunk."""
         content = self._content if with_job or len(self._content) <= _ALWAYS_SENT else None
-        if self.job.seeded:  # it takes NumPy rows, so no worker need start its GPU
+        if self.job.seeded:  # A seeded simulator takes NumPy rows, so no worker need start its GPU.
             chunk = chunk._replace(theta=chunk.theta.cpu())
         return pickle.dumps((self._key, content, _pack_fields(chunk)))
 
@@ -131,7 +131,7 @@ def _unpack_fields(record: Any) -> Any:
 
 
 def _unpack(packed: _PackedTensor) -> Tensor:
-    """On the sender's device, else on this process's own of that type, else on the CPU."""
+    """The tensor on the sender's device, or else on this process's own of that type, or else on the CPU."""
     tensor = torch.as_tensor(packed.values, device="cpu")
     for device in (packed.device, packed.device.partition(":")[0]):
         # `is_available` is true also in a forked process and on a full GPU, where this fails.
@@ -162,7 +162,7 @@ def _global_generator(index: int) -> Any:
 
 
 class _WithoutConstructor(NamedTuple):
-    """Unpickles as the error, without a call of its `__init__`."""
+    """A wrapper that unpickles as the error, without a call of the error's `__init__`."""
 
     error: BaseException
 

@@ -27,7 +27,7 @@ def run_task(request: bytes) -> bytes:
 
 
 def run_task_on_one_thread(request: bytes) -> bytes:
-    """`run_task` for a pool of unknown size. In a forked worker, torch's threads would also hang."""
+    """Runs a task with one torch thread, since the pool's size is unknown and threads hang after a fork."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
@@ -49,6 +49,7 @@ def _run(request: bytes) -> Outcome | Missing:
 
 
 def _load_job(key: str, content: bytes | None) -> tuple[Job, torch.dtype] | Missing:
+    """The job and its default dtype, from this worker's cache or from `content`, or else what is missing."""
     with _loading:
         if key not in _jobs:
             if content is None:
