@@ -107,7 +107,28 @@ def test_stored_columns_are_matched_by_name(source, rows, tmp_path):
         (["", "size", "choice"], ["choice", "dose", "size"], [1, 2, 0]),
         (["y[0]", "y[1]"], ["day_3", "day_6"], None),
         (["u", "v"], ["x_0", "x_1"], None),
+        (["x1", "x2"], ["x2", "x1"], [1, 0]),
+        (["R", "r"], ["r", "R", "w"], [1, 0]),
+        (["y[0]", "y[1]", "y[2]", "y2"], ["y_1", "y_10", "y_2", "y2"], [0, 2, 1, 3]),
+        (["y[2020-01-02 00:00:00]", "y[2020-01-01 00:00:00]"], ["2020-01-01", "2020-01-02"], [1, 0]),
     ],
 )
 def test_columns_as_people_name_them(labels, columns, order):
     assert stored_order(labels, columns, "the table") == order
+
+
+@pytest.mark.parametrize(
+    ("labels", "columns"), [(["a[mon]", "b[mon]"], ["mon", "tue"]), (["y[0]", "y[5]"], ["y_5", "y_20"])]
+)
+def test_no_column_serves_twice_or_for_another_time(labels, columns):
+    with pytest.raises(ValueError, match="same names"):
+        stored_order(labels, columns, "the table")
+
+
+def test_a_column_of_labels_outranks_the_index_and_a_text_result_is_named():
+    observed = pd.DataFrame({"date": KEYS["date"], "y": X}, index=range(100, 105))
+    assert Form(observed).numbers(observed.set_axis(range(104, 99, -1))).flatten().tolist() == X.tolist()
+    with pytest.raises(ValueError, match="code it as numbers"):
+        Form(pd.DataFrame({"side": list("llrrr"), "y": X})).numbers(
+            pd.DataFrame({"side": list("lllrr"), "y": X})
+        )

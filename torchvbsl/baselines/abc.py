@@ -129,9 +129,9 @@ class Rejection(Stateful):
             holds = self.simulated == self.total and adjustment_holds(*accepted[:3])
             errors, ceiling = with_errors_of_sds(error), "converged" if holds else "none"
             figures |= verdict_figures(errors, _LARGEST_ERROR, ceiling, self.total - self.simulated)
-        self.run.record(figures, self._natural_draws if len(self.nearest.unconstrained) >= 4 else None)
+        self.run.record(figures, self._parameter_draws if len(self.nearest.unconstrained) >= 4 else None)
 
-    def _natural_draws(self) -> Tensor:
+    def _parameter_draws(self) -> Tensor:
         """1,000 draws from the present posterior, in the user's units."""
         return self.prior.map.to_parameters(self._resampled(self._accepted(), 1000))
 

@@ -118,7 +118,7 @@ class BSLMCMC(Method):
                 needed, target = self._simulations_needed(sampler, mixing[1]), self.effective_size**-0.5
                 error = with_errors_of_sds(mixing[1].clamp_min(1).rsqrt())
                 figures |= verdict_figures(error, target, self._ceiling(mixing[0]), needed)
-            run.record(sampler.chains.likelihood.figures() | figures, sampler.natural_draws)
+            run.record(sampler.chains.likelihood.figures() | figures, sampler.parameter_draws)
             run.checkpoint.save()
         return None if self._mixed(mixing) else f"The limit of {limit} iterations was reached"
 

@@ -73,7 +73,7 @@ class PopulationSampler(Stateful):
         }
         return figures | moment_figures(chains.prior.map, self.unconstrained_draws().flatten(0, 1))
 
-    def natural_draws(self) -> Tensor:
+    def parameter_draws(self) -> Tensor:
         """The draws `[n, p]` in the user's units."""
         return self.chains.prior.map.to_parameters(self.unconstrained_draws().flatten(0, 1))
 

@@ -15,6 +15,7 @@ from torchvbsl.cli.groups import groups
 _PATHS = {
     "data.path",
     "model.path",
+    "estimator",
     "start",
     "simulations",
     "add",

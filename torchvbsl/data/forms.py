@@ -68,11 +68,13 @@ def with_observed_rows(observed: Any, value: Any, count: int | None = None) -> A
         return value
     places, length = order
     if hasattr(value, "iloc"):
+        if hasattr(observed, "iloc") and places == list(range(length)) and value.index.equals(observed.index):
+            return value
         value = value.iloc[places]
         return value.set_axis(observed.index) if hasattr(observed, "iloc") else value
 
     def rows_of(part: Any) -> Any:
-        if not _holds_numbers(part):
+        if not _holds_numbers(part) or isinstance(part, Mapping | tuple):
             return part
         numbers, axis = as_numbers(part, "A data set"), int(count is not None)
         return numbers[(slice(None),) * axis + (places,)] if numbers.shape[axis:][:1] == (length,) else part
@@ -200,8 +202,15 @@ def alike(observed: Any, value: Any) -> Any:
     if is_plain(observed):
         return in_type_of(observed, value)
     if is_table(observed) and _is_shuffled(list(observed), list(value)) and has_labels(observed.columns):
-        value = value[list(observed)]
+        value = value.iloc[:, places_of(list(observed), list(value))]
     rows = row_labels(observed, value)
+    if (
+        rows
+        and is_table(observed)
+        and all(isinstance(label, int) for label in rows[1])
+        and not observed.index.name
+    ):
+        return value  # These are row numbers that sorting left behind, and the summary may need that order.
     return value.iloc[places_of(*rows[1:])] if rows and _is_shuffled(*rows[1:]) else value
 
 

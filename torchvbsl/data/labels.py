@@ -32,6 +32,8 @@ def places_of(wanted: Sequence[Any], present: Sequence[Any]) -> list[int | None]
         for labels in (present, map(_loose, present))
     )
     pairs = zip(_numbered(wanted), _numbered(map(_loose, wanted)), strict=True)
+    taken = {exact.get(key) for key in _numbered(wanted)}
+    loose = {key: place for key, place in loose.items() if place not in taken}
     return [exact.get(key, loose.get(other)) for key, other in pairs]
 
 
@@ -62,13 +64,22 @@ def row_order(observed: Any, simulated: Any) -> tuple[list[int], int] | None:
     The result is None if the rows pair by position.
     """
     found = row_labels(observed, simulated)
-    if found is None or found[1] == found[2]:
+    if found is None:
         return None
     source, ours, theirs = found
+    if ours == theirs:
+        return list(range(len(ours))), len(ours)
     places = places_of(ours, theirs)
     counts, own = Counter(map(_loose, theirs)), Counter(map(_loose, ours))
-    if len(ours) != len(theirs) and any(0 < counts[label] != count for label, count in own.items()):
-        return None  # A label has too many or too few rows, which is reported later as a wrong shape.
+    has_repeats = len(set(ours)) < len(ours) or len(set(theirs)) < len(theirs)
+    if has_repeats and (uneven := [key for key, count in own.items() if 0 < counts[key] != count]):
+        if len(ours) != len(theirs):
+            return None  # This is reported later, as a wrong shape.
+        raise ValueError(
+            f"Rows are matched by {source}, but {uneven[0]!r} labels {own[uneven[0]]} observed rows and "
+            f"{counts[uneven[0]]} simulated ones. If that column is a result and no label, code it as "
+            "numbers or leave it out of the observed data."
+        )
     if None in places:
         raise ValueError(
             f"The observed data have {ours[places.index(None)]!r}, but the simulator returns only "
@@ -86,9 +97,9 @@ def in_observed_order(inputs: Any, observed: Any, name: str) -> Any:
         return inputs
     places = places_of(list(observed.index), list(inputs.index))
     are_labelled = has_labels(inputs.index), has_labels(observed.index)
-    if None not in places and (all(are_labelled) or len(inputs) > len(observed)):
+    if None not in places and are_labelled[1] and (are_labelled[0] or len(inputs) > len(observed)):
         return inputs.iloc[places]
-    if None in places and not all(are_labelled):
+    if not any(are_labelled) or (None in places and not all(are_labelled)):
         return inputs
     raise ValueError(
         f"{name} and observed have different indexes. Take both from one table, or pass "
@@ -100,9 +111,11 @@ def stored_order(labels: Sequence[str], columns: Sequence[str], source: str) -> 
     """The stored column for each of the observed numbers, or None if they pair by position.
 
     `labels` are as `Form.labels` gives them. A field is matched by its full labels, such as `y[3]`. Failing
-    that, a field whose rows count from 0 takes the numbered columns of its name in their stored order, and
+    that, a field whose rows count from 0 takes the numbered columns of its name in their numbers' order, and
     any other field is matched by its rows' labels alone. An empty label takes the next unused column.
     """
+    if sorted(labels) == sorted(columns):
+        return [place for place in places_of(labels, columns) if place is not None]
     if not are_names(columns):
         return None
     fields: dict[str, list[int]] = {}
@@ -113,14 +126,14 @@ def stored_order(labels: Sequence[str], columns: Sequence[str], source: str) -> 
     for field, places in fields.items():
         own = [labels[place] for place in places]
         rows = [_words(label.removeprefix(field)) for label in own]
-        is_counted = all(re.fullmatch(r"[\d ]*", row) for row in rows) and not rows[0].strip("0 ")
-        found = places_of(list(map(_words, own)), spelled)
+        is_counted = rows in ([""], list(map(str, range(len(rows))))) or all("," in label for label in own)
+        found = places_of(own, columns)
+        found = places_of(list(map(_words, own)), spelled) if None in found else found
         if None in found and is_counted:
-            pattern = re.compile(rf"{re.escape(_words(field))}[\d ]*")
-            found = [place for place, column in enumerate(spelled) if pattern.fullmatch(column)]
+            found = [*_numbered_columns(field, spelled, [other for other in fields if other != field])]
         elif None in found:
             found = places_of(rows, spelled)
-        if len(found) == len(own) and None not in found:
+        if len(found) == len(own) and {None, *order.values()}.isdisjoint(found):
             order |= {
                 place: column for place, column in zip(places, found, strict=True) if column is not None
             }
@@ -135,6 +148,17 @@ def stored_order(labels: Sequence[str], columns: Sequence[str], source: str) -> 
     others = (column for column in range(len(columns)) if column not in taken)
     matched = [order[place] if place in order else next(others, -1) for place in range(len(labels))]
     return None if -1 in matched else matched
+
+
+def _numbered_columns(field: str, columns: list[str], other_fields: list[str]) -> list[int]:
+    """The positions of the columns that are named as the field and a number, in the order of the numbers."""
+
+    def is_of(name: str, column: str) -> bool:
+        return re.fullmatch(rf"{re.escape(_words(name))}( [\d ]*|(?<!\d)\d[\d ]*)?", column) is not None
+
+    longer = [other for other in other_fields if len(other) > len(field)]
+    own = [i for i, c in enumerate(columns) if is_of(field, c) and not any(is_of(o, c) for o in longer)]
+    return sorted(own, key=lambda place: [int(number) for number in re.findall(r"\d+", columns[place])])
 
 
 def _label_columns(data: Any) -> dict[str, list[Any]]:
@@ -172,4 +196,5 @@ def _loose(label: Any) -> Any:
 
 def _words(name: Any) -> str:
     """A name in lower case without its punctuation, so that `y[0]`, `Y_0` and `y.0` are equal."""
-    return " ".join(re.sub(r"[\s_.,:/\[\]()]+", " ", str(name).casefold()).split())
+    text = re.sub(r"( 00:00:00|(?<=\d)\.0)(?=\])", "", str(name).casefold())
+    return " ".join(re.sub(r"[\s_.,:/\[\]()]+", " ", text).split())

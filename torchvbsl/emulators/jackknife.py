@@ -26,4 +26,5 @@ def half_sample_deviations(settings: EmulatorSettings, rows: Rows, draws: Tensor
 def _fit_to(settings: EmulatorSettings, rows: Rows, numbers: Tensor) -> Emulator:
     numbers = numbers.sort().values
     half = {name: getattr(rows, name)[numbers] for name in ("unconstrained", "summaries", "near")}
+    half["clean"] = None if rows.clean is None else rows.clean[numbers]
     return settings.fit(dataclasses.replace(rows, **half, earlier=None))

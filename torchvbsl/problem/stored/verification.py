@@ -109,14 +109,14 @@ class StoreCheck:
                 break
             groups.append(rows)
         chunks = [self._reuse.chunk_of(rows) for rows in groups]
-        for rows, chunk, result in zip(groups, chunks, self._results(chunks), strict=True):
-            if result.isnan().all() and self._run.timeouts:
-                continue
+        repeats = zip(groups, chunks, self._results(chunks), strict=True)
+        returned = [one for one in repeats if not (self._run.timeouts and one[2].isnan().all())]
+        for rows, chunk, result in returned:
             if not same(self._stored(rows), result):
                 if same(result, self._results([chunk])[0]):
                     raise self._refusal("the same theta and seed now give another result")
                 return False
-        return bool(groups)
+        return bool(returned)
 
     def _compare(self, order: NDArray[np.int64]) -> None:
         """Pairs more and more rows with fresh ones, until they plainly agree or plainly differ."""
@@ -135,7 +135,7 @@ class StoreCheck:
         if count < min(len(order), _STAGES[1]):
             self._run.warn(
                 "The budget left too few simulations to test that this simulator made the stored rows. "
-                f"Allow {2 * _STAGES[1]} or more, or pass None as the simulator to use the rows untested."
+                f"Allow {4 * _STAGES[1]} or more, or pass None as the simulator to use the rows untested."
             )
         if evidence is None or min(evidence[:2]) > _FALSE_ALARMS:
             return

@@ -23,7 +23,9 @@ def are_copies(theta: NDArray[np.uint64], data: NDArray[np.uint64], valid: NDArr
     rows = pd.DataFrame({"theta": theta, "data": data})
     distinct = rows[valid].drop_duplicates()
     by_chance = distinct["theta"].duplicated().any() and distinct["data"].duplicated().any()
-    return rows.duplicated().to_numpy() & (not by_chance)
+    repeats = rows.duplicated().to_numpy()
+    # Failures at one θ are always equal, so they count as copies only beside copies of valid rows.
+    return repeats & (not by_chance) & (valid | (repeats & valid).any())
 
 
 def are_among(keys: NDArray[np.uint64], known: NDArray[np.uint64]) -> NDArray[np.bool_]:

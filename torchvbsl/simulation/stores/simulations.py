@@ -148,13 +148,14 @@ class Simulations:
         if not (names := names or self.names):
             raise ValueError("The store is empty, so add_table needs the parameters' names.")
         file = Path(path).expanduser()
-        text = unfinished_text(file)
+        size, text = file.exists() and file.stat().st_size, unfinished_text(file)
         table = read_table(file, names, columns or self.facts.get("columns"), strict=columns is None)
         self._withdraw_lines_that_grew(file)
         theta, data = (torch.from_numpy(values) for values in (table.theta, table.data))
         origin = f"{_digest(os.fsencode(file.name))}-{_digest(bytes(file.resolve()))}"
         new = ~self._holds(theta, self._in_own_order(data, table.labels), names, origin)
         is_last = torch.arange(len(theta), device="cpu") == len(theta) - 1
+        new &= ~is_last | (file.stat().st_size == size)  # A line that grew while it was read must wait.
         unfinished = is_last & (text is not None and not table.lacks_last_line)
         for rows, mark in ((new & ~unfinished, ""), (new & unfinished, _mark(text or b""))):
             self.append(theta[rows], data[rows], names, table.labels, suffix=mark + origin)
@@ -168,7 +169,10 @@ class Simulations:
         content = file.read_bytes() if marked and file.is_file() else b""
         for name, found in marked.items():
             length = int(found[1])
-            if content[length : length + 1].strip() and _digest(content[:length]) == found[2]:
+            if (
+                content[length : length + 1] not in (b"", b"\r", b"\n")
+                and _digest(content[:length]) == found[2]
+            ):
                 self._files.withdraw(name)
 
     def _holds(self, theta: Tensor, data: Tensor, names: Sequence[str], origin: str) -> Tensor:
