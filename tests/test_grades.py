@@ -14,6 +14,7 @@ from torch.distributions import HalfNormal, MultivariateNormal, Uniform
 import torchvbsl
 from tests.small_problems import EVERY_METHOD, NOISE, OBSERVED, PRIOR, Counting, fit, noisy, warned
 from torchvbsl.run.grades import GRADES, PROMISES, grade_of, overshoot
+from torchvbsl.simulation.stores.folders import Memory
 
 
 @pytest.mark.parametrize("grade", PROMISES)
@@ -115,17 +116,17 @@ def test_rows_of_a_batch_that_time_cut_short_reach_the_posterior_and_a_resume_is
 
 
 def test_max_time_ends_the_reading_of_a_store(clock, monkeypatch):
-    store, opened = torchvbsl.Simulations(), []
-    for theta in torch.randn(50, 1, 2):
+    store, opened = torchvbsl.Simulations(), set()
+    for theta in torch.randn(30, 1, 2):
         store.add(theta, noisy(theta), list(PRIOR))
-    reading = torchvbsl.simulation.stores.parts.Part.theta
+    reading = Memory.open
 
-    def slow(part, names):
-        opened.append(part)
-        clock[0] += 1
-        return reading(part, names)
+    def slow(folder, name):
+        clock[0] += name not in opened
+        opened.add(name)
+        return reading(folder, name)
 
-    monkeypatch.setattr(torchvbsl.simulation.stores.parts.Part, "theta", slow)
+    monkeypatch.setattr(Memory, "open", slow)
     assert warned(fit(simulations=store, max_time=5), "max_time", "it is the prior") and len(opened) == 6
 
 

@@ -41,11 +41,11 @@ def test_every_name_in_the_tables_comes_back_with_its_defaults():
 
 
 PAPERS_JOBS = {
-    "normal_location": 6,
-    "stable_marginals": 4,
-    "stable_learning_rates": 15,
-    "g_and_k_optimizers": 6,
-    "cell": 4,
+    "normal_location": 8,
+    "stable_marginals": 5,
+    "stable_learning_rates": 16,
+    "g_and_k_optimizers": 7,
+    "cell": 5,
 }
 
 

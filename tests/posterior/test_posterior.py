@@ -37,7 +37,13 @@ def test_the_density_is_zero_outside_the_support(bounded):
 
 def test_a_saved_posterior_with_a_joint_transform_is_the_same(tmp_path):
     with pytest.warns(torchvbsl.InferenceWarning):
-        posterior = torchvbsl.fit(**vars(MA2().build()), max_simulations=1500, seed=2**70, progress=False)
+        posterior = torchvbsl.fit(
+            **vars(MA2().build()),
+            method=torchvbsl.Auto(emulator="polynomial"),
+            max_simulations=1500,
+            seed=2**70,
+            progress=False,
+        )
     posterior.save(tmp_path / "new folder" / "p.pt")
     loaded = torchvbsl.load(tmp_path / "new folder" / "p.pt")
     points = torch.tensor([[0.5, 0.1], [1.9, -0.9]])  # the second is outside the prior's triangle

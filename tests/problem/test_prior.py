@@ -10,9 +10,9 @@ from torch import distributions as dist
 from torch import tensor
 
 from torchvbsl.priors.copies import converted
+from torchvbsl.priors.factor import MAX_PARAMETERS
 from torchvbsl.priors.prior import Prior
 from torchvbsl.priors.start import resolve_start
-from torchvbsl.problem.limits import MAX_PARAMETERS
 
 
 def mixture(components):

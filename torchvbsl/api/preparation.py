@@ -174,6 +174,7 @@ class Preparation:
             inputs=self.inputs,
             observed=self._given.observed,
             details=posterior.details | errors,
+            seconds=round(run.budget.elapsed - errors.get("reference_seconds", 0), 3),
         )
 
     def _as_it_began(self, estimate: Estimate, problem: Problem) -> Estimate:

@@ -1,6 +1,5 @@
 """One fit, as a plain function of its config."""
 
-import json
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
@@ -115,7 +114,7 @@ def run_job(
                 hyperparameters=_hyperparameters(values) | dict(swept or {}),
                 **arguments,
             )
-    seconds = json.loads((folder / "summary.json").read_text("utf-8"))["seconds"]
+    seconds = posterior.seconds or 0.0
     if by_hand.propose is not None:
         write_proposals(posterior, by_hand.propose, folder)
     sentences = list(dict.fromkeys(map(in_command_terms, [*posterior.warnings, *issued])))

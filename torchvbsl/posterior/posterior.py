@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 VERSION = 3
-_UNSAVED = ("observed", "pending_evidence")
+_UNSAVED = ("observed", "pending_evidence", "seconds")
 _ARVIZ_CHAINS, _ARVIZ_DRAWS = 4, 1000
 
 
@@ -87,6 +87,8 @@ class Posterior:
     """Some of the fit's own simulations and checks, which `diagnose` uses before it simulates."""
     likelihood: KeptLikelihood | None = None
     """The fitted emulator and the observed summaries, which `with_prior` uses."""
+    seconds: float | None = None
+    """How long the call of `fit` took, without its report or a comparison to a reference. It is not saved."""
 
     def __post_init__(self) -> None:
         self.grade = self.grade or ("converged" if self.converged else "none")

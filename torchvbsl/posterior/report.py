@@ -52,7 +52,7 @@ def write_report(posterior: Posterior, run: Run, hyperparameters: dict[str, Any]
         "log_evidence_error": posterior.log_evidence_error,
         "method": posterior.method,
         "seed": posterior.seed,
-        "seconds": round(run.budget.elapsed - posterior.details.get("reference_seconds", 0), 3),
+        "seconds": posterior.seconds,
         "cpu_seconds": round(run.budget.cpu_seconds - posterior.details.get("reference_cpu_seconds", 0), 3),
         **posterior.details,
     }

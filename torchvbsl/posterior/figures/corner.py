@@ -1,7 +1,7 @@
 """The corner plot: each parameter's density, and each pair's, of one or several sets of draws."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +32,7 @@ class Overlays(NamedTuple):
     others: dict[str, Draws]
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Scale:
     """One parameter's axis. Densities are estimated in its units, which are decades on a log axis."""
 
@@ -135,8 +135,7 @@ def _scale(name: str, draws: Draws, overlays: Overlays, log: Sequence[str] | Non
     scale = _Scale(name, is_log, is_count(columns[0]) and not is_log)
     ends = np.concatenate([*(limits(scale.forward(column)) for column in columns), scale.forward(truth)])
     pad = 0.04 * np.ptp(ends) * bool(truth)
-    scale.ends = ends.min() - pad, ends.max() + pad
-    return scale
+    return replace(scale, ends=(ends.min() - pad, ends.max() + pad))
 
 
 def _colours(overlays: Overlays) -> dict[str, str]:
