@@ -37,6 +37,7 @@ def doubled(data):
     return torch.stack([2 * data["height"], 2 * data["weight"]], 1)
 
 
+@pytest.mark.slow
 def test_a_saved_estimator_reads_labels_and_grades_each_data_set(tmp_path):
     simulator, example = Counting(labelled), {"height": 0.1, "weight": 0.2}
     trained = torchvbsl.amortize(simulator, PRIOR, example, summary=doubled, max_simulations=3000, **QUIET)
@@ -66,6 +67,7 @@ def test_a_saved_estimator_reads_labels_and_grades_each_data_set(tmp_path):
             estimator.posterior(observed, summary)
 
 
+@pytest.mark.slow
 def test_counts_under_a_bounded_prior_and_data_off_the_models_surface():
     def simulator(theta):
         return torch.poisson(theta.expand(-1, 3))
@@ -79,6 +81,7 @@ def test_counts_under_a_bounded_prior_and_data_off_the_models_surface():
     assert estimator.posterior([2, 55, 3]).grade == "none"
 
 
+@pytest.mark.slow
 def test_an_emulator_that_breaks_down_leaves_the_field_to_the_others(monkeypatch):
     monkeypatch.setattr(
         torchvbsl.emulators.Polynomial, "train", lambda *_: torch.linalg.cholesky(-torch.eye(2))
@@ -88,6 +91,7 @@ def test_an_emulator_that_breaks_down_leaves_the_field_to_the_others(monkeypatch
     assert ((estimator.posterior(OBSERVED).mean - SHRINKAGE * OBSERVED) / EXACT_SD).abs().max() < 0.5
 
 
+@pytest.mark.slow
 def test_any_number_of_trials():
     def simulator(theta, dose):
         return theta[:, 0] * dose + torch.randn_like(dose)
@@ -127,6 +131,7 @@ def test_a_stored_prior_has_the_priors_density_or_says_how_far_off_it_is(prior, 
     assert gap < most and gap < 2 * stored.error + 1e-3
 
 
+@pytest.mark.slow
 def test_an_estimator_trains_on_a_gpu_with_stated_noise():
     with FakeGPU():
         settings = {"noise": NOISE, "device": "cuda", "max_simulations": 600, **QUIET}
@@ -147,6 +152,7 @@ def test_what_cannot_be_amortized_is_refused(changes, words):
         torchvbsl.amortize(**{"simulator": noisy, "prior": PRIOR, "example": OBSERVED} | QUIET | changes)
 
 
+@pytest.mark.slow
 def test_many_data_sets_share_one_estimator_and_the_odd_ones_get_their_own_fit():
     torch.manual_seed(0)
     simulator, data_sets = Counting(), [*(0.8 * torch.randn(28, 2)), torch.tensor([5.5, 0.0]), torch.zeros(3)]

@@ -22,6 +22,8 @@ from torchvbsl.cli.sweep.plan import plan_jobs
 from torchvbsl.cli.values import refuse_unread_keys, resolved
 from torchvbsl.posterior import report
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EMULATED_BUDGET, RESUMED_BUDGET, DIRECT_BUDGET = 140, 400, 1500
@@ -78,7 +80,8 @@ def fits(tmp_path, monkeypatch, request):
     def small_fit(*arguments, **settings):
         posteriors.append(fit(*arguments, **lowered(settings)))
         assert posteriors[-1].mean.isfinite().all()
-        if len(arguments) > 1 and arguments[1] is PRIOR:
+        is_empty = posteriors[-1].num_simulations + posteriors[-1].num_reused == 0  # It is then the prior.
+        if len(arguments) > 1 and arguments[1] is PRIOR and not is_empty:
             observed = OBSERVED if arguments[2] is None else arguments[2]
             assert_near(
                 posteriors[-1], {"a": (observed[0] / 1.25, 0.2**0.5), "b": (observed[1] / 1.25, 0.2**0.5)}
@@ -157,10 +160,12 @@ def test_the_python_blocks_run(page, fits, capsys):
         assert ((fits[-1].mean - torch.tensor([0.5, 800, 0.1])).abs() < 3 * fits[-1].stddev).all()
 
 
-def test_the_readme_finds_the_reproduction_number_that_it_states(tmp_path, monkeypatch):
+def test_the_readme_matches_the_particle_filter_and_the_figure_that_it_states(tmp_path, monkeypatch):
+    monkeypatch.setattr(torchvbsl, "fit", partial(torchvbsl.fit, max_simulations=15_000), raising=False)
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
     exec(blocks(ROOT / "README.md", "python")[0], namespace := {})
+    assert_near(namespace["posterior"], {"infection": (1.88, 0.12), "recovery": (0.492, 0.022)}, 0.35, 0.2)
     ratio = namespace["posterior"].draws(4000).eval("infection / recovery")
     assert list(ratio.quantile([0.05, 0.5, 0.95])) == pytest.approx([3.3, 3.8, 4.3], abs=0.2)
 
@@ -209,7 +214,7 @@ def exact_waiting(recipe):
 def exact_forecast(recipe):
     count, exposure = recipe["observed"].sum() + 1, 40 + recipe["observed"][:-1].sum()
     for forecast, contact in zip(recipe["forecasts"].values(), (1, 2 / 3), strict=True):
-        assert forecast[:, 0].mean() == pytest.approx(121 * contact * count / exposure, rel=0.015)
+        assert abs(forecast[:, 0].mean() / (121 * contact * count / exposure) - 1) < 0.015
     return {"reproduction": (count / exposure, count**0.5 / exposure)}
 
 
@@ -221,7 +226,8 @@ RECIPES = [exact_ode, exact_series, exact_image, exact_hierarchy, exact_waiting,
 def test_a_recipe_gives_the_exact_posterior(exact, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(dict(zip(RECIPES, blocks(ROOT / "docs" / "recipes.md", "python"), strict=True))[exact], recipe := {})
-    assert_near(recipe["posterior"], exact(recipe))
+    # Learned features lose some information, so their posterior may lie further from that of the pixels.
+    assert_near(recipe["posterior"], exact(recipe), 1.0 if exact is exact_image else 0.5)
 
 
 @pytest.fixture

@@ -13,6 +13,8 @@ from torch.testing import assert_close
 import torchvbsl
 from tests.small_problems import by_quadrature
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 

@@ -11,6 +11,7 @@ import torchvbsl
 from tests.small_problems import assert_accurate, warned
 
 
+@pytest.mark.slow
 def test_the_queues_rates_have_their_gamma_posteriors(monkeypatch):
     monkeypatch.setattr(torchvbsl, "fit", partial(torchvbsl.fit, max_simulations=400))
     path = Path(__file__).parents[1] / "examples" / "external_program.py"

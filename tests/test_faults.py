@@ -60,6 +60,7 @@ def test_a_trainer_on_several_devices_points_to_workers():
         fit(trainer=TrainerSettings(devices=2))
 
 
+@pytest.mark.slow
 @every_method
 def test_constant_and_mixed_summaries_are_left_out_and_the_posterior_is_right(method):
     def summary(x):
@@ -86,6 +87,7 @@ def test_a_count_that_passed_for_constant_still_informs_the_posterior():
     assert_accurate(posterior, mean, sd)
 
 
+@pytest.mark.slow
 @every_method
 def test_a_count_stuck_at_zero_over_half_of_the_prior_does_not_stop_the_fit(method):
     def rate(theta):
@@ -96,6 +98,7 @@ def test_a_count_stuck_at_zero_over_half_of_the_prior_does_not_stop_the_fit(meth
     assert_accurate(posterior, *by_quadrature(GRID, exact))
 
 
+@pytest.mark.slow
 @every_method
 def test_a_continuous_summary_stuck_over_part_of_the_prior_does_not_stop_the_fit(method):
     def saturating(theta):
@@ -105,6 +108,7 @@ def test_a_continuous_summary_stuck_over_part_of_the_prior_does_not_stop_the_fit
     assert_accurate(fit(saturating, observed=observed, method=method), observed / (1 + NOISE**2))
 
 
+@pytest.mark.slow
 @every_method
 @pytest.mark.parametrize("best_chance", [1.0, 0.1])
 def test_the_chance_of_a_valid_result_is_a_factor_of_the_likelihood(method, best_chance):
@@ -126,6 +130,7 @@ def test_the_chance_of_a_valid_result_is_a_factor_of_the_likelihood(method, best
     assert warned(posterior, f"{sum(failures)} of {posterior.num_simulations} simulations failed")
 
 
+@pytest.mark.slow
 @every_method
 def test_the_simulator_is_never_called_where_the_prior_is_zero(method):
     pieces = dist.Uniform(torch.tensor([-3.0, 0.0]), torch.tensor([-1.0, 3.0]))
@@ -138,6 +143,7 @@ def test_the_simulator_is_never_called_where_the_prior_is_zero(method):
     assert_accurate(fit(strict, prior, [1.0], method=method), 1.0, 0.1)
 
 
+@pytest.mark.slow
 @every_method
 def test_a_vague_gamma_prior_on_a_precision_gives_the_conjugate_posterior(method):
     def mean_square(precision):
@@ -167,6 +173,7 @@ def test_a_simulator_without_fresh_noise_is_refused(method, simulator):
         fit(simulator, method=method)
 
 
+@pytest.mark.slow
 @every_method
 def test_data_that_the_model_cannot_reproduce_name_the_summary_at_fault(method):
     def simulator(theta):
@@ -176,6 +183,7 @@ def test_data_that_the_model_cannot_reproduce_name_the_summary_at_fault(method):
     assert warned(posterior, "cannot reproduce", "spread") and not warned(posterior, "level")
 
 
+@pytest.mark.slow
 @every_method
 @pytest.mark.parametrize("budget", [8, 40, 150])
 def test_a_small_budget_is_kept_and_gives_the_best_posterior_so_far(method, budget):
@@ -207,6 +215,7 @@ def global_state():
     )
 
 
+@pytest.mark.slow
 @every_method
 def test_the_callers_state_is_left_alone_and_does_not_matter(method):
     def simulator(theta):

@@ -62,6 +62,7 @@ def test_the_stand_in_counts_waits_and_refuses_mixed_devices(fake):
         x + torch.ones(3)
 
 
+@pytest.mark.slow
 def test_the_simulator_gets_each_batch_whole(cuda):
     sizes = []
     fit(recording(sizes), method=VBSL(draws=128, simulations_per_draw=40, iterations=2))
@@ -91,6 +92,7 @@ def counts_with_failures(theta):
 HARD = {"simulator": counts_with_failures, "observed": torch.tensor([2.0, -1, 0]), "summary": lambda x: x + 1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -119,6 +121,7 @@ def test_a_vbsl_iteration_waits_at_most_ten_times(settings, fake):
     assert 0 < marks[worst + 1] - marks[worst] <= 10, " ".join(fake.waits[marks[worst] : marks[worst + 1]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings", [Polynomial(), Neural(), LearnedSummaries()], ids=lambda s: type(s).__name__
 )
@@ -149,6 +152,7 @@ def test_an_emulator_neither_waits_at_each_step_of_training_nor_when_it_is_evalu
     assert not waits
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -177,6 +181,7 @@ def raw(shape, counts=False):
     return {"simulator": simulator, "observed": simulator(torch.zeros(1, 2))[0], "max_simulations": 300}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "settings"),
     [
@@ -223,6 +228,7 @@ WRITTEN_FOR_THE_CPU = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WRITTEN_FOR_THE_CPU)
 def test_a_model_that_was_written_for_the_cpu_runs_and_resumes(name, cuda, tmp_path):
     settings = {"summary": lambda x: torch.as_tensor(x) * torch.ones(2), "method": BRIEF}

@@ -40,6 +40,7 @@ def test_an_unknown_error_earns_no_grade():
     assert grade_of(None) == grade_of(torch.tensor([0.01, math.nan])) == "none"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", EVERY_METHOD)
 def test_every_method_states_its_verdict_in_the_result_and_its_files(method, tmp_path):
     posterior = fit(method=torchvbsl.ABC(60_000) if method == "abc" else method, run_dir=tmp_path)
@@ -53,6 +54,7 @@ def test_every_method_states_its_verdict_in_the_result_and_its_files(method, tmp
     assert posterior.history[-1]["verdict/grade"] == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     ["auto", torchvbsl.VBSL(20, 20, 0.03), torchvbsl.BSLMCMC(simulations_per_draw=20, population=32)],
@@ -86,6 +88,7 @@ def test_a_diagonal_family_on_a_correlated_posterior_promises_nothing_that_it_br
         assert not posterior.converged and posterior.grade in ("none", "rough") and posterior.warnings
 
 
+@pytest.mark.slow
 def test_the_advice_names_the_limit_that_was_met():
     store = torchvbsl.Simulations()
     fit(simulations=store, max_simulations=200)
@@ -103,6 +106,7 @@ def clock(monkeypatch):
     return now
 
 
+@pytest.mark.slow
 def test_rows_of_a_batch_that_time_cut_short_reach_the_posterior_and_a_resume_is_exact(clock, tmp_path):
     def slow(theta):
         clock[0] += len(theta)

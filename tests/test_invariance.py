@@ -28,6 +28,7 @@ def changes(draw, size):
     return vector([1e-8, 1e8, 3e-3, 7e4]), vector([1e3, -40.0, 0.0]), draw(st.permutations(range(size)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", EVERY_METHOD)
 @settings(derandomize=True, deadline=None, max_examples=3, phases=[Phase.generate])
 @given(changes(3), changes(2), st.sampled_from([torch.float32, torch.float64]))

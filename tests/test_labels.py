@@ -27,6 +27,7 @@ def test_other_years_are_refused(index):
         fit(simulator, Normal(0.0, 1.0), pd.Series(np.zeros(11), index(2005, 2016)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("key", "summary"),
     [("date", None), ("site", None), ("site", per_dataset(lambda d: d["y"].to_numpy() @ X))],
@@ -77,6 +78,7 @@ def rows():
     return pd.DataFrame(torch.cat([theta, noisy(theta)], 1).double().numpy(), columns=list("abuv"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["table", "wider table", "frames", "fit"])
 def test_stored_columns_are_matched_by_name(source, rows, tmp_path):
     store = tmp_path / "rows.csv" if "table" in source else Simulations()

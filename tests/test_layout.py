@@ -33,6 +33,7 @@ def modules_imported_by(path):
             yield from itertools.islice((file for file in files if file.exists()), 1)
 
 
+@pytest.mark.slow
 def test_no_files_import_each_other():
     graph = {path: set(modules_imported_by(path)) - {path} for path in PACKAGE.rglob("*.py")}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) >= len(graph) > 100

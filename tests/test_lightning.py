@@ -71,6 +71,7 @@ def test_it_resumes_from_lightnings_checkpoint(method, tmp_path):
     assert simulator.rows <= unbroken.num_simulations - early.num_simulations + 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "vbsl", "abc"])
 def test_a_logger_gets_every_iteration_and_changes_nothing(method, tmp_path):
     settings, logger = {"method": method, "max_simulations": 5000}, CSVLogger(tmp_path)
@@ -88,6 +89,7 @@ def test_a_callback_can_stop_a_fit_which_then_says_so(method):
     assert len(posterior.history) == 2 and not posterior.converged and warned(posterior, "callback")
 
 
+@pytest.mark.slow
 def test_a_profiler_reports_on_the_rounds(tmp_path):
     profiler = lightning.pytorch.profilers.SimpleProfiler(tmp_path, "profile")
     fit(trainer=TrainerSettings(profiler=profiler), max_simulations=300)
@@ -105,6 +107,7 @@ def test_what_cannot_work_is_refused():
         module(run_dir="out")
 
 
+@pytest.mark.slow
 def test_tensorboard_has_curves_by_cost_histograms_and_warnings_after_a_resume(tmp_path):
     for budget in (200, 500):
         posterior = fit(run_dir=tmp_path, resume=True, max_simulations=budget)
@@ -119,6 +122,7 @@ def test_tensorboard_has_curves_by_cost_histograms_and_warnings_after_a_resume(t
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [0.0, 1.0])
 def test_c2st_is_near_the_best_accuracy(shift):
     torch.manual_seed(0)
@@ -153,6 +157,7 @@ def test_a_checkpoint_from_fit_says_why_it_does_not_load(tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_it_resumes_on_a_gpu_from_a_checkpoint_that_lightning_read_to_the_cpu(tmp_path):
     def trained(steps, **settings):
         own = module(method=VBSL(draws=16), device="cuda")

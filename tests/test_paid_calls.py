@@ -26,6 +26,8 @@ from torchvbsl import VBIL, Auto, Estimated, Simulations, per_draw
 from torchvbsl.posterior import report
 from torchvbsl.simulation.workers import CAN_FORK
 
+pytestmark = pytest.mark.slow
+
 POND = """
 import numpy as np
 

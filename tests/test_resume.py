@@ -28,6 +28,8 @@ from tests.small_problems import (
 from torchvbsl.posterior import report
 from torchvbsl.run.run import Run
 
+pytestmark = pytest.mark.slow
+
 every_method = pytest.mark.parametrize("method", EVERY_METHOD)
 BUDGET = 6000
 

@@ -70,6 +70,7 @@ def test_rows_that_are_not_enough_say_so(count, centre):
     assert not posterior.converged and warned(posterior, "stored simulations ran out", "propose")
 
 
+@pytest.mark.slow
 def test_rounds_by_hand_start_from_the_prior_and_survive_lost_and_late_rows():
     torch.manual_seed(0)
     store, late = Simulations(), torch.zeros(0, 2)
@@ -97,6 +98,7 @@ def test_another_simulator_is_refused_and_adds_nothing(made_here, store):
     assert len(store) == before
 
 
+@pytest.mark.slow
 def test_a_resumed_fit_with_a_store_ends_where_an_unbroken_one_does(tmp_path):
     def crash():
         raise RuntimeError("the node went down")
@@ -123,6 +125,7 @@ def test_rounds_cap_the_batches():
     assert_accurate(posterior)
 
 
+@pytest.mark.slow
 def test_many_data_sets_share_their_rows_and_a_bad_one_stops_no_other():
     torch.manual_seed(0)
     data_sets, simulator = [*(0.7 * torch.randn(6, 2))], Counting()

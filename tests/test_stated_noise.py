@@ -75,6 +75,7 @@ def test_correlated_noise_with_a_gap():
     assert_accurate(posterior, *conjugate(covariance, data))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "data"),
     [
@@ -128,6 +129,7 @@ def test_named_data_and_sds_are_matched_by_label():
         assert_accurate(fit(torchvbsl.per_draw(simulator), observed, noise=noise), *exact)
 
 
+@pytest.mark.slow
 def test_a_random_simulator_adds_its_variance_to_the_noise():
     def simulator(theta):
         return line(theta) + 0.15 * torch.randn(len(theta), 1)
@@ -137,6 +139,7 @@ def test_a_random_simulator_adds_its_variance_to_the_noise():
     assert posterior.grade != "none"
 
 
+@pytest.mark.slow
 def test_failed_runs_cut_the_posterior():
     limit = float(EXACT[0][1])
     posterior = fit(lambda theta: line(theta).where(theta[:, 1:] < limit, math.nan), max_simulations=200)
@@ -171,6 +174,7 @@ def test_a_posterior_beyond_all_stored_runs_is_not_cut_off():
     assert_accurate(posterior, *conjugate(0.01 * torch.eye(8), far))
 
 
+@pytest.mark.slow
 def test_rounds_by_hand_and_a_table(tmp_path):
     store, noise = torchvbsl.Simulations(), lambda clean: LogNormal(clean.log(), 0.05)
     data = (DATA / 2).exp()
@@ -200,6 +204,7 @@ def test_batches_fill_the_workers():
     assert max(calls) <= 2 and not any(np.diff(totals) % 32)
 
 
+@pytest.mark.slow
 def test_a_resumed_fit_ends_where_an_unbroken_one_does(tmp_path):
     def crash():
         raise OSError("the disk is full")
@@ -215,6 +220,7 @@ def test_data_that_the_model_cannot_make_get_no_grade():
     assert posterior.grade == "none" and warned(posterior, "cannot reproduce")
 
 
+@pytest.mark.slow
 def test_diagnose_adds_the_stated_noise():
     posterior = fit()
     settings = {"seed": 0, "progress": False, "chunk_size": 4096}
@@ -232,6 +238,7 @@ def test_a_direct_likelihood_takes_stated_noise():
     assert_accurate(fit(method="vbsl", max_simulations=None), *EXACT)
 
 
+@pytest.mark.slow
 def test_a_fit_on_a_gpu():
     with FakeGPU():
         posterior = fit(device="cuda")

@@ -40,6 +40,7 @@ def store_of(theta, data):
     return store
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("prior", "chunk_size"), [(PRIOR, None), (PRIOR, 4096), (DOUBLE, None)])
 def test_an_edit_where_the_posterior_lies_is_refused_and_no_edit_is_not(prior, chunk_size):
     store = Simulations()
@@ -86,6 +87,7 @@ def test_equal_counts_on_a_grid_are_no_copies(tmp_path):
         assert store.add_table(tmp_path / name, ["a"]) == 4
 
 
+@pytest.mark.slow
 def test_a_store_from_the_cpu_serves_a_gpu():
     fit(simulations=(store := Simulations()), chunk_size=None)
     with FakeGPU():
@@ -97,6 +99,7 @@ def mean_of(theta, n):
     return theta + torch.randn(len(theta), n, 2).mean(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "second"), [(partial(mean_of, n=10), partial(mean_of, n=1000)), (noisy, edited)]
 )
@@ -108,6 +111,7 @@ def test_a_finished_run_notices_an_edit(first, second, tmp_path, monkeypatch):
     assert warned(fit(second, **settings), "simulator has changed")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not CAN_FORK, reason="a timeout needs the fork server")
 def test_rows_that_timed_out_run_again_under_a_longer_timeout():
     def slow(theta, rng):
@@ -208,6 +212,7 @@ def test_a_read_only_store_is_read(tmp_path, monkeypatch):
     assert_accurate(posterior)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no flock to take away")
 def test_without_file_locks_a_live_holder_is_respected_and_a_dead_one_is_not(tmp_path, monkeypatch):
     def unsupported(*_):

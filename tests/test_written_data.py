@@ -50,6 +50,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FORMS)
 def test_labels_are_matched_by_name(name):
     simulator, observed, summary = FORMS[name]
@@ -175,6 +176,7 @@ def test_a_store_keeps_labelled_data_for_another_summary():
     assert first.log_evidence - second.log_evidence == pytest.approx(np.log(2), abs=0.1)
 
 
+@pytest.mark.slow
 def test_labels_reach_the_warnings():
     posterior = fit(
         pairs,
@@ -211,6 +213,7 @@ def test_after_the_fit_and_a_save(tmp_path):
     ).passed
 
 
+@pytest.mark.slow
 def test_trials_with_conditions_a_choice_and_an_atom():
     def trial(theta, dose):
         response = torch.bernoulli((theta["a"] * dose).sigmoid())

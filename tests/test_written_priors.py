@@ -26,6 +26,7 @@ def blurred(sd):
     return lambda theta: theta + sd * torch.randn_like(theta)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "abc"])
 def test_a_subclass_keeps_its_own_methods(method):
     posterior = fit(blurred(0.15), Ordered(), [0.55, 0.45], method=method)
@@ -37,6 +38,7 @@ def test_a_subclass_keeps_its_own_methods(method):
         assert posterior.log_evidence == pytest.approx(math.log(exact), abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_rounded_parameter_is_uniform_over_its_step():
     posterior = fit(
         lambda theta: blurred(0.1)(theta.round()), dist.Uniform(0.5, 20.5), [7.05], max_simulations=1500
@@ -61,6 +63,7 @@ def test_a_hierarchy_gets_its_spread():
     assert abs(posterior.mean[0] - mean) < 0.25 * sd and abs(posterior.stddev[0] / sd - 1) < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("noise", "method"), [(0.1, "auto"), (0.6, "auto"), (0.6, "bsl_mcmc")])
 def test_a_count_beside_a_level_gets_its_chances(noise, method, tmp_path):
     prior = {"count": dist.Poisson(4.0), "level": dist.Normal(0.0, 1.0)}
@@ -80,6 +83,7 @@ def test_a_count_beside_a_level_gets_its_chances(noise, method, tmp_path):
         assert posterior.log_prob([6.5, 0.5]) == -math.inf
 
 
+@pytest.mark.slow
 def test_categories_have_no_order():
     levels = torch.tensor([3.0, 0.0, -2.0, 5.0, 0.1, -4.0])
     posterior = fit(

@@ -12,7 +12,6 @@ from tests import small_problems
 from tests.small_problems import assert_accurate, by_quadrature
 from torchvbsl import Auto
 from torchvbsl.emulators import Emulator, EmulatorSettings
-from torchvbsl.models import Influenza
 
 PRIOR = {"x": Normal(0.0, 1.0)}
 GRID = torch.linspace(-5, 5, 4001).double()
@@ -22,6 +21,7 @@ def with_outliers(share):
     return lambda theta: (theta + 0.1 * torch.randn_like(theta)).where(torch.rand_like(theta) >= share, 1e6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_wild_rows_change_nothing_and_cost_little(seed):
     clean, wild = (small_problems.fit(with_outliers(s), PRIOR, [0.5], seed=seed) for s in (0.0, 0.002))
@@ -29,6 +29,7 @@ def test_wild_rows_change_nothing_and_cost_little(seed):
     assert_accurate(wild, 0.5 / 1.01, 0.1 / math.sqrt(1.01))
 
 
+@pytest.mark.slow
 def test_two_levels_of_noise_get_the_neural_emulator_and_their_peak(tmp_path):
     def simulator(theta):
         return theta + torch.where(torch.rand_like(theta) < 0.5, 1.0, 0.1) * torch.randn_like(theta)
@@ -42,13 +43,7 @@ def test_two_levels_of_noise_get_the_neural_emulator_and_their_peak(tmp_path):
     assert diagnosis.passed and "importance" not in diagnosis
 
 
-def test_influenza_matches_the_particle_filter():
-    posterior = torchvbsl.fit(**vars(Influenza().build()), max_simulations=15_000, seed=0, progress=False)
-    mean, sd = torch.tensor([1.88, 0.492]), torch.tensor([0.12, 0.022])
-    assert ((posterior.mean - mean) / sd).abs().max() < 0.35
-    assert (posterior.stddev / sd - 1).abs().max() < 0.2
-
-
+@pytest.mark.slow
 def test_many_independent_values_need_no_summary():
     def simulator(theta):
         return theta + 8 * torch.randn(len(theta), 700)
@@ -60,6 +55,7 @@ def test_many_independent_values_need_no_summary():
     assert_accurate(posterior, *by_quadrature(GRID, log_joint))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "emulator", "learned"),
     [
@@ -134,6 +130,7 @@ def test_an_emulator_with_a_direct_likelihood_is_refused():
         small_problems.fit(method=Auto(emulator="neural"), likelihood="unbiased")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "vbsl"])
 def test_no_draw_falls_where_the_prior_is_zero(method, tmp_path):
     parts = Uniform(torch.tensor([-2.0, 0.2]), torch.tensor([-0.2, 2.0]), validate_args=False)

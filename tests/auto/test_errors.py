@@ -47,6 +47,7 @@ def test_a_random_tilt_of_a_normal_has_its_known_error():
     )
 
 
+@pytest.mark.slow
 def test_a_users_emulator_gets_errors_that_match_its_own_spread():
     stated = {}
     for every in (1, 8):
@@ -58,6 +59,7 @@ def test_a_users_emulator_gets_errors_that_match_its_own_spread():
     assert 1.8 < stated[8].mean() / stated[1].mean() < 4.5
 
 
+@pytest.mark.slow
 def test_stated_errors_match_the_actual_ones_over_seeds():
     fits = [fit(max_simulations=400, seed=seed) for seed in range(16)]
     of_means = torch.stack([(one.mean - EXACT_MEAN) / EXACT_SD / one.mc_error for one in fits])
@@ -73,6 +75,7 @@ def test_a_parameter_that_the_data_ignore_has_a_smaller_error_and_a_flat_density
     assert posterior.mc_error[1] < posterior.mc_error[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prior", "side"), [(Uniform(0.0, 5.0), 1), (Uniform(-5.0, 0.0), -1), (Exponential(0.01), 1)]
 )

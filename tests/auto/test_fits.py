@@ -13,6 +13,8 @@ from torchvbsl.auto.check import HeldOutCheck
 from torchvbsl.models import GAndK, Stable, exchange_rate_returns
 from torchvbsl.variational.trainer import TrainerSettings
 
+pytestmark = pytest.mark.slow
+
 REFERENCES = json.loads((Path(__file__).parents[2] / "benchmarks" / "references.json").read_text())
 ORDINARY = [
     *(

@@ -33,6 +33,7 @@ SHARES = {"sign among six": 0.5, "traded places": 0.5, "fold": 1 / (1 + math.exp
 """Of the second mode, which its prior density alone decides."""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TWINS)
 def test_the_other_mode_is_found_with_its_weight(name):
     mean, prior, noise, truth, twin = TWINS[name]
@@ -49,6 +50,7 @@ def test_the_other_mode_is_found_with_its_weight(name):
     assert [draws[~second].median(), draws[second].median()] == pytest.approx([truth[0], twin], abs=0.06)
 
 
+@pytest.mark.slow
 def test_an_angle_at_the_seam_of_its_prior_keeps_both_ends():
     def on_circle(angle):
         return torch.cat([angle.cos(), angle.sin()], -1)
@@ -64,6 +66,7 @@ def test_an_angle_at_the_seam_of_its_prior_keeps_both_ends():
     assert_accurate(posterior, *by_quadrature(grid, exact))
 
 
+@pytest.mark.slow
 def test_modes_that_only_the_variance_shows_are_found():
     def simulator(theta):
         return theta * torch.randn(len(theta), 10)

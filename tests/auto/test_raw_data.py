@@ -12,6 +12,8 @@ from tests.small_problems import assert_accurate, assert_identical, by_quadratur
 from torchvbsl import Auto
 from torchvbsl.emulators import EmulatorSettings, Neural
 
+pytestmark = pytest.mark.slow
+
 GRID = torch.linspace(-1, 1, 4001).double()
 
 

@@ -15,6 +15,7 @@ QUICK = [
 FEW_CALLS = {"chunk_size": 10_000}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", ["linear", "narrow", "failing", "counts"])
 @pytest.mark.parametrize("method", ["vbil", "bsl_mcmc", "abc"])
 def test_accurate_on_defaults(known, method, problem):
@@ -46,6 +47,7 @@ def test_the_budget_is_hard_and_every_row_counts(known, method, budget):
     assert posterior.sample((5,)).isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.3, 0.9])
 @pytest.mark.parametrize("method", QUICK)
 def test_a_resume_ends_where_an_unbroken_run_does(known, method, share, tmp_path):
@@ -66,6 +68,7 @@ def test_a_resume_ends_where_an_unbroken_run_does(known, method, share, tmp_path
     assert (resumed.num_simulations, resumed.details) == (unbroken.num_simulations, unbroken.details)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "first", "second"),
     [("vbil", 20_000, 10**6), ("bsl_mcmc", 10_000, 10**6), ("abc", 5000, 10**5)],
@@ -80,6 +83,7 @@ def test_a_larger_budget_goes_on(known, method, first, second, tmp_path):
     assert problem.matches(long)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["vbil", "bsl_mcmc", "abc"])
 def test_data_that_the_model_cannot_reproduce_are_named(known, method):
     def simulator(theta):

@@ -29,6 +29,7 @@ def test_r_hat_sees_a_chain_that_is_shifted_wider_or_stuck():
     assert effective_size(torch.zeros(4, 50, 1)) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", ["plug_in", "abc_kernel", "semiparametric"])
 def test_other_likelihoods(known, likelihood):
     problem = known("linear")
@@ -37,6 +38,7 @@ def test_other_likelihoods(known, likelihood):
     )
 
 
+@pytest.mark.slow
 def test_ghurye_olkin_is_exact_at_any_size(known):
     problem = known("linear")
     posterior = problem.fit(BSLMCMC(simulations_per_draw=7, effective_size=2000, chains=64), **FEW_CALLS)
@@ -44,6 +46,7 @@ def test_ghurye_olkin_is_exact_at_any_size(known):
     torch.testing.assert_close(posterior.stddev, problem.sd, rtol=0.06, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", ["two_modes", "spread_only"])
 def test_what_a_gaussian_or_a_regression_would_miss(known, problem):
     problem = known(problem)
@@ -65,6 +68,7 @@ def test_short_chains_are_not_called_converged(known):
     assert "effective sample size down to" in posterior.warnings[1]
 
 
+@pytest.mark.slow
 def test_a_start_that_is_wrong_is_left_behind(known):
     problem = known("linear")
     assert problem.matches(problem.fit("bsl_mcmc", start={"theta_0": (-3.0, 0.1)}, **FEW_CALLS))

@@ -52,6 +52,7 @@ def test_many_summaries_get_the_ghurye_olkin_estimator(known):
     assert problem.matches(posterior)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["vbil", "bsl_mcmc"])
 def test_a_users_own_estimator(method):
     rows = []

@@ -36,12 +36,14 @@ def test_a_users_model_and_file_give_the_exact_posterior_and_a_full_folder(comma
     assert list(folder.glob("events.out.tfevents.*"))
 
 
+@pytest.mark.slow
 def test_the_default_model_reads_the_bundled_rates_in_the_order_asked(command):
     ran = command("data.columns=[jpy,USD]", "model.kernel=false", "max_simulations=300", "hydra.run.dir=out")
     assert ran.status == 0 and "1,687 observations of JPY, USD" in ran.out
     assert list(summary("out")["parameters"])[::4] == ["A_JPY", "A_USD", "rho_JPY_USD"]
 
 
+@pytest.mark.slow
 def test_a_finished_run_is_kept_and_a_short_one_resumes(command):
     arguments = (*CUSTOM, "data.path=y.csv", "method=vbsl", "run_dir=out")
     assert "Not converged" in command(*arguments, "max_simulations=2000").out
@@ -65,6 +67,7 @@ def test_runs_of_the_same_second_get_their_own_folders():
     assert len({new_folder() for _ in range(100)}) == 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
@@ -113,6 +116,7 @@ def test_a_users_warning_is_printed_once(command):
     assert command(*CUSTOM, *SHORT, "data.path=y.csv", "model.simulator=noisy").err.count("stiff") == 1
 
 
+@pytest.mark.slow
 def test_workers_give_the_result_of_one_process(command):
     distributed = pytest.importorskip("distributed")
     Path("model.py").write_text(

@@ -49,6 +49,7 @@ PAPERS_JOBS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path",
     sorted(path for path in FOLDER.glob("*/*.yaml") if path.stem != "default"),
@@ -141,6 +142,7 @@ def test_what_a_pipe_cannot_encode_is_escaped(monkeypatch):
     assert b"- \xe9" in pipe.buffer.getvalue() and rb"- \u03b8" in pipe.buffer.getvalue()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
@@ -157,6 +159,7 @@ def test_hydras_own_reports(command, monkeypatch, arguments, words):
     assert ran.status == 0 and words in ran.out
 
 
+@pytest.mark.slow
 def test_help_names_every_part_and_loads_nothing_heavy():
     line = [sys.executable, "-X", "importtime", "-m", "torchvbsl", "--help"]
     windows = os.environ | {"PYTHONIOENCODING": "cp1252"}

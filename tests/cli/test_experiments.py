@@ -39,6 +39,7 @@ def test_the_papers_size_is_one_override_away():
     assert method.chains * method.iterations * method.simulations_per_draw == 250_000_000
 
 
+@pytest.mark.slow
 def test_three_currencies_start_from_two_with_the_same_optimizer():
     jobs, configs = planned("experiment=g_and_k_optimizers", "full_size=true")
     assert [predecessor(job, configs[job.number].after, jobs).number for job in jobs[4:6]] == [2, 3]
@@ -77,6 +78,7 @@ def test_a_start_joins_an_earlier_posterior_to_given_parameters(tmp_path):
     assert (start.mean[2], start.stddev[2]) == pytest.approx((5, 0.1), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_case_runs_after_another_and_has_its_own_figures(command):
     Path("experiment").mkdir()
     Path("experiment/chained.yaml").write_text(CHAINED)

@@ -73,6 +73,7 @@ def test_a_key_that_nothing_reads_gets_one_line(command, arguments, message):
     assert ran.status == 1 and message in ran.err and "Traceback" not in ran.err
 
 
+@pytest.mark.slow
 def test_every_method_is_measured_against_the_reference_and_over_seeds(command, reference):
     assert command("-m", *RUN, reference, "method=auto,abc", "seed=0,1", "max_simulations=2000").status == 0
     table, seeds = pd.read_csv("out/sweep.csv"), pd.read_csv("out/seeds.csv")
@@ -89,6 +90,7 @@ def test_every_method_is_measured_against_the_reference_and_over_seeds(command, 
     assert Path("out/marginals.pdf").read_bytes().startswith(b"%PDF")
 
 
+@pytest.mark.slow
 def test_optuna_gets_each_jobs_objective(command, reference):
     sweeper = ("hydra/sweeper=optuna", "hydra.sweeper.n_trials=3", "objective=mean_error")
     ran = command(*UNSEEDED, *sweeper, reference, "optimizer=adam", "optimizer.lr=interval(0.01,0.3)")
@@ -102,6 +104,7 @@ def test_optuna_gets_each_jobs_objective(command, reference):
     assert found["best_params"]["optimizer.lr"] == pytest.approx(best["optimizer.lr"])
 
 
+@pytest.mark.slow
 def test_optuna_maximizes_a_lower_bound(command):
     sweeper = ("hydra/sweeper=optuna", "hydra.sweeper.n_trials=2", "objective=lower_bound")
     assert command(*UNSEEDED, *sweeper, "optimizer=adam", "optimizer.lr=interval(0.01,0.3)").status == 0

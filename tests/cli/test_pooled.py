@@ -19,6 +19,7 @@ def simulator(theta):
 """
 
 
+@pytest.mark.slow
 def test_a_per_group_prior_pools_the_groups_of_a_table(command):
     Path("model.py").write_text(POOLED)
     Path("y.csv").write_text("site,y\nnorth,2.0\nsouth,-1.0\nnorth,1.0\nsouth,0.0\n")
@@ -33,6 +34,7 @@ def test_a_per_group_prior_pools_the_groups_of_a_table(command):
     )
 
 
+@pytest.mark.slow
 def test_an_estimator_is_trained_and_then_needs_no_model(command):
     arguments = (*CUSTOM, "data.path=y.csv", "model.summary=null")
     ran = command(*arguments, "amortize=true", "max_simulations=3000", "run_dir=trained")

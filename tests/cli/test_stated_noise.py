@@ -21,6 +21,7 @@ def measurement(clean):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["1.0", "measurement"])
 def test_noise_is_an_sd_or_a_name_in_the_file(command, noise):
     Path("model.py").write_text(CLEAN)
@@ -28,6 +29,7 @@ def test_noise_is_an_sd_or_a_name_in_the_file(command, noise):
     assert_exact("out")
 
 
+@pytest.mark.slow
 def test_the_pelts_agree_with_the_published_posterior(command):
     """The medians and widths are those of Stan's reference draws in posteriordb."""
     reference = {

@@ -10,6 +10,8 @@ import torch
 
 from tests.cli.test_command import CUSTOM, assert_exact, summary
 
+pytestmark = pytest.mark.slow
+
 EXAMPLE = Path(__file__).parents[2] / "examples" / "job_array"
 
 

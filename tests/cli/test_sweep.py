@@ -46,6 +46,7 @@ def hyperparameters(folder):
     return {key: getattr(value, value.WhichOneof("kind")) for key, value in found.hparams.items()}
 
 
+@pytest.mark.slow
 def test_failed_jobs_are_marked_and_the_others_go_on(command, pictures):
     ran = command(*SWEEP, "data.path=absent (1).csv,y.csv", "optimizer=natural,adadelta", "optimizer.rho=0.9")
     assert ran.status == 1 and "3 of 4 jobs failed" in ran.err and "Traceback" not in ran.err
@@ -63,6 +64,7 @@ def test_failed_jobs_are_marked_and_the_others_go_on(command, pictures):
     assert rows() == table
 
 
+@pytest.mark.slow
 def test_a_resumed_sweep_runs_its_failed_and_new_jobs_and_keeps_the_other(command):
     command(*SWEEP, "data.path=y.csv,later.csv")
     first = rows()
@@ -74,6 +76,7 @@ def test_a_resumed_sweep_runs_its_failed_and_new_jobs_and_keeps_the_other(comman
     assert (rows()[1]["folder"], rows()[1]["mean/level"]) == (first[0]["folder"], first[0]["mean/level"])
 
 
+@pytest.mark.slow
 def test_a_resumed_sweep_with_a_further_setting_fits_anew(command):
     model = Path("model.py").read_text().replace("return theta +", "return shift + theta +")
     Path("model.py").write_text(f"shift = 0.0\n{model}")
@@ -107,6 +110,7 @@ def test_keys_that_an_earlier_release_did_not_save_count_as_their_defaults(
     assert SavedJobs(tmp_path).claim(values | changes, [], tmp_path / "old") == (tmp_path / found, finished)
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_the_whole_sweep_with_its_table(command):
     with Path("model.py").open("a") as file:
         file.write("\ndef stopped(theta):\n    raise KeyboardInterrupt\n")
@@ -129,6 +133,7 @@ def plan(tmp_path):
     return plan
 
 
+@pytest.mark.slow
 def test_an_experiment_crosses_its_cases_with_its_sweep(plan):
     jobs, configs = plan()
     assert [job.label for job in jobs] == [
@@ -154,6 +159,7 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
     assert (row["data.path"], row["shift"], row["error"]) == ("'=1+1", "-2", "'@SUM(A1), é\n-1")
 
 
+@pytest.mark.slow
 def test_figures_show_each_jobs_own_density_in_its_own_style(tmp_path):
     records = []
     for number in range(15):
@@ -211,6 +217,7 @@ def test_a_diverged_job_leaves_the_others_readable(tmp_path):
     assert densities.texts[0].get_text() == bounds.texts[0].get_text() == "off the scale: 1, 2"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plugin", "launcher"),
     [

@@ -39,6 +39,7 @@ def calibrate(simulator, observed, **settings):
     )
 
 
+@pytest.mark.slow
 def test_sound_fits_pass_within_the_budget_although_some_data_sets_fail():
     rows = []
 
@@ -53,6 +54,7 @@ def test_sound_fits_pass_within_the_budget_although_some_data_sets_fail():
     report["calibration"].plot().savefig(io.BytesIO(), dpi=30)
 
 
+@pytest.mark.slow
 def test_fits_that_ignore_a_correlation_are_too_narrow():
 
     def simulator(theta):

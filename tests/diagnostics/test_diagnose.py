@@ -31,6 +31,7 @@ def run(posterior, model=simulator, observed=OBSERVED, prior=PRIOR, **settings):
     return diagnose(posterior, model, prior, observed, **{"seed": 0, "progress": False} | settings)
 
 
+@pytest.mark.slow
 def test_every_check_passes_on_an_exact_posterior_and_plots():
     report = run(gaussian(likelihood="unbiased"), summary_names=["$\\bad{$", "y", "z"])
     assert list(report) == ["prior_predictive", "normality", "noise", "posterior_predictive", "importance"]

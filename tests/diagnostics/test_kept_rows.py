@@ -17,6 +17,7 @@ def diagnose(posterior, simulator=noisy, observed=OBSERVED, **settings):
     return torchvbsl.diagnose(posterior, simulator, PRIOR, observed, seed=0, progress=False, **settings)
 
 
+@pytest.mark.slow
 def test_a_saved_fit_is_checked_for_a_fraction_of_its_cost(tmp_path):
     fitted().save(tmp_path / "posterior.pt")
     simulator = Counting()

@@ -46,6 +46,7 @@ def trained(kind):
         return settings.train(rows), rows
 
 
+@pytest.mark.slow
 @every_kind
 def test_its_gradient_in_theta_is_the_true_score(kind):
     module, rows = trained(kind)
@@ -86,6 +87,7 @@ def test_it_holds_no_observation(kind):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["neural", "series"])
 def test_a_network_trains_on_from_where_it_was_in_fewer_steps(kind):
     (module, rows), ticks = trained(kind), {"cold": [], "warm": []}

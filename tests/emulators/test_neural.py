@@ -28,6 +28,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_density_gives_the_exact_posterior(kind):
     model, observed, resolution = KINDS[kind]
@@ -37,6 +38,7 @@ def test_the_density_gives_the_exact_posterior(kind):
     assert mean_gap < 0.2 and sd_gap < 0.12
 
 
+@pytest.mark.slow
 def test_the_density_is_in_the_summaries_own_units():
     unconstrained = draws(2000, 1)
     rows = rows_of(unconstrained, LogNormal(unconstrained + 5, 0.8).sample(), [100.0, 200.0])
@@ -47,6 +49,7 @@ def test_the_density_is_in_the_summaries_own_units():
     assert gaps.median().abs() < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [Neural(), LearnedSummaries()])
 def test_an_atom_and_failures_are_factors_of_the_likelihood(settings):
     unconstrained = draws(3000, 3)
@@ -57,6 +60,7 @@ def test_an_atom_and_failures_are_factors_of_the_likelihood(settings):
     assert gaps[0] < 0.2 and gaps[1] < 0.12
 
 
+@pytest.mark.slow
 def test_learned_summaries_read_a_long_series():
     def scaled(theta):
         return Normal(0.05 * theta[:, :1], (0.04 * theta[:, 1:]).exp())
@@ -70,6 +74,7 @@ def test_learned_summaries_read_a_long_series():
     assert mean_gap < 0.3 and sd_gap < 0.2
 
 
+@pytest.mark.slow
 def test_learned_summaries_read_a_long_regression():
     """Averages over time say nothing here, since neighbours have opposite signs."""
     design = 0.15 * torch.tensor([[1.0, -1.0, 1.0, -1.0], [1.0, 1.0, -1.0, -1.0]]).double().repeat(1, 160)

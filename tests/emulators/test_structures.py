@@ -62,6 +62,7 @@ def test_readings_doubt_noise_that_they_do_not_describe(noise):
     assert Readings().fit(rows_of(unconstrained, data, data[0], shape=(120,))).lacks_fit
 
 
+@pytest.mark.slow
 def test_a_heavy_tailed_sample_gives_the_exact_posterior():
     def given(theta):
         return StudentT(2.0, theta[:, :1].expand(-1, 100) / 3, (theta[:, 1:] / 3).exp())
@@ -104,6 +105,7 @@ def driven(theta, before):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "channels", "resolution"), [(volatile, 1, 0.0), (counted, 1, 1.0), (driven, 2, 0.0)]
 )
@@ -121,6 +123,7 @@ def test_a_series_gives_the_exact_posterior(step, channels, resolution):
     assert mean_gap < 0.3 and sd_gap < 0.15
 
 
+@pytest.mark.slow
 def test_an_image_gives_the_exact_posterior():
     def simulate(theta):
         image = (theta[:, 1:, None] / 8).exp() * torch.randn(len(theta), 10, 10)

@@ -15,6 +15,7 @@ from torchvbsl.families import Bayesian
 from torchvbsl.optim import AdaptiveNaturalGradient
 
 
+@pytest.mark.slow
 def test_a_linear_layer_reaches_the_conjugate_posterior():
     torch.manual_seed(0)
     x = torch.linalg.qr(torch.randn(400, 3)).Q * torch.tensor([20.0, 30.0, 50.0])
@@ -73,6 +74,7 @@ class Classifier(lightning.LightningModule):
         return AdaptiveNaturalGradient(self)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:::lightning")
 def test_it_learns_under_lightning_and_its_state_restores_it():
     torch.manual_seed(0)
@@ -92,6 +94,7 @@ def test_it_learns_under_lightning_and_its_state_restores_it():
     assert logged == pytest.approx(trainer.optimizers[0].step_size) and logged < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [20, 2000])
 def test_a_regression_arrives_in_200_steps_and_gets_the_exact_sds(rows):
     torch.manual_seed(0)
@@ -127,6 +130,7 @@ def test_recomputing_a_drawn_weight_is_refused_and_recomputing_others_is_exact(i
     torch.testing.assert_close(gradients[1:], gradients[:1] * 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("options", [{"padding_idx": 0}, {"sparse": True}, {"max_norm": 1.0}])
 def test_an_embedding_is_fine_tuned_and_its_means_are_exported(options, dtype):

@@ -50,6 +50,7 @@ def test_the_natural_gradient_solves_the_dense_fisher_system(dim, rank):
     torch.testing.assert_close(q.from_whitened(direction, *q.whitened(direction)), direction)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make", [AdaptiveNaturalGradient, lambda q: TrustRegion(q, 1.0, 0.1)], ids=["adaptive", "trust"]
 )

@@ -59,6 +59,7 @@ def test_the_upper_triangle_of_the_factor_is_ignored():
     assert q.natural_gradient([torch.ones(2), torch.ones(2, 2)])[1][0, 1] == 0
 
 
+@pytest.mark.slow
 @each_family
 @pytest.mark.parametrize("stock", [torch.optim.Adadelta, lambda p: torch.optim.Adam(p, 0.03)])
 def test_stock_optimizers_train_it(family, stock):

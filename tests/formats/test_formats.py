@@ -33,6 +33,7 @@ def test_a_stored_posterior_gives_the_same_numbers(folder, name):
         assert float(posterior.log_prob(make.POINT)) == pytest.approx(expected["log_prob"], abs=1e-5)
 
 
+@pytest.mark.slow
 @every_version
 @pytest.mark.parametrize("name", make.RUNS)
 def test_a_stored_checkpoint_goes_on(folder, name, tmp_path):
@@ -49,6 +50,7 @@ def test_a_stored_checkpoint_goes_on(folder, name, tmp_path):
     assert (after.mean - torch.tensor([0.4, -0.24])).abs().max() < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stage", stages.PROBLEMS)
 def test_a_checkpoint_from_any_stage_of_the_first_default_method_goes_on(stage, tmp_path):
     rows, model = json.loads((HERE / "stages_1" / "rows.json").read_text())[stage], stages.model(stage)
@@ -64,6 +66,7 @@ def test_a_checkpoint_from_any_stage_of_the_first_default_method_goes_on(stage, 
     assert after.num_simulations - rows["paid"] == pytest.approx(simulator.rows, abs=2)  # 2 identify the code
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "run", sorted(HERE.glob("emulators_*/*/")), ids=lambda p: f"{p.parent.name}-{p.name}"
 )

@@ -81,6 +81,7 @@ def spread(rows):
     return float(rows[1:, 1:].var(0).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize(
     "make", [ScoreFunction, lambda: ScoreFunction(quasi_random=True), LeastSquares, lambda: LeastSquares(0)]
@@ -91,6 +92,7 @@ def test_the_mean_is_the_exact_gradient_despite_noise(name, make):
     assert_mean_is(exact(q), estimates(q, estimator, 512, 40, noise=0.3), estimator.overlap)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cholesky", "skewed"])
 def test_the_score_function_is_unbiased_with_very_few_draws(name):
     q = member(name)
@@ -98,6 +100,7 @@ def test_the_score_function_is_unbiased_with_very_few_draws(name):
     assert ((rows.mean(0) - exact(q)).abs() <= 4 * rows.std(0) / math.sqrt(len(rows))).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["laplace", "mixture"])
 def test_the_score_function_needs_only_log_prob(name):
     q = LaplaceFamily() if name == "laplace" else member(name)
@@ -121,6 +124,7 @@ def test_least_squares_is_exact_for_a_distant_gaussian(name):
     assert estimates(q, LeastSquares(), 12, 1, target=target)[0] == pytest.approx(exact(q, target), rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_control_variates_and_sobol_draws_each_cut_the_variance(name):
     q = member(name)

@@ -12,6 +12,8 @@ from tests.fake_gpu import FakeGPU
 from tests.small_problems import Counting, assert_identical, fit, warned
 from torchvbsl import per_group
 
+pytestmark = pytest.mark.slow
+
 EFFECTS = torch.tensor([28.0, 8, -3, 7, -1, 1, 18, 12])
 ERRORS = torch.tensor([15.0, 10, 16, 11, 9, 11, 10, 18])
 """The eight schools' estimates and their standard errors (Rubin, 1981)."""

@@ -110,6 +110,7 @@ def test_effects_that_are_not_normal_agree_with_quadrature(law):
     assert (found.marginal(upper, Rule(96, 3)) - exact).std() < 0.1
 
 
+@pytest.mark.slow
 def test_a_vague_prior_and_a_shared_parameter_are_located_from_far_away():
     torch.manual_seed(0)
     data = 40 + 2 * torch.randn(30, 1).double() + 0.3 * torch.randn(30, 20).double()

@@ -89,6 +89,7 @@ def fit_forty_summaries(method, **options):
     return posterior, abs(float(error)), float(posterior.stddev * precision.sqrt())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [torchvbsl.VBSL(simulations_per_draw=30), torchvbsl.BSLMCMC(simulations_per_draw=30, iterations=300)],
@@ -102,6 +103,7 @@ def test_whitening_makes_fewer_simulations_than_summaries_enough(method):
     assert not any("discards" in sentence for sentence in posterior.warnings)
 
 
+@pytest.mark.slow
 def test_shrinking_real_correlations_without_whitening_warns():
     with pytest.warns(torchvbsl.InferenceWarning, match="discards real correlations"):
         _, _, sd = fit_forty_summaries(torchvbsl.VBSL(simulations_per_draw=30), shrinkage="warton", penalty=1)

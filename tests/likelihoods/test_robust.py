@@ -70,6 +70,7 @@ def fitted(likelihood, summary=None, **settings):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("likelihood", "limit"), [("robust_variance", 0.5), ("robust_mean", 1.0)])
 def test_an_unreachable_summary_is_named_and_does_little_harm(likelihood, limit):
     without = fitted(likelihood, lambda x: x[:, :4])
@@ -81,6 +82,7 @@ def test_an_unreachable_summary_is_named_and_does_little_harm(likelihood, limit)
     assert len(posterior.warnings) == 1
 
 
+@pytest.mark.slow
 def test_it_names_the_summary_under_mcmc_too():
     with pytest.warns(torchvbsl.InferenceWarning, match="cannot match the observed summary 4 "):
         posterior = fitted("robust_variance", method="bsl_mcmc")

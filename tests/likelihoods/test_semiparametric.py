@@ -66,6 +66,7 @@ def test_rank_correlation_matches_scipy_with_ties_and_failed_rows():
     np.testing.assert_allclose(gaussian_rank_correlation(failed), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_log_normal_summaries_need_it_and_the_gaussian_fit_says_so():
     logs = torch.tensor([-0.9, -0.4, 0.0, 0.2, 0.5, 0.8, 1.1, 2.3])
     mean, sd = float(logs.sum()) / 8.25, 8.25**-0.5

@@ -26,6 +26,7 @@ def test_kernel_matches_the_direct_loop_at_full_size(summaries_at, assert_same_d
     assert_same_distribution(summaries_at(Cell().build(), [0.35, 0.001], 3000), direct)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [True, False])
 @pytest.mark.parametrize(
     ("initial", "theta"),

@@ -71,6 +71,7 @@ def test_a_row_depends_on_its_own_theta_and_seed_alone(case):
     assert (together[::2] != together[1::2]).any(1)[lasting].mean() > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(numba.config.NUMBA_NUM_THREADS < 2, reason="needs two threads")
 @pytest.mark.parametrize("case", [*MODELS, "three_series"])
 def test_two_threads_give_the_same_numbers(case):

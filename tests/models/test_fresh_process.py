@@ -58,6 +58,7 @@ def run(script, folder, home, **variables):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_read_only_package_threads_safely_and_compiles_once_for_each_edit(installed):
     assert "cache hits: 0" in run(SCRIPT, installed, installed / "home").stdout
@@ -74,6 +75,7 @@ def test_a_read_only_package_threads_safely_and_compiles_once_for_each_edit(inst
     assert "7., 7., 7., 7." in run(script, installed, installed / "home").stdout
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="moves the user's cache through the environment")
 def test_kernels_run_with_no_writable_folder_at_all(installed):
     script = "import torch, torchvbsl.models as m; print(m.MA2().build().simulator(torch.zeros(2, 2)).shape)"

@@ -69,6 +69,7 @@ def test_torch_simulator_has_these_quantiles_and_this_copula():
     np.testing.assert_allclose(np.corrcoef(normals.T)[np.tril_indices(3, -1)], [0.8, -0.3, 0.1], atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "theta"),
     [

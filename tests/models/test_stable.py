@@ -54,6 +54,7 @@ def test_mcculloch_summaries_are_clipped_logits():
     np.testing.assert_allclose(Stable(summaries="mcculloch").build().observed, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("summaries", "n", "theta"),
     [

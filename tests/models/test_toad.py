@@ -43,12 +43,14 @@ def test_simulations_have_the_gaps_of_the_data(with_gaps):
     np.testing.assert_array_equal(simulated[0].isnan(), np.isnan(with_gaps))
 
 
+@pytest.mark.slow
 def test_kernel_matches_the_torch_simulator_at_full_size(summaries_at, assert_same_distribution):
     fused, plain = (Toad(kernel=kernel).build() for kernel in (True, False))
     theta = [1.7, 35.0, 0.6]
     assert_same_distribution(summaries_at(fused, theta, 3000), summaries_at(plain, theta, 500))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("theta", [[1.7, 35.0, 0.6], [1.0, 100.0, 0.0], [2.0, 20.0, 0.9], [1.05, 0.3, 0.5]])
 def test_kernel_matches_it_with_gaps_and_fails_as_often(
     theta, with_gaps, summaries_at, assert_same_distribution

@@ -120,6 +120,7 @@ def fit(q, target, loss=pathwise_loss, steps=200):
     return q()
 
 
+@pytest.mark.slow
 @full_families
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_fits_an_ill_conditioned_gaussian_untuned(family, dtype):
@@ -128,6 +129,7 @@ def test_fits_an_ill_conditioned_gaussian_untuned(family, dtype):
     assert kl_divergence(fit(family(8, dtype=dtype), target), target) < 0.1
 
 
+@pytest.mark.slow
 @full_families
 @pytest.mark.parametrize(
     ("loc", "scale", "loss"),
@@ -161,6 +163,7 @@ def test_the_path_does_not_depend_on_units(family):
     assert_close(*means)
 
 
+@pytest.mark.slow
 def test_trains_several_families_beside_a_stock_optimizer():
     """Empirical Bayes: Adam learns the mean of a prior that two families share."""
     torch.manual_seed(0)

@@ -110,6 +110,7 @@ def test_parameters_without_a_gradient_stay_put(make):
     assert moved == {"0.precision_tril", "1.linear"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("pause", [3, 7])
 def test_a_saved_state_continues_bit_for_bit(make, dtype, pause):

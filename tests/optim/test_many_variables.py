@@ -11,6 +11,7 @@ from torchvbsl.families import CholeskyGaussian, LowRankGaussian, NaturalGaussia
 from torchvbsl.optim import AdaptiveNaturalGradient, TrustRegion
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [AdaptiveNaturalGradient, TrustRegion])
 @pytest.mark.parametrize("family", [CholeskyGaussian, NaturalGaussian, LowRankGaussian])
 def test_a_log_scale_over_a_hundred_variables_does_not_diverge(family, make):
@@ -48,6 +49,7 @@ def test_a_distributed_checkpoint_restores_the_next_steps(name, tmp_path):
     torch.testing.assert_close(first.state_dict(), second.state_dict(), rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_a_low_rank_family_finds_the_factors_of_a_gaussian_of_its_own_form():
     torch.manual_seed(0)
     scale, q = (0.5 * torch.randn(300)).exp(), LowRankGaussian(300, 3)

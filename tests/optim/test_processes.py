@@ -55,6 +55,7 @@ def train_one_rank(rank, folder):
     distributed.destroy_process_group()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not distributed.is_available(), reason="needs torch.distributed")
 def test_imports_are_light_and_two_ranks_end_with_the_same_parameters(tmp_path):
     environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
@@ -91,6 +92,7 @@ Bayesian(torch.nn.Linear(2, 1))(torch.ones(2)).sum().backward()
 """
 
 
+@pytest.mark.slow
 def test_the_optimizers_need_no_other_dependency_than_torch():
     ran = subprocess.run([sys.executable, "-c", LIGHT], capture_output=True, text=True)
     assert ran.returncode == 0, ran.stderr

@@ -56,6 +56,7 @@ def steps(family, name, dim, device, watch):
     return [parameter.detach().cpu() for parameter in q.parameters()], sizes, optimizer.rejected_steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "name", "dim"), CASES)
 def test_a_step_waits_once_and_is_the_step_of_the_cpu(family, name, dim):
     def watch(step):

@@ -9,6 +9,7 @@ from tests.fake_gpu import FakeGPU
 from tests.small_problems import NOISE, OBSERVED, noisy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [torchvbsl.VBSL(20, 20, iterations=3), torchvbsl.ABC(400, 100, 1)])
 def test_it_samples_predicts_plots_exports_and_opens_without_a_gpu(method, tmp_path):
     with FakeGPU():

@@ -35,6 +35,7 @@ def test_the_density_is_zero_outside_the_support(bounded):
         bounded.log_prob(torch.zeros(3, 2))
 
 
+@pytest.mark.slow
 def test_a_saved_posterior_with_a_joint_transform_is_the_same(tmp_path):
     with pytest.warns(torchvbsl.InferenceWarning):
         posterior = torchvbsl.fit(

@@ -28,6 +28,7 @@ def saved(request, tmp_path_factory):
     return torchvbsl.load(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "prior",
     [
@@ -50,6 +51,7 @@ def test_a_prior_that_leads_away_from_the_rows_gets_no_grade(saved, far):
     assert other.grade == "none" and not other.converged
 
 
+@pytest.mark.slow
 def test_a_bound_that_the_new_prior_lifts_is_noticed():
     bounded = fit(prior=PRIOR | {"a": Uniform(0.0, 3.0)})
     assert bounded.with_prior(PRIOR).grade == "none"

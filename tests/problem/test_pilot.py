@@ -98,6 +98,7 @@ def test_sound_models_raise_no_alarm(model, prior):
         assert not piloted(SOUND[model], WIDE[prior], observed_from(SOUND[model]), seed=seed).run.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "lynx_hare"])  # which has no pilot
 def test_built_in_models_raise_no_alarm(name):
     model = MODELS[name]().build()

@@ -60,6 +60,7 @@ def simulators():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", simulators())
 def test_workers_without_a_gpu_simulate_on_their_cpu(name, without_gpu):
     assert fit(simulators()[name], workers=without_gpu, **SHORT).warnings == fit(**SHORT).warnings

@@ -55,6 +55,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", EVERY_METHOD)
 def test_dask_gives_the_same_posterior(client, method):
     settings = {"method": method, "max_simulations": 1500, "chunk_size": 50}
@@ -78,6 +79,7 @@ def test_max_time_does_not_wait_for_dask(client, tmp_path):
         (tmp_path / "released").touch()
 
 
+@pytest.mark.slow
 def test_a_dask_worker_killed_in_mid_run_changes_nothing(client, tmp_path):
     posterior = fit(dying_once(tmp_path / "died"), workers=client.scheduler.address, chunk_size=50)
     assert (tmp_path / "died").exists()
@@ -93,6 +95,7 @@ def test_an_address_without_a_scheduler_is_refused(monkeypatch):
             fit(workers=f"tcp://127.0.0.1:{reserved.getsockname()[1]}")
 
 
+@pytest.mark.slow
 def test_processes_give_the_same_posterior_from_a_kernel_cut_finer():
     model = MA2().build()
     settings = {"max_simulations": 2000, "chunk_size": None, "likelihood": "pooled"}
@@ -100,6 +103,7 @@ def test_processes_give_the_same_posterior_from_a_kernel_cut_finer():
     assert_identical(fit(*problem, workers=2, **settings), fit(*problem, **settings))
 
 
+@pytest.mark.slow
 @needs_fork
 @forks_with_threads
 def test_a_standard_process_pool_takes_closures_and_survives_a_death(tmp_path):

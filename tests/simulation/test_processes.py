@@ -55,6 +55,7 @@ def ends_soon(pid):
     return False
 
 
+@pytest.mark.slow
 def test_closures_draw_from_every_global_generator_as_they_do_here(pool):
     from scipy.stats import norm
 
@@ -100,6 +101,7 @@ def test_threads_are_divided_and_a_lower_limit_stands(monkeypatch):
     assert (limits["OMP_NUM_THREADS"], limits["MKL_NUM_THREADS"]) == ("4", "2")
 
 
+@pytest.mark.slow
 @needs_fork_server
 def test_a_death_costs_its_own_chunk_alone(pool, tmp_path):
     def simulator(theta):
@@ -170,6 +172,7 @@ def test_what_cannot_be_pickled_is_refused():
         fit(lambda theta: lock and noisy(theta), workers=2)
 
 
+@pytest.mark.slow
 def test_a_generator_copied_to_each_worker_is_reported():
     rng = np.random.default_rng(0)
     try:
@@ -179,6 +182,7 @@ def test_a_generator_copied_to_each_worker_is_reported():
     assert any("same noise" in sentence and "generator of its own" in sentence for sentence in said)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", ["Ctrl-C", "max_time"])
 def test_a_hanging_program_does_not_hold_the_fit(stop, tmp_path):
     parent = os.getpid()
@@ -197,6 +201,7 @@ def test_a_hanging_program_does_not_hold_the_fit(stop, tmp_path):
     assert all(ends_soon(int(path.name)) for path in tmp_path.iterdir() if path.is_file())
 
 
+@pytest.mark.slow
 @needs_fork_server
 def test_a_script_needs_no_guard_and_its_workers_die_with_it(tmp_path):
     (tmp_path / "script.py").write_text(
@@ -215,6 +220,7 @@ def test_a_script_needs_no_guard_and_its_workers_die_with_it(tmp_path):
     assert lines[0] == b"started\n" and all(ends_soon(int(line)) for line in lines[1:])
 
 
+@pytest.mark.slow
 def test_systems_that_cannot_fork_give_the_same_posterior(monkeypatch):
     monkeypatch.setattr("torchvbsl.simulation.workers.CAN_FORK", False)
     assert_identical(fit(lambda theta: noisy(theta), workers=2), fit())

@@ -48,6 +48,7 @@ def two_modes():
     return fit()
 
 
+@pytest.mark.slow
 def test_the_default_mixture_finds_two_unequal_modes():
     assert log_posterior()[GRID < 0].exp().sum() < 0.4
     posterior = fit(family="mixture")
@@ -55,6 +56,7 @@ def test_the_default_mixture_finds_two_unequal_modes():
     assert_both_modes(posterior)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -69,6 +71,7 @@ def test_every_pairing_of_method_and_likelihood_finds_them(settings):
     assert_both_modes(posterior)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [torchvbsl.Auto(tolerance=0.03), torchvbsl.VBSL(tolerance=0.03)])
 def test_a_component_is_split_where_one_gaussian_fits_badly(method):
     # All starts end at one place, in a wide hump with a flat top.
@@ -99,6 +102,7 @@ def test_start_confines_the_search():
     assert (fit(start={"a": (-1.4, 0.1)}).reference_draws < 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "budget"), [("auto", 100), ("auto", 300), ("vbsl", 3000)])
 def test_a_budget_that_ends_first_leaves_a_posterior_and_a_warning(method, budget):
     posterior = fit(method=method, max_simulations=budget)
@@ -108,6 +112,7 @@ def test_a_budget_that_ends_first_leaves_a_posterior_and_a_warning(method, budge
     assert posterior.log_prob(posterior.sample((5,))).isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.2, 0.8])
 def test_a_resumed_mixture_ends_where_an_unbroken_one_does(two_modes, share, tmp_path):
     def crash():
@@ -120,6 +125,7 @@ def test_a_resumed_mixture_ends_where_an_unbroken_one_does(two_modes, share, tmp
     assert_identical(resumed, two_modes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "vbsl"])
 def test_the_skewed_family_fits_a_posterior_that_the_prior_cuts(method):
     observed, grid = torch.tensor([1.2, 0.5]), torch.linspace(-1, 1, 2001).double()

@@ -21,6 +21,7 @@ def test_normal_location_reaches_the_exact_posterior_and_bound(n, bound_over_n, 
     assert posterior.details["lower_bound"] / n == pytest.approx(bound_over_n, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["bounded", "positive", "variance_only", "correlation_only", "narrow", "far_out", "saturating"]
 )
@@ -30,6 +31,7 @@ def test_accurate_from_the_prior_with_nothing_tuned(name):
     assert MODELS[name].accurate(posterior), MODELS[name].errors(posterior)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "parts",
     [
@@ -51,6 +53,7 @@ def test_each_part_can_be_swapped_alone(parts):
     small_problems.assert_accurate(posterior)
 
 
+@pytest.mark.slow
 def test_the_reported_error_matches_the_spread_over_seeds():
     method = torchvbsl.VBSL(draws=16, simulations_per_draw=12, iterations=60)
     fits = [small_problems.fit(method=method, seed=seed) for seed in range(12)]
@@ -85,6 +88,7 @@ def test_what_makes_no_sense_is_refused(arguments, error, message):
         small_problems.fit(**arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "fires"), [("cut", True), ("banana", True), ("variance_only", False)])
 def test_a_posterior_that_a_gaussian_misfits_is_warned_of(name, fires):
     posterior = MODELS[name].fit(method="vbsl", seed=0, chunk_size=10_000)
