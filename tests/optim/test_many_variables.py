@@ -55,7 +55,7 @@ def test_a_low_rank_family_finds_the_factors_of_a_gaussian_of_its_own_form():
     scale, q = (0.5 * torch.randn(300)).exp(), LowRankGaussian(300, 3)
     target = LowRankMultivariateNormal(torch.randn(300), scale[:, None] * torch.randn(300, 3), scale**2)
     optimizer = AdaptiveNaturalGradient(q)
-    for _ in range(600):
+    for _ in range(1000):
         optimizer.zero_grad()
         distribution = q()
         (-target.log_prob(distribution.rsample((64,))).mean() - distribution.entropy()).backward()

@@ -32,8 +32,9 @@ def damp_correlations(
     cosine = scalar((unit * earlier["heading"]).sum()) if "heading" in earlier else 0.0
     agreement = at_most(at_least(cosine, HARMLESS_DIM / (2 * family.dim)), 1 - 1e-9)
     is_square = between.shape[1] == family.dim
-    # A few factors carry far less noise than a full matrix, and need long steps to grow from near zero.
-    between = between * (at_most(widening * agreement**2, 1.0) if is_square else widening**0.5)
+    # A few factors need long steps to grow from near zero, which are safe once the means have settled.
+    power, most = (1, 1.0) if is_square else (3, widening**0.5)
+    between = between * at_most(widening**power * agreement**2, most)
     squares = between.square()
     shares = (squares.sum(0) + squares.sum(1)) / 2 if is_square else squares.sum(1)
     clip = (widening**0.5 / (1 - agreement) * (shift.square() + scale.square() + shares).rsqrt()).clamp_(
