@@ -82,7 +82,13 @@ def test_drift_diffusion_for_a_few_subjects_finds_the_truth(in_scratch, monkeypa
     true = torch.cat([truth["drift"][:3], truth["boundary"][:3], torch.tensor([0.6, 0.3])])
     assert ((posterior.mean[4:] - true).abs() < 3 * posterior.stddev[4:]).all()
     assert (posterior.stddev[4:] < torch.tensor([0.2] * 3 + [0.1] * 3 + [0.2, 0.02])).all()
-    assert Path("drift_diffusion.png").stat().st_size > 10_000
+    figure = posterior.plot_groups()
+    assert [axes.get_xlabel() for axes in figure.axes] == ["drift", "boundary"]
+    assert [label.get_text() for label in figure.axes[0].get_yticklabels()] == ["S1", "S2", "S3"]
+    dots = torch.tensor([x for axes in figure.axes for x in axes.lines[0].get_xdata()])
+    assert ((dots - posterior.mean[4:10]).abs() < 0.3 * posterior.stddev[4:10]).all()
+    figure.savefig("again.png")
+    assert Path("drift_diffusion.png").read_bytes() == Path("again.png").read_bytes()
 
 
 def test_drug_kinetics_agrees_with_importance_sampling(in_scratch):
