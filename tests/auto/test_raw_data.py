@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from tests import small_problems
 from tests.small_problems import assert_accurate, assert_identical, by_quadrature
 from torchvbsl import Auto
-from torchvbsl.emulators import EmulatorSettings, Neural
+from torchvbsl.emulators import EmulatorSettings, Neural, Readings
 
 pytestmark = pytest.mark.slow
 
@@ -159,3 +159,32 @@ def test_an_embedding_that_cannot_work_is_refused(settings, error, words):
         small_problems.fit(
             spotted, {"x": Normal(0.0, 1.0)}, spotted(torch.zeros(1, 1))[0], method=Auto(**settings)
         )
+
+
+def outbreak(theta):
+    """Fourteen daily counts, which are all zero unless the outbreak takes off, with chance θ."""
+    return torch.bernoulli(theta) * torch.poisson(torch.full((len(theta), 14), 30.0))
+
+
+def fit_to_an_outbreak_that_never_began():
+    posterior = small_problems.fit(
+        outbreak, {"chance": Uniform(0.0, 1.0)}, torch.zeros(14), max_simulations=4000
+    )
+    chances = (GRID[1:-1] + 1) / 2
+    assert_accurate(posterior, *by_quadrature(chances, (1 - chances).log()))
+
+
+def test_counts_that_are_all_zero_give_the_exact_posterior():
+    fit_to_an_outbreak_that_never_began()
+
+
+def test_a_rival_emulator_that_breaks_down_does_not_end_the_fit(monkeypatch):
+    tries = []
+
+    def break_down(*_):
+        tries.append(None)
+        torch.linalg.cholesky(-torch.eye(2))
+
+    monkeypatch.setattr(Readings, "train", break_down)
+    fit_to_an_outbreak_that_never_began()
+    assert tries

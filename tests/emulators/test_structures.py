@@ -12,6 +12,8 @@ from torch.nn.functional import pad
 from tests.emulators.rows import draws, moment_gaps, rows_of
 from torchvbsl.emulators import IndependentValues, Neighbourhoods, Readings
 from torchvbsl.emulators.lattice import arranged
+from torchvbsl.emulators.readings.mean import trust_in_rows
+from torchvbsl.emulators.readings.noise import NormalNoise
 from torchvbsl.emulators.structures.neighbours import Neighbours
 
 DESIGN = torch.stack([torch.ones(120), torch.arange(120.0).square().sin()]).double() / 4
@@ -60,6 +62,16 @@ def test_readings_doubt_noise_that_they_do_not_describe(noise):
     unconstrained = draws(1500, 0)
     data = unconstrained @ DESIGN + noise(1500)
     assert Readings().fit(rows_of(unconstrained, data, data[0], shape=(120,))).lacks_fit
+
+
+@pytest.mark.parametrize("gap", [0.0, 1e-161, 1e-155, 1e-99, 1e-20])
+def test_rows_that_a_trend_fits_almost_exactly_are_trusted_fully(gap):
+    counts = torch.zeros(50, 14, dtype=torch.float64)
+    counts[:10] = 100.0
+    trust = trust_in_rows(
+        counts, torch.full_like(counts, gap), torch.ones(50, dtype=torch.bool), NormalNoise()
+    )
+    assert (trust[10:] == 1).all() and (trust[:10] < 1e-6).all()
 
 
 @pytest.mark.slow

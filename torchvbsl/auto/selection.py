@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor, nn
+from torch.linalg import LinAlgError
 
 from torchvbsl.auto.check import HeldOutCheck
 from torchvbsl.auto.errors import own_error
@@ -146,7 +147,7 @@ class Candidates(dict[str, EmulatorSettings]):
         for name in self.names:
             if name != state.selected and self._is_due(name, rows, state, final_rows):
                 waits[name] = _WAITS[-1][1]
-                emulator = self.fit(name, rows, state) if self[name].suits(rows) else None
+                emulator = self._rival(name, rows, state)
                 # Readings are a candidate only for as long as their own rows bear them out.
                 if emulator is not None and not (name == "readings" and emulator.lacks_fit):
                     entrants[name] = Entrant(emulator, test(emulator) or present.check)
@@ -186,6 +187,13 @@ class Candidates(dict[str, EmulatorSettings]):
             tried_in=state.tried_in | dict.fromkeys(waits, _log_width(rows)),
             modules=state.modules | {name: entrant.emulator.state() for name, entrant in entrants.items()},
         ), entrants[best].check
+
+    def _rival(self, name: str, rows: Rows, state: State) -> Emulator | None:
+        """The candidate `name`, fitted. It is None if it does not suit the rows or breaks down on them."""
+        try:
+            return self.fit(name, rows, state) if self[name].suits(rows) else None
+        except LinAlgError:
+            return None
 
     def _is_due(self, name: str, rows: Rows, state: State, final_rows: int) -> bool:
         """Whether to try the candidate `name` in this round.

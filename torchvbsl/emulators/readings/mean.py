@@ -21,6 +21,8 @@ _WEIGHTINGS, _NEWTON_STEPS = 5, 8
 _WEIGHING_READINGS = 64
 _MOST_INFORMATION = 30
 _MOST_FUNCTIONS, _MOST_WORK = 250, 1e9
+_EXACT = 1e-200
+"""A smaller square counts as zero. If most rows share a value, reweighting drives theirs towards zero."""
 
 
 class Trend(TensorModule):
@@ -137,8 +139,8 @@ def misfits(squares: Tensor, near: Tensor) -> Tensor:
     """Each row's mean of `[n, d]` squares, each over its reading's typical square in near rows: `[n]`."""
     typical = squares[near.nonzero()[-128:, 0]]
     units = typical.median(0).values
-    units = units.where(units > 0, typical.mean(0))
-    return squares @ (1 / units).where(units > 0, 0.0) / len(units)
+    units = units.where(units > _EXACT, typical.mean(0))
+    return squares @ (1 / units).where(units > _EXACT, 0.0) / len(units)
 
 
 def tempered(misfit: Tensor, near: Tensor) -> Tensor:
