@@ -189,7 +189,7 @@ class Candidates(dict[str, EmulatorSettings]):
         ), entrants[best].check
 
     def _rival(self, name: str, rows: Rows, state: State) -> Emulator | None:
-        """The candidate `name`, fitted. It is None if it does not suit the rows or breaks down on them."""
+        """Fits the candidate `name`. Returns None if it does not suit the rows, or fails numerically."""
         try:
             return self.fit(name, rows, state) if self[name].suits(rows) else None
         except LinAlgError:

@@ -22,7 +22,10 @@ _WEIGHING_READINGS = 64
 _MOST_INFORMATION = 30
 _MOST_FUNCTIONS, _MOST_WORK = 250, 1e9
 _EXACT = 1e-200
-"""A smaller square counts as zero. If most rows share a value, reweighting drives theirs towards zero."""
+"""A squared residual below this counts as zero, since its inverse could overflow.
+
+Such residuals arise when most rows share one value, which the reweighted trend fits ever more closely.
+"""
 
 
 class Trend(TensorModule):
